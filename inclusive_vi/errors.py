@@ -1,0 +1,40 @@
+"""The errors and warnings meant for users. The command line prints them without a traceback."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InclusiveVIError(ValueError):
+    """Input that cannot be used. The message names the cause and the mend."""
+
+
+class InclusiveVIWarning(UserWarning):
+    """Something that may make the answer worse than expected."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InclusiveVIWarning, stacklevel=3)
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence to end a message with: the nearest choice, or else the choices."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    listed = list(by_lower_case.values())
+    return f"Choose from: {', '.join(listed[:30])}{', ...' if len(listed) > 30 else ''}."
+
+
+def require_at_least(minimum: int, **counts: int | None) -> None:
+    """Refuse a count that is not a whole number of at least `minimum`. None stands for a default."""
+    for name, count in counts.items():
+        if count is not None and (isinstance(count, bool) or not hasattr(count, "__index__") or count < minimum):
+            raise InclusiveVIError(f"{name} must be a whole number of at least {minimum}, not {count!r}.")
+
+
+def require_choice(name: str, value: str, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InclusiveVIError(f"Unknown {name} {value!r}. {suggest(str(value), choices)}")

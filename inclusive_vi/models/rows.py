@@ -1,0 +1,73 @@
+"""The data as a model sees it: named tensors with one entry per row."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError
+
+Batch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a model may know of the data before it sees a value.
+
+    Attributes:
+        rows: The number of training rows.
+        shapes: The shape of one row of each tensor.
+        labels: Names along a tensor's axis (feature names under "x") or of its codes (the two
+            classes under "y", the levels of a grouping column under that column's name).
+    """
+
+    rows: int = 0
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        if name not in self.shapes:
+            held = ", ".join(self.shapes) or "nothing"
+            raise InclusiveVIError(
+                f"The model needs '{name}' in its data, which holds {held}. "
+                "Pass it in the data; a table's features become 'x' and its target 'y'."
+            )
+        return self.shapes[name]
+
+
+class Rows:
+    """Tensors that share their first axis. Subclasses override `_gather` to read rows on demand."""
+
+    def __init__(self, tensors: Mapping[str, Tensor] | None = None) -> None:
+        self.tensors = dict(tensors or {})
+        lengths = {name: len(tensor) if tensor.ndim else None for name, tensor in self.tensors.items()}
+        if None in lengths.values() or len(set(lengths.values())) > 1:
+            found = ", ".join(f"'{name}' {tuple(tensor.shape)}" for name, tensor in self.tensors.items())
+            raise InclusiveVIError(
+                f"Every tensor in the data needs one entry per row along its first axis, but got {found}. "
+                "Give constants to the model's constructor instead."
+            )
+        self.count: int = next(iter(lengths.values()), 0) or 0
+        self.dtype = torch.float64
+        self.device = torch.device("cpu")
+
+    def _gather(self, index: Tensor | slice) -> Batch:
+        if isinstance(index, slice):
+            return {name: tensor[index] for name, tensor in self.tensors.items()}
+        return {name: tensor.index_select(0, index.to(tensor.device)) for name, tensor in self.tensors.items()}
+
+    def take(self, index: Tensor | slice = slice(None)) -> Batch:
+        """These rows, on `device`, with floating-point tensors in `dtype`."""
+        return {
+            name: tensor.to(self.device, self.dtype if tensor.is_floating_point() else tensor.dtype)
+            for name, tensor in self._gather(index).items()
+        }
+
+    def chunks(self, size: int) -> Iterator[Batch]:
+        for start in range(0, self.count, size):
+            yield self.take(slice(start, start + size))
+
+    def schema(self, labels: Mapping[str, list[str]] | None = None) -> Schema:
+        shapes = {name: tuple(tensor.shape[1:]) for name, tensor in self.take(slice(0, 1)).items()}
+        return Schema(self.count, shapes, dict(labels or {}))
