@@ -30,7 +30,9 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 def require_at_least(minimum: int, **counts: int | None) -> None:
     """Refuse a count that is not a whole number of at least `minimum`. None stands for a default."""
     for name, count in counts.items():
-        if count is not None and (isinstance(count, bool) or not hasattr(count, "__index__") or count < minimum):
+        if count is not None and (
+            isinstance(count, bool) or not hasattr(count, "__index__") or count < minimum
+        ):
             raise InclusiveVIError(f"{name} must be a whole number of at least {minimum}, not {count!r}.")
 
 

@@ -55,7 +55,9 @@ class Rows:
     def _gather(self, index: Tensor | slice) -> Batch:
         if isinstance(index, slice):
             return {name: tensor[index] for name, tensor in self.tensors.items()}
-        return {name: tensor.index_select(0, index.to(tensor.device)) for name, tensor in self.tensors.items()}
+        return {
+            name: tensor.index_select(0, index.to(tensor.device)) for name, tensor in self.tensors.items()
+        }
 
     def take(self, index: Tensor | slice = slice(None)) -> Batch:
         """These rows, on `device`, with floating-point tensors in `dtype`."""

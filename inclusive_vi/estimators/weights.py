@@ -1,0 +1,38 @@
+"""Log importance weights, with draws along the first axis."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.models.target import reject_non_finite
+
+
+class Weights:
+    """One place for normalisation, effective sample size and the log mean. A NaN weight counts as zero."""
+
+    def __init__(self, log_weights: Tensor) -> None:
+        self.log = reject_non_finite(log_weights)
+
+    @property
+    def normalised(self) -> Tensor:
+        """They sum to one, or to zero where every weight is zero."""
+        return self.log.softmax(0).nan_to_num(0.0)
+
+    @property
+    def effective_size(self) -> Tensor:
+        return self.normalised.square().sum(0).reciprocal().nan_to_num(posinf=0.0)
+
+    @property
+    def log_mean(self) -> Tensor:
+        return self.log.logsumexp(0) - math.log(len(self.log))
+
+    @property
+    def log_mean_error(self) -> Tensor:
+        """The standard error of `log_mean`, by the delta method."""
+        count = len(self.log)
+        return ((count / self.effective_size - 1).clamp_min(0) / max(count - 1, 1)).sqrt()
+
+    @property
+    def zero_share(self) -> Tensor:
+        return torch.isneginf(self.log).to(self.log.dtype).mean()

@@ -1,0 +1,141 @@
+"""Hamiltonian Monte Carlo in the space that q whitens (transport score climbing, arXiv:2202.01841)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError, require_at_least
+from inclusive_vi.families.density import Density, Transported
+from inclusive_vi.families.family import Family
+from inclusive_vi.kernels.kernel import Kernel, KernelInfo, Shapes, State, chain_statistics
+from inclusive_vi.models.target import LogDensityFunction, Target, reject_non_finite, value_and_gradient
+from inclusive_vi.randomness import to_uniform
+
+__all__ = ["HMC"]
+
+_DIVERGENCE = 50.0  # an energy error that only an unstable integrator makes
+
+
+class Phase(NamedTuple):
+    """Whitened points, with their log density and its gradient in that space."""
+
+    position: Tensor
+    log_density: Tensor
+    gradient: Tensor
+
+
+class Move(NamedTuple):
+    acceptance: Tensor
+    accepted: Tensor
+    diverged: Tensor
+
+
+def hamiltonian_move(
+    start: Phase,
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
+    step_size: Tensor,
+    steps: int,
+    noise: State,
+) -> tuple[Phase, Move]:
+    """One leapfrog trajectory and its Metropolis test. Each chain's step is jittered, against resonance."""
+    step = (step_size * (0.4 + 0.8 * to_uniform(noise["jitter"])))[..., None]
+    position, log_density, gradient = start
+    momentum = noise["momentum"] + 0.5 * step * gradient
+    for remaining in reversed(range(steps)):
+        position = position + step * momentum
+        log_density, gradient = evaluate(position)
+        momentum = momentum + (step if remaining else 0.5 * step) * gradient
+    kinetic_gain = 0.5 * (momentum.square() - noise["momentum"].square()).sum(-1)
+    log_ratio = (reject_non_finite(log_density) - start.log_density - kinetic_gain).nan_to_num(nan=-math.inf)
+    acceptance = log_ratio.clamp_max(0).exp()
+    accepted = to_uniform(noise["accept"]) < acceptance
+    end = Phase(
+        torch.where(accepted[..., None], position, start.position),
+        torch.where(accepted, log_density, start.log_density),
+        torch.where(accepted[..., None], gradient, start.gradient),
+    )
+    return end, Move(acceptance, accepted, log_ratio < -_DIVERGENCE)
+
+
+def move_noise_shapes(shape: tuple[int, ...], size: int) -> Shapes:
+    return {"momentum": (*shape, size), "jitter": shape, "accept": shape}
+
+
+class HMC(Kernel):
+    """HMC with a unit mass in q's noise space, so that a better q also makes a better sampler.
+
+    Args:
+        chains: The number of chains. They share one step size.
+        steps: Leapfrog steps in a trajectory.
+        step_size: The first step size.
+        target_acceptance: The acceptance rate that the step size adapts towards, or None to keep it fixed.
+    """
+
+    def __init__(
+        self,
+        *,
+        chains: int = 64,
+        steps: int = 5,
+        step_size: float = 0.3,
+        target_acceptance: float | None = 0.8,
+    ) -> None:
+        require_at_least(1, chains=chains, steps=steps)
+        if not step_size > 0 or not (target_acceptance is None or 0 < target_acceptance < 1):
+            raise InclusiveVIError("HMC needs a positive step_size, and a target_acceptance between 0 and 1.")
+        self.chains, self.steps, self.step_size = chains, steps, step_size
+        self.target_acceptance = target_acceptance
+
+    def check(self, target: Target, family: Family) -> None:
+        if target.space.discrete or not target.differentiable:
+            raise InclusiveVIError(
+                "HMC needs gradients, which discrete latents and code outside torch do not have. "
+                "Use ParallelIMH or CIS."
+            )
+
+    def noise_shapes(self, row_axis: tuple[int, ...], size: int, noise_size: int) -> Shapes:
+        return move_noise_shapes((self.chains, *row_axis), size)
+
+    def init(self, position: Tensor, log_density: Tensor) -> State:
+        return super().init(position, log_density) | {
+            "step_size": torch.full_like(log_density, self.step_size)
+        }
+
+    def step(
+        self, state: State, log_density: LogDensityFunction, q: Density, noise: State
+    ) -> tuple[State, KernelInfo]:
+        if not isinstance(q, Transported):
+            raise InclusiveVIError("HMC needs a family that is a map of noise, such as a Gaussian or a flow.")
+
+        def whitened_density(white: Tensor) -> Tensor:
+            points, log_determinant = q.push(white)
+            return log_density(points) + log_determinant
+
+        def evaluate(white: Tensor) -> tuple[Tensor, Tensor]:
+            return value_and_gradient(whitened_density, white)
+
+        with torch.no_grad():
+            white = q.pull(state["position"])[0]
+            start = Phase(white, *evaluate(white))
+            end, move = hamiltonian_move(start, evaluate, state["step_size"], self.steps, noise)
+            position, log_determinant = q.push(end.position)
+            following = state | {
+                "position": torch.where(move.accepted[..., None], position, state["position"]),
+                "log_density": torch.where(
+                    move.accepted, end.log_density - log_determinant, state["log_density"]
+                ),
+            }
+            if self.target_acceptance is not None:
+                # A slow rate for few chains: a step size that follows one chain's position biases it.
+                rate = min(0.5, self.chains / 100)
+                surplus = move.acceptance.mean(0) - self.target_acceptance
+                following["step_size"] = state["step_size"] * (rate * surplus).exp()
+        log_q = q.log_prob(following["position"])[None]
+        statistics = chain_statistics(following["log_density"], log_q[0]) | {
+            "acceptance": move.acceptance.mean(),
+            "step_size": state["step_size"].mean(),
+            "divergences": move.diverged.to(position.dtype).mean(),
+        }
+        return following, KernelInfo(log_q, torch.ones_like(log_q), torch.ones_like(log_q), statistics)

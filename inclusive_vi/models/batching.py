@@ -1,0 +1,94 @@
+"""Running code written for one draw on many draws."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.latent import Values
+
+
+@contextmanager
+def validation(enabled: bool) -> Iterator[None]:
+    """Set argument validation in `torch.distributions` for our own calls only."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(enabled)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+class _Tolerance(TorchFunctionMode):
+    """A matrix that one draw cannot factorise gives NaN for that draw, and mixed precisions are promoted."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.linalg.cholesky:
+            factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
+            return factor * torch.where(failed == 0, 1.0, math.nan)[..., None, None]
+        if func is torch.linalg.solve:
+            func = lambda *given, **named: torch.linalg.solve_ex(*given, **named).result  # noqa: E731
+        try:
+            return func(*args, **kwargs)
+        except RuntimeError:
+            single = [isinstance(arg, Tensor) and arg.dtype == torch.float32 for arg in args]
+            name = getattr(func, "__name__", "")
+            writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+            if not any(single) or writes:
+                raise
+            return func(
+                *(arg.double() if cast else arg for arg, cast in zip(args, single, strict=True)), **kwargs
+            )
+
+
+class Batcher:
+    """Maps a function over draws by `vmap`, or in a loop where `vmap` cannot.
+
+    Attributes:
+        looped: Whether draws are taken one at a time.
+        tolerant: Whether `_Tolerance` is on. It slows every operation, so it waits until it is needed.
+    """
+
+    def __init__(self) -> None:
+        self.looped = False
+        self.tolerant = False
+        torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # advice meant for torch's developers
+
+    def __call__(self, function: Callable[[Values], Tensor], values: Values) -> Tensor:
+        """`function` of each draw along the first axis of `values`."""
+        try:
+            with validation(False), _Tolerance() if self.tolerant else nullcontext():
+                return _loop(function, values) if self.looped else torch.vmap(function)(values)
+        except torch.linalg.LinAlgError:
+            if self.tolerant:
+                raise
+            self.tolerant = True
+            return self(function, values)
+
+
+def _loop(function: Callable[[Values], Tensor], values: Values) -> Tensor:
+    reference = next(iter(values.values()))
+    results: list[Tensor | None] = []
+    failure: Exception | None = None
+    for index in range(len(reference)):
+        try:
+            result = function({name: value[index] for name, value in values.items()})
+            results.append(torch.as_tensor(result, dtype=reference.dtype, device=reference.device))
+        except InclusiveVIError:
+            raise
+        except (ArithmeticError, ValueError, torch.linalg.LinAlgError) as error:
+            # Plain Python raises where torch would give NaN, as math.log(-1) does.
+            failure = error
+            results.append(None)
+    example = next((result for result in results if result is not None), None)
+    if example is None:
+        assert failure is not None
+        raise failure
+    return torch.stack([torch.full_like(example, math.nan) if item is None else item for item in results])

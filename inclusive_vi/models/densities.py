@@ -1,0 +1,58 @@
+"""Log densities and checks that the ready-made models share, in forms that batch and compile well."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.rows import Batch
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def normal_log_prob(value: Tensor, scale: float | Tensor = 1.0) -> Tensor:
+    """Of a normal with mean zero, entry by entry."""
+    if isinstance(scale, Tensor):
+        return -0.5 * (value / scale).square() - (scale.log() + _LOG_ROOT_TWO_PI)
+    return (-0.5 / scale**2) * value.square() - (math.log(scale) + _LOG_ROOT_TWO_PI)
+
+
+def half_normal_log_prob(value: Tensor, scale: float = 1.0) -> Tensor:
+    return normal_log_prob(value, scale) + math.log(2)
+
+
+def log_sigmoid(value: Tensor) -> Tensor:
+    return -torch.nn.functional.softplus(-value, threshold=30.0)
+
+
+def log_normal_cdf(value: Tensor) -> Tensor:
+    """log Phi. `torch.special.log_ndtr` has no rule for `vmap` or the compiler, so it is far slower."""
+    floor = -35.0 if value.dtype == torch.float64 else -12.0  # erfc underflows below these
+    inside = torch.where(value > floor, value, floor)
+    beyond = torch.where(value > floor, floor, value)
+    tail = -0.5 * (beyond.square() - floor**2) - (beyond / floor).log()
+    return (0.5 * torch.erfc(inside * -(0.5**0.5))).log() + tail
+
+
+def require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < math.inf:
+            raise InclusiveVIError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_finite(data: Batch, *names: str) -> None:
+    for name in names:
+        if name in data and not data[name].isfinite().all():
+            entry = (~data[name].isfinite()).nonzero()[0].tolist()
+            raise InclusiveVIError(
+                f"'{name}' is missing or infinite at index {entry}. Drop or fill such rows."
+            )
+
+
+def require_binary(data: Batch, name: str = "y") -> None:
+    if name in data and len(wrong := data[name][(data[name] != 0) & (data[name] != 1)]):
+        raise InclusiveVIError(
+            f"This model needs '{name}' to have two classes, 0 and 1, but it holds {wrong[0].item():g}. "
+            "Check the target column, or use a model for numbers such as LinearRegression."
+        )

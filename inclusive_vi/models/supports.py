@@ -1,0 +1,93 @@
+"""Ordered supports, and supports written down as plain data."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import ComposeTransform, ExpTransform, Transform, biject_to, constraints
+
+from inclusive_vi.component import ForeignCodeError
+
+
+class _Ordered(constraints.Constraint):
+    """Vectors whose entries increase."""
+
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return (value[..., 1:] > value[..., :-1]).all(-1)
+
+
+class _PositiveOrdered(_Ordered):
+    """Vectors whose entries are positive and increase."""
+
+    def check(self, value: Tensor) -> Tensor:
+        return super().check(value) & (value[..., 0] > 0)
+
+
+ordered = _Ordered()
+positive_ordered = _PositiveOrdered()
+
+
+class _OrderedTransform(Transform):
+    domain = constraints.real_vector
+    codomain = ordered
+    bijective = True
+
+    def _call(self, x: Tensor) -> Tensor:
+        return torch.cat([x[..., :1], x[..., 1:].exp()], -1).cumsum(-1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return torch.cat([y[..., :1], y.diff(dim=-1).log()], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return x[..., 1:].sum(-1)
+
+
+biject_to.register(_Ordered, lambda _: _OrderedTransform())
+biject_to.register(_PositiveOrdered, lambda _: ComposeTransform([_OrderedTransform(), ExpTransform()]))
+
+# The keys are part of the stored format; torch's own class names are private.
+_STORABLE: dict[str, type] = {
+    "real": type(constraints.real),
+    "greater_than": constraints.greater_than,
+    "greater_than_eq": constraints.greater_than_eq,
+    "less_than": constraints.less_than,
+    "interval": constraints.interval,
+    "half_open_interval": constraints.half_open_interval,
+    "simplex": type(constraints.simplex),
+    "corr_cholesky": type(constraints.corr_cholesky),
+    "independent": constraints.independent,
+    "cat": constraints.cat,
+    "stack": constraints.stack,
+    "boolean": type(constraints.boolean),
+    "one_hot": type(constraints.one_hot),
+    "integer_interval": constraints.integer_interval,
+    "ordered": _Ordered,
+    "positive_ordered": _PositiveOrdered,
+}
+
+
+def describe_support(value: Any) -> Any:
+    if isinstance(value, constraints.Constraint):
+        names = {cls: name for name, cls in _STORABLE.items()}
+        if type(value) not in names:
+            return {"support": type(value).__qualname__, "arguments": {}}
+        arguments = {name: describe_support(item) for name, item in vars(value).items()}
+        return {"support": names[type(value)], "arguments": arguments}
+    if isinstance(value, list | tuple):
+        return [describe_support(item) for item in value]
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def rebuild_support(description: Any) -> Any:
+    if isinstance(description, list):
+        return [rebuild_support(item) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if description["support"] not in _STORABLE:
+        raise ForeignCodeError(f"The support '{description['support']}' is not part of inclusive_vi.")
+    arguments = {name: rebuild_support(item) for name, item in description["arguments"].items()}
+    return _STORABLE[description["support"]](**arguments)

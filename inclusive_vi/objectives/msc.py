@@ -1,0 +1,144 @@
+"""Markovian score climbing (Naesseth, Lindsten and Blei, 2020)."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.component import resolve
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.families.family import Family, WhitenedFamily
+from inclusive_vi.kernels.cis import CIS
+from inclusive_vi.kernels.hmc import HMC
+from inclusive_vi.kernels.kernel import Kernel, Shapes, State
+from inclusive_vi.kernels.parallel_imh import ParallelIMH
+from inclusive_vi.models.examination import finite_points
+from inclusive_vi.models.rows import Batch, Rows
+from inclusive_vi.models.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, default_draws, patience_for
+from inclusive_vi.randomness import Noise
+
+__all__ = ["MSC"]
+
+_LOWEST_ACCEPTANCE = 0.2
+
+
+class MSC(Objective):
+    """Minimises KL(p || q) by climbing the score of q at the states of persistent Markov chains.
+
+    A model's own parameters climb the gradient of log p at the same states (Fisher's identity).
+
+    Args:
+        kernel: The Markov kernel. By default ParallelIMH for shared latents, giving way to HMC if its
+            proposals stop being accepted; CIS for per-row latents; CSMC for a state-space model.
+        control_variate: Subtract the score at the proposals, which has expectation zero.
+        batch_size: Rows in an update. Exact for per-row latents, where the default is 128.
+        subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
+    """
+
+    watched = "log_weight"
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        control_variate: bool = True,
+        batch_size: int | None = None,
+        subset_average: bool = False,
+    ) -> None:
+        super().__init__()
+        self.chosen_kernel = None if kernel is None else resolve(kernel, Kernel)
+        self.control_variate, self.batch_size, self.subset_average = (
+            control_variate,
+            batch_size,
+            subset_average,
+        )
+        self.fell_back = False
+
+    def setup(self, target: Target, family: Family) -> None:
+        self.refuse_structures(target)
+        self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
+        shared = target.structure == "shared"
+        default = ParallelIMH(chains=default_draws(target, 128, 1)) if shared else CIS(proposals=9)
+        self.first_kernel = self.chosen_kernel or default
+        self.first_kernel.check(target, family)
+        may_fall_back = (
+            self.chosen_kernel is None and isinstance(family, WhitenedFamily) and target.differentiable
+        )
+        self.fallback = HMC(chains=self.first_kernel.chains) if may_fall_back else None
+        self.row_state = (
+            () if shared else tuple(self.first_kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)))
+        )
+        self.density_changes = target.learns or (shared and self.batch_size is not None)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.fallback if self.fell_back and self.fallback else self.first_kernel
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"fell_back": self.fell_back}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.fell_back = state["fell_back"]
+
+    def patience(self, target: Target, family: Family) -> int:
+        return patience_for(self.kernel.draws, target, family)
+
+    def review(self, statistics: Mapping[str, float]) -> str | None:
+        if self.fallback is None or self.fell_back or not statistics["acceptance"] < _LOWEST_ACCEPTANCE:
+            return None
+        self.fell_back = True
+        return f"Only {statistics['acceptance']:.0%} of independent proposals were accepted, so training moved to HMC."
+
+    @torch.no_grad()
+    def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
+        start = shared_chains if target.structure == "shared" else _row_chains
+        return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
+
+    def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
+        return self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
+
+    def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
+        log_density = partial(batch_log_density, target, batch=batch)
+        if self.density_changes:
+            with torch.no_grad():
+                state = state | {"log_density": reject_non_finite(log_density(state["position"]))}
+        state, info = self.kernel.step(state, log_density, family(batch), noise)
+        weights = info.controlled_weights if self.control_variate else info.weights
+        loss = -(weights * info.log_q).sum(0).mean()
+        if target.learns:
+            loss = loss - log_density(state["position"]).mean()
+        return Step(loss, state, info.statistics)
+
+
+def shared_chains(
+    target: Target, family: Family, rows: Rows, chains: int, noise: Noise
+) -> tuple[Tensor, Tensor]:
+    """Draws from q with a finite density, and that density."""
+    density = FullDensity(target, rows)
+    position = family().sample(noise.normal((chains, family.noise_size)))
+    log_density = density(position)
+    if not log_density.isfinite().all():
+        spare = family().sample(noise.normal((max(64, 4 * chains), family.noise_size)))
+        position = torch.cat([position[log_density.isfinite()], spare[density(spare).isfinite()]])
+        if not len(position):
+            position = finite_points(density, 2 * chains, noise)
+        position = position[torch.arange(chains) % len(position)]
+        log_density = density(position)
+    return position, log_density
+
+
+def _row_chains(
+    target: Target, family: Family, rows: Rows, chains: int, noise: Noise
+) -> tuple[Tensor, Tensor]:
+    positions, densities = [], []
+    for batch in rows.chunks(2048):
+        positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
+        densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
+    if not any(density.isfinite().any() for density in densities):
+        raise InclusiveVIError(
+            "The log density was NaN or infinite for every row. Check the data and the supports."
+        )
+    return torch.cat(positions, 1), torch.cat(densities, 1)
