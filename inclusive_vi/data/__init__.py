@@ -1,0 +1,7 @@
+"""Reading tables and turning them into tensors. Importing this loads neither pandas nor scikit-learn."""
+
+from inclusive_vi.data.layout import Layout
+from inclusive_vi.data.table import Table
+from inclusive_vi.data.tabular import Tabular
+
+__all__ = ["Layout", "Table", "Tabular"]

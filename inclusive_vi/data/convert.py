@@ -1,0 +1,234 @@
+"""Whatever a user passes as data, as a data set to fit or as batches to predict."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inclusive_vi.data import roles
+from inclusive_vi.data.categories import rows_where
+from inclusive_vi.data.columns import as_names, counted, find_columns, listed, match_column, numbers, source
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.layout import Layout
+from inclusive_vi.data.table import Table
+from inclusive_vi.data.tabular import Tabular
+from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
+from inclusive_vi.models.rows import Batch, Rows
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _is_frame(data: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def _is_table(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) or _is_frame(data)
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple) and len(data) == 2
+
+
+def _tensor(name: str, values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach()
+    try:
+        array = np.asarray(values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"it holds {'text' if array.dtype.kind in 'US' else array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise InclusiveVIError(
+            f"'{name}' in the data is not a rectangular array of numbers ({error}). "
+            "For text and categories, pass Table(frame, target=...)."
+        ) from None
+    dtype = np.int64 if array.dtype.kind in "iu" else array.dtype.newbyteorder("=")
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+
+
+def _tensors(data: Any) -> Batch:
+    """A mapping as given; a pair or a bare array as floating-point "x" and "y"."""
+    if isinstance(data, Mapping):
+        return {str(name): _tensor(str(name), values) for name, values in data.items()}
+    if not (isinstance(data, list | tuple) or hasattr(data, "__array__")):
+        raise InclusiveVIError(
+            f"Cannot use a {type(data).__name__} as data. Pass a path, a Table, a DataFrame, "
+            "a dict of arrays, an (x, y) pair or a 2-d array."
+        )
+    named = zip("xy", data if _is_pair(data) else (data,), strict=False)
+    tensors = {name: _tensor(name, values) for name, values in named}
+    if _is_pair(data) and tensors["x"].ndim == 1:
+        tensors["x"] = tensors["x"][:, None]
+    if tensors["x"].ndim < 2:
+        raise InclusiveVIError(
+            f"A bare array needs the shape (rows, features), not {tuple(tensors['x'].shape)}. "
+            "Reshape it, or name it in a dict such as {'y': values}."
+        )
+    if "y" in tensors and tensors["y"].shape[1:] == (1,):
+        tensors["y"] = tensors["y"][:, 0]  # a column would broadcast against predictions
+    return {
+        name: tensor if tensor.is_floating_point() else tensor.double() for name, tensor in tensors.items()
+    }
+
+
+def _joined(pair: tuple[DataFrame, Any]) -> Table:
+    """A frame of features and its target, matched by position."""
+    frame, target = pair
+    values = np.asarray(target)
+    if values.shape not in ((len(frame),), (len(frame), 1)):
+        raise InclusiveVIError(f"x has {counted(len(frame), 'row')}, but y has the shape {values.shape}.")
+    name = getattr(target, "name", None)
+    name = name if isinstance(name, str) else "y"
+    if name in frame.columns:
+        raise InclusiveVIError(f"x has a column '{name}', the name of the target. Remove or rename it.")
+    return Table(frame.assign(**{name: getattr(target, "array", values.reshape(-1))}), target=name)
+
+
+def as_dataset(data: Any) -> Dataset:
+    """Arrays are used as given. Tables, DataFrames and paths are preprocessed by a layout."""
+    if data is None:
+        return Dataset()
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, Rows):
+        return Dataset(data)
+    if isinstance(data, Table):
+        return data.load()
+    if _is_table(data):
+        return Table(data).load()
+    if _is_pair(data) and _is_frame(data[0]):
+        return _joined(data).load()
+    return Dataset(Rows(_tensors(data)))
+
+
+def new_batches(
+    data: Any, layout: Layout | None, chunk_rows: int, options: Table | None = None
+) -> Iterator[tuple[DataFrame, Batch]]:
+    """New rows in their order, a chunk at a time: the columns that identify them, and their tensors.
+
+    "y" is there if the rows have the target, with NaN in its empty cells.
+
+    Args:
+        data: A path, a Table, a DataFrame, a mapping or an array, in the units of the training table.
+        layout: The fitted layout, or None if the fit took tensors.
+        chunk_rows: The most rows in a chunk. A layout whose rows are not exchangeable gets them all at once.
+        options: How to read the file, and `id`, `where` and `missing`. Its other fields are not used.
+    """
+    import pandas as pd
+
+    from inclusive_vi.data import reading
+
+    require_at_least(1, chunk_rows=chunk_rows)
+    if isinstance(data, Table):
+        data, options = data.path, data
+    if data is None:
+        raise InclusiveVIError("No new rows were given. Set data.path to their file.")
+    if layout is None and not _is_table(data):
+        rows = Rows(_tensors(data))
+        if not rows.count:
+            raise InclusiveVIError("The new data has no rows.")
+        for start in range(0, rows.count, chunk_rows):
+            yield (
+                pd.DataFrame(index=range(min(chunk_rows, rows.count - start))),
+                rows.take(slice(start, start + chunk_rows)),
+            )
+        return
+
+    options = dataclasses.replace(options or Table(), test_fraction=0.0)
+    options.check()
+    data, target = _split_target(data)
+    if isinstance(layout, Tabular):
+        options.target, options.features = None, list(layout.inputs)
+        options.categorical = [*layout.levels, *layout.group_columns.values(), *layout.id_columns]
+        if options.missing == "impute":
+            layout = copy.copy(layout)
+            layout.missing = "impute"
+    whole = layout is not None and not layout.exchangeable
+    seen = skipped = 0
+    has_target = None
+    for frame in reading.read_chunks(data, options, None if whole else chunk_rows):
+        frame = _name_by_position(frame, layout)
+        if target is not None and isinstance(layout, Tabular) and layout.target_column is not None:
+            frame = frame.assign(**{layout.target_column: target[seen : seen + len(frame)]})
+        seen += len(frame)
+        if options.where:
+            keep = rows_where(frame, options.where, must_match=False)
+            frame, skipped = frame[keep], skipped + int((~keep).sum())
+        if not len(frame):
+            continue
+        if options.id is not None:
+            ids = frame[find_columns(frame, as_names(options.id), "id column")]
+        else:
+            ids = frame[roles.named_ids(frame)] if layout is None else layout.identify(frame)
+        batch = _as_given(frame, list(ids.columns)) if layout is None else layout.transform(frame)
+        if has_target is None:
+            has_target = "y" in batch and not batch["y"].isnan().all()
+        if not has_target:
+            batch.pop("y", None)
+        yield _tidy_ids(ids), batch
+    if skipped == seen:
+        raise InclusiveVIError("No new row meets the conditions of data.where. Loosen them.")
+    if skipped:
+        warn(f"data.where left out {skipped:,} of {counted(seen, 'new row')}.")
+
+
+def _split_target(data: Any) -> tuple[Any, np.ndarray | None]:
+    """The features and target of a pair, or of a mapping that holds a matrix "x"."""
+    if isinstance(data, Mapping) and "x" in data and np.ndim(data["x"]) == 2:
+        if others := [name for name in data if name not in ("x", "y")]:
+            raise InclusiveVIError(
+                f"The fit read a table, so give {listed(others)} and the features as a DataFrame."
+            )
+        data = (data["x"], data["y"]) if "y" in data else data["x"]
+    if not _is_pair(data):
+        return data, None
+    if len(data[0]) != len(data[1]):
+        raise InclusiveVIError(f"x has {counted(len(data[0]), 'row')}, but y has {len(data[1]):,}.")
+    return data[0], np.asarray(data[1]).reshape(len(data[1]))
+
+
+def _name_by_position(frame: DataFrame, layout: Layout | None) -> DataFrame:
+    """Give an array's columns the names of the training table's, with or without its target."""
+    if layout is None or not layout.inputs or list(frame.columns) != [str(i) for i in range(frame.shape[1])]:
+        return frame
+    for names in layout.column_orders():
+        if len(names) == frame.shape[1]:
+            return frame.set_axis(names, axis=1)
+    raise InclusiveVIError(
+        f"The {counted(frame.shape[1], 'column')} of {source(frame)} have no names, and the fit used "
+        f"{len(layout.inputs):,}: {listed(layout.inputs)}. Give exactly those, or name the columns."
+    )
+
+
+def _as_given(frame: DataFrame, ids: list[str]) -> Batch:
+    """With no layout to go by, a column `y` is the target and the others are features in their order."""
+    target = match_column(frame, "y")
+    names = [name for name in frame.columns if name not in (target, *ids) and not roles.is_saved_index(name)]
+    batch = {"x": torch.from_numpy(np.stack([numbers(frame, name) for name in names], 1))} if names else {}
+    if target is not None:
+        batch["y"] = torch.tensor(numbers(frame, target, allow_missing=True))
+    return batch
+
+
+def _tidy_ids(ids: DataFrame) -> DataFrame:
+    """An empty cell makes a reader turn the id 7 into 7.0."""
+    ids = ids.reset_index(drop=True)
+    whole = [
+        name
+        for name in ids
+        if ids[name].dtype.kind == "f"
+        and (ids[name].dropna().abs().mod(1) == 0).all()
+        and not ids[name].abs().max() > 2**53
+    ]
+    return ids.astype(dict.fromkeys(whole, "Int64")) if whole else ids

@@ -1,0 +1,280 @@
+"""Any source of rows as tidy frames: named columns, trimmed text, NaN in missing cells."""
+
+from __future__ import annotations
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from inclusive_vi.data import limits, sources, spelling
+from inclusive_vi.data.arrays import ArrayFile, array_frame, is_npy
+from inclusive_vi.data.columns import counted, listed, source
+from inclusive_vi.data.delimited import read_delimited, too_many_cells
+from inclusive_vi.data.workbook import read_workbook
+from inclusive_vi.errors import InclusiveVIError, warn
+
+if TYPE_CHECKING:
+    from inclusive_vi.data.table import Table
+
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGED = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    SyntaxError,
+    NotImplementedError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
+_TOTAL = re.compile(r"((grand )?totals?|sum|average|mean|gesamt|summe):?", re.IGNORECASE)
+
+
+def read_table(data: Any, options: Table) -> tuple[pd.DataFrame, list[str]]:
+    """The whole table, and notes on how it was read."""
+    notes: list[str] = []
+    with contextlib.closing(_frames(data, options, None, notes)) as frames:
+        return next(frames), notes
+
+
+def read_chunks(data: Any, options: Table, chunk_rows: int | None) -> Iterator[pd.DataFrame]:
+    """The table in order, at most `chunk_rows` at a time. Notes become warnings."""
+    notes: list[str] = []
+    for frame in _frames(data, options, chunk_rows, notes):
+        while notes:
+            warn(notes.pop(0))
+        yield frame
+
+
+def _frames(
+    data: Any, options: Table, chunk_rows: int | None, notes: list[str]
+) -> Generator[pd.DataFrame, None, None]:
+    is_file = isinstance(data, str | os.PathLike) and not sources.is_named_set(data)
+    name = os.fspath(data) if isinstance(data, str | os.PathLike) else "the table"
+    rows = 0
+    for frame in _from_file(data, name, options, chunk_rows, notes) if is_file else _from_memory(data):
+        frame.attrs.update(source=name, stated_decimal=options.decimal)
+        step = chunk_rows or max(len(frame), 1)
+        if chunk_rows is None:
+            limits.check_cells(*frame.shape, name)
+        for start in range(0, len(frame), step):
+            chunk = _tidy(frame.iloc[start : start + step], options, chunk_rows is None, notes)
+            rows += len(chunk)
+            if len(chunk):
+                yield chunk
+    if not rows:
+        raise InclusiveVIError(f"There are no rows of data in {name}.")
+
+
+def _from_memory(data: Any) -> Iterator[pd.DataFrame]:
+    target = None
+    if sources.is_named_set(data):
+        data, target = sources.named_set(data)
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame({name: _plain(values) for name, values in data.items()})
+        except ValueError as error:
+            raise InclusiveVIError(
+                f"The columns must be one-dimensional and of one length ({error})."
+            ) from None
+    if isinstance(data, pd.Series):
+        data = data.to_frame()
+    frame = _index_as_columns(data) if isinstance(data, pd.DataFrame) else array_frame(_plain(data))
+    frame.attrs["target"] = target
+    yield frame
+
+
+def _plain(values: Any) -> Any:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
+def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """A named, dated or worded index is data; a counting one only numbers the rows."""
+    frame = frame.copy(deep=False)
+    frame.attrs = {}
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame.columns = [" ".join(map(str, parts)) for parts in frame.columns]
+    index = frame.index
+    if any(name is not None for name in index.names) or index.dtype.kind not in "iu":
+        unnamed = "date" if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else "index"
+        names = [unnamed if name is None else str(name) for name in index.names]
+        if len(set(names)) == len(names) and not set(names) & set(map(str, frame.columns)):
+            frame = frame.reset_index(names=names)
+            frame.attrs["index_columns"] = names
+    return frame
+
+
+def _from_file(
+    path: Any, name: str, options: Table, chunk_rows: int | None, notes: list[str]
+) -> Iterator[pd.DataFrame]:
+    """The format is told by the file's first bytes, since names mislead."""
+    path = sources.locate(path)
+    try:
+        with path.open("rb") as stream:
+            magic = stream.read(8)
+        if is_npy(path):
+            yield from ArrayFile(path).frames(chunk_rows)
+        elif magic.startswith(b"PAR1"):
+            yield from _read_parquet(path, name, chunk_rows)
+        elif magic.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InclusiveVIError(
+                f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV."
+            )
+        else:
+            opener = _opener(path, magic, name)
+            frames = (
+                read_workbook(path, name, options, notes)
+                if opener is None
+                else read_delimited(opener, name, options, chunk_rows, notes)
+            )
+            for frame in frames:
+                frame.attrs["typed"] = True
+                yield frame
+    except InclusiveVIError:
+        raise
+    except PermissionError:
+        raise InclusiveVIError(f"No permission to read {name}.") from None
+    except _DAMAGED as error:
+        raise InclusiveVIError(f"Cannot read {name}: it may be damaged or cut short ({error}).") from error
+
+
+def _opener(path: Path, magic: bytes, name: str) -> Callable[[], IO[bytes]] | None:
+    """What opens the file's text, or None for a workbook."""
+    if not magic.startswith(b"PK\x03\x04"):
+        open_file = next((opens for mark, opens in _COMPRESSED.items() if magic.startswith(mark)), open)
+        return lambda: open_file(path, "rb")
+    with zipfile.ZipFile(path) as archive:
+        members = [
+            member
+            for member in archive.namelist()
+            if not member.endswith("/") and not member.startswith("__MACOSX")
+        ]
+    if "xl/workbook.xml" in members:
+        return None
+    if len(members) != 1 or members[0].endswith(".npy"):
+        raise InclusiveVIError(
+            f"{name} is an archive of {listed(members)}. Save one table as CSV, xlsx, Parquet or npy."
+        )
+
+    def open_member() -> IO[bytes]:
+        with zipfile.ZipFile(path) as archive:
+            return archive.open(members[0])
+
+    return open_member
+
+
+def _read_parquet(path: Path, name: str, chunk_rows: int | None) -> Iterator[pd.DataFrame]:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        limits.check_cells(0 if chunk_rows else file.metadata.num_rows, file.metadata.num_columns, name)
+        start = 1
+        for batch in file.iter_batches(chunk_rows, use_threads=False) if chunk_rows else [file.read()]:
+            frame = _index_as_columns(batch.to_pandas())
+            frame.index = pd.RangeIndex(start, start + len(frame))
+            start += len(frame)
+            yield frame
+
+
+def _tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> pd.DataFrame:
+    """`typed` frames are laid out by hand, so may have blank rows, spare columns and a footer."""
+    attrs = dict(frame.attrs)
+    frame = frame.copy(deep=False)
+    frame.attrs = {}  # pandas copies them at every step
+    names = [spelling.trim(spelling.spell(name)) for name in frame.columns]
+    frame.columns = range(len(names))
+    worded = [position for position, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
+    for position in worded:
+        frame[position] = _map_text(
+            frame[position], lambda text: spelling.trim(text) or None, attrs["source"], names[position]
+        )
+    if attrs.get("typed"):
+        filled = frame.notna().to_numpy()
+        used = filled.any(axis=1)
+        if not used.all():
+            frame, filled = frame[used], filled[used]
+        if whole and (footer := _footer_rows(frame, filled)):
+            notes.append(
+                f"Skipped {counted(footer, 'row')} of totals or remarks at the end of {attrs['source']}, from row {frame.index[-footer]}."
+            )
+            frame, filled = frame.iloc[:-footer], filled[:-footer]
+        first_named = next((position for position, name in enumerate(names) if name), 0)
+        for position in [position for position, name in enumerate(names) if not name]:
+            if not filled[:, position].any():
+                del frame[position]
+            elif position > first_named:
+                raise too_many_cells(frame.index[filled[:, position].argmax()], attrs["source"])
+
+    words = spelling.MISSING_WORDS if options.missing_values is None else _stated_missing(options)
+    codes = [number for word in words if (number := spelling.read_number(word, ".")) is not None]
+    for position in frame.columns if codes else [position for position in worded if position in frame]:
+        if position in worded:
+            frame[position] = _map_text(
+                frame[position],
+                lambda text: None if text.casefold() in words else text,
+                attrs["source"],
+                names[position],
+            )
+        if codes:
+            frame[position] = frame[position].mask(frame[position].isin(codes))
+    frame.columns = [names[position] or f"Unnamed: {position}" for position in frame.columns]
+    frame.attrs = attrs
+    if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
+        raise InclusiveVIError(
+            f"More than one column of {source(frame)} is called {listed(repeated)}. Rename them."
+        )
+    return frame
+
+
+def _stated_missing(options: Table) -> frozenset[str]:
+    given = options.missing_values
+    return frozenset(
+        spelling.spell(word).casefold() for word in (given if isinstance(given, list | tuple) else [given])
+    )
+
+
+def _map_text(column: pd.Series, change: Callable[[str], str | None], table: str, name: str) -> pd.Series:
+    try:
+        codes, distinct = column.factorize()
+    except TypeError:
+        raise InclusiveVIError(
+            f"Column '{name}' of {table} holds lists or records. Give each cell one value."
+        ) from None
+    before = distinct.tolist()
+    after = [change(value) if isinstance(value, str) else value for value in before]
+    if after == before:
+        return column
+    return pd.Series(np.array([*after, None], dtype=object)[codes], index=column.index, dtype=object)
+
+
+def _footer_rows(frame: pd.DataFrame, filled: np.ndarray) -> int:
+    """How many last rows are a total, or a lone remark where the table has several columns."""
+    count = 0
+    while count < min(10, len(frame) - 2):
+        cells = frame.iloc[-1 - count][filled[-1 - count]]
+        first, above = cells.iloc[0], frame[cells.index[0]].iloc[: -1 - count]
+        if not isinstance(first, str) or spelling.is_number(first) or above.eq(first).any():
+            break
+        remark = len(cells) == 1 and filled[0].sum() > 1 and re.search(r"[^\W\d]{2}.*[ :]|^#", first)
+        if not (remark or _TOTAL.fullmatch(first)):
+            break
+        count += 1
+    return count

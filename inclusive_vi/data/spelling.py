@@ -1,0 +1,89 @@
+"""How people spell numbers, truth values and missing cells."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+MISSING_WORDS = frozenset(
+    {"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?", "-", "--", ".", "\u2013", "\u2014"}
+)
+TRUTH_PAIRS = (
+    ("false", "true"),
+    ("no", "yes"),
+    ("n", "y"),
+    ("f", "t"),
+    ("falsch", "wahr"),
+    ("nein", "ja"),
+    ("faux", "vrai"),
+    ("non", "oui"),
+    ("falso", "verdadero"),
+    ("no", "sí"),
+)
+TRUTH = {word: float(value) for pair in TRUTH_PAIRS for value, word in enumerate(pair)}
+
+_GAPS = " \u00a0\u202f\u2009'\u2019"
+_CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
+_SPELLINGS = {
+    decimal: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"
+        rf"(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+    )
+    for decimal, mark, group in ((".", r"\.", ","), (",", ",", r"\."))
+}
+_TO_PYTHON = {".": str.maketrans("", "", "," + _GAPS), ",": str.maketrans(",", ".", "." + _GAPS)}
+
+
+def trim(text: str) -> str:
+    return text.strip().strip("\ufeff\u200b").strip()
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """The number spelled with this decimal mark, or None. Allows thousands separators, currency and %."""
+    exponent = ""
+    if not _SPELLINGS[decimal].fullmatch(text):
+        text = _CURRENCY.sub("", text.replace("\u2212", "-").removeprefix("'"), count=1)
+        if text.startswith("(") and text.endswith(")"):
+            text = "-" + text[1:-1]
+        if text.endswith("%") and "e" not in text.lower():
+            text, exponent = text[:-1].rstrip(), "e-2"
+        if not _SPELLINGS[decimal].fullmatch(text):
+            return None
+    return float(text.translate(_TO_PYTHON[decimal]) + exponent)
+
+
+def is_number(text: str) -> bool:
+    return read_number(text, ".") is not None or read_number(text, ",") is not None
+
+
+def is_ambiguous(text: str) -> bool:
+    """Whether the value depends on the decimal mark, as that of 1.234 does."""
+    point, comma = read_number(text, "."), read_number(text, ",")
+    return point is not None and comma is not None and point != comma
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The mark shown by most of the cells that can be read in one way only, if there are any."""
+    votes: Counter[str] = Counter()
+    for text in texts:
+        if "." in text or "," in text:
+            marks = [mark for mark in ".," if read_number(text, mark) is not None]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+                if votes[marks[0]] == 1000:
+                    break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def is_truth(texts: Iterable[str]) -> bool:
+    words = {text.casefold() for text in texts}
+    return bool(words) and any(words <= set(pair) for pair in TRUTH_PAIRS)
+
+
+def spell(value: Any) -> str:
+    """A cell as a label, the same whether a reader made it 1, 1.0 or "1"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)

@@ -1,0 +1,190 @@
+"""A table and how to read, split and preprocess it: the `data` section of a config."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import inspect
+import warnings
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from inclusive_vi.component import resolve
+from inclusive_vi.data.categories import rows_where
+from inclusive_vi.data.columns import as_names, counted, listed, source
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.layout import Layout
+from inclusive_vi.data.tabular import Tabular
+from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice
+from inclusive_vi.models.rows import Rows
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclasses.dataclass(eq=False)
+class Table:
+    """A table of data, one row per observation.
+
+    Args:
+        path: A CSV, TSV (either may be compressed), xlsx, Parquet or npy file; `sklearn:NAME` for a set
+            bundled with scikit-learn; or `openml:NAME`. A relative path that is not found is looked for
+            in the folder INCLUSIVE_VI_DATA (default `data`). From Python, also a DataFrame or an array.
+        target: The column to predict. Columns without names are numbered from 0, or back from -1.
+        features: The columns to predict from. By default all that are not ids, dates or constant.
+        drop: Columns to leave out.
+        categorical: Columns that hold categories although they look like numbers.
+        groups: Columns that give each row's group, for hierarchical models.
+        id: Columns that identify a row, copied in front of predictions. By default those that look like ids.
+        positive: The target's class that becomes 1. By default yes, true, the larger number or the later word.
+        where: Keep only rows with these values, as in `{player: Stephen Curry}`. A list allows several.
+        test_fraction: The share of rows held out at random.
+        test_path: A second table of held-out rows.
+        train_rows: Train on this many first rows and hold out the rest.
+        split_seed: The seed that picks the rows of `test_fraction`.
+        missing: What to do with missing cells: refuse them, drop their rows, or impute the training mean.
+        missing_values: The words or numbers that mark a missing cell, in place of NA, NaN, null, ? and the like.
+        standardise: Give each feature mean 0 and sd 1 over the training rows.
+        standardise_target: Do the same to a numeric target.
+        binarise: Instead of standardising, make features 1 above this threshold and 0 otherwise.
+        divide_by: Instead of standardising, divide features by this, as 255 for grey levels.
+        keep_constant: Keep features that never vary, as the corners of images.
+        encoding: The encoding of a text file, if not UTF-8, UTF-16 or Windows-1252.
+        delimiter: The character between cells. Detected by default.
+        decimal: The decimal mark, '.' or ','. Needed only if the file does not show it.
+        header: The row that holds the column names, counting from 1; 0 if there is none. Detected by default.
+        sheet: The sheet of a workbook, by name or counting from 1.
+        layout: Another way to turn the table into tensors, such as a price series.
+    """
+
+    path: Any = None
+    target: str | int | None = None
+    features: list[str | int] | str | None = None
+    drop: list[str | int] | str | None = None
+    categorical: list[str | int] | str | None = None
+    groups: list[str | int] | str | None = None
+    id: list[str | int] | str | None = None
+    positive: str | int | bool | None = None
+    where: dict[str, Any] | None = None
+    test_fraction: float = 0.0
+    test_path: Any = None
+    train_rows: int | None = None
+    split_seed: int = 0
+    missing: Literal["refuse", "drop", "impute"] = "refuse"
+    missing_values: list[str | float] | str | None = None
+    standardise: bool = True
+    standardise_target: bool = False
+    binarise: float | None = None
+    divide_by: float | None = None
+    keep_constant: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+    layout: Layout | None = None
+
+    def load(self) -> Dataset:
+        """Read, split and preprocess the table. Without a path, the data set is empty."""
+        if self.path is None:
+            if self.target is not None or self.test_path is not None or self.layout is not None:
+                raise InclusiveVIError("No table was given. Set data.path to your file.")
+            return Dataset()
+        from inclusive_vi.data import mapped, reading
+
+        self.check()
+        if (dataset := mapped.load_if_large(self)) is not None:
+            return dataset
+        frame, notes = reading.read_table(self.path, self)
+        layout = self.new_layout(frame.attrs.get("target"))
+        if self.test_fraction and not layout.exchangeable:
+            raise InclusiveVIError(
+                f"The rows of a {type(layout).__name__} table cannot be held out at random. "
+                "Set data.test_fraction to 0; data.train_rows holds out the last rows."
+            )
+        train = self._matching(frame, notes)
+        held_out, test = self.held_out(len(train), notes), None
+        if len(held_out):
+            in_test = np.zeros(len(train), dtype=bool)
+            in_test[held_out] = True
+            train, test = train[~in_test], train[in_test]
+        if self.test_path is not None:
+            test, more = reading.read_table(self.test_path, self)
+            notes += more
+            test = self._matching(test, notes)
+        notes += layout.fit(train)
+        train_rows = _prepare(layout, train, "training", notes)
+        test_rows = None if test is None else _prepare(layout, test, "held-out", notes)
+        return Dataset(train_rows, test_rows if test_rows and test_rows.count else None, layout, notes)
+
+    def check(self) -> None:
+        if not 0 <= self.test_fraction < 1:
+            raise InclusiveVIError(
+                f"data.test_fraction must be at least 0 and below 1, not {self.test_fraction}."
+            )
+        if self.test_fraction and (self.train_rows is not None or self.test_path is not None):
+            other = "train_rows" if self.train_rows is not None else "test_path"
+            raise InclusiveVIError(
+                f"data.{other} and data.test_fraction both choose held-out rows. Set data.test_fraction to 0."
+            )
+        require_at_least(1, train_rows=self.train_rows)
+        require_at_least(0, split_seed=self.split_seed, header=self.header)
+        if self.decimal is not None:
+            require_choice("data.decimal", self.decimal, (".", ","))
+
+    def held_out(self, rows: int, notes: list[str]) -> np.ndarray | range:
+        """The positions of the rows that do not train, in order."""
+        if self.train_rows is not None:
+            if self.train_rows > rows:
+                notes.append(
+                    f"data.train_rows is {self.train_rows:,}, but there are only {rows:,}: all of them train."
+                )
+            return range(min(self.train_rows, rows), rows)
+        if not self.test_fraction:
+            return range(rows, rows)
+        count = max(1, round(self.test_fraction * rows))
+        if count >= rows:
+            raise InclusiveVIError(
+                f"data.test_fraction {self.test_fraction} leaves none of {counted(rows, 'row')} to train on."
+            )
+        # RandomState, because NumPy promises that its stream never changes: a resumed run needs the same split.
+        return np.sort(np.random.RandomState(self.split_seed % 2**32).permutation(rows)[:count])
+
+    def new_layout(self, default_target: str | None = None) -> Layout:
+        """An unfitted layout with this table's options. One that it has no use for is refused."""
+        defaults = {field.name: field.default for field in dataclasses.fields(Table)}
+        options = {
+            name: value
+            for name in inspect.signature(Tabular.__init__).parameters
+            if name in defaults and repr(value := getattr(self, name)) != repr(defaults[name])
+        }
+        layout = Tabular() if self.layout is None else resolve(self.layout, Layout)
+        signature = inspect.signature(type(layout).__init__)
+        if unused := [f"data.{name}" for name in options if name not in signature.parameters]:
+            raise InclusiveVIError(
+                f"The layout {type(layout).__name__} has no use for {listed(unused)}. Remove it."
+            )
+        args, kwargs = layout._given
+        given = dict(list(signature.bind(layout, *args, **kwargs).arguments.items())[1:])
+        if default_target is not None and isinstance(layout, Tabular) and given.get("target") is None:
+            if default_target not in as_names(self.drop) + as_names(self.features):
+                options.setdefault("target", default_target)
+        return type(layout)(**{**given, **options}) if options else copy.deepcopy(layout)
+
+    def _matching(self, frame: DataFrame, notes: list[str]) -> DataFrame:
+        if not self.where:
+            return frame
+        kept = frame[rows_where(frame, self.where, must_match=True)]
+        notes.append(
+            f"data.where keeps {len(kept):,} of the {counted(len(frame), 'row')} of {source(frame)}."
+        )
+        return kept
+
+
+def _prepare(layout: Layout, frame: DataFrame, part: str, notes: list[str]) -> Rows:
+    frame, more = layout.admit(frame)
+    notes += [f"{note.rstrip('.')} ({part} rows)." for note in more]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Imputed ")  # the notes have already counted them
+        return Rows(layout.transform(frame))
