@@ -1,0 +1,29 @@
+"""Mass-covering variational inference that corrects its own error and says when to trust it."""
+
+from inclusive_vi import families, kernels, models, objectives
+from inclusive_vi.api import fit, load
+from inclusive_vi.data import Table
+from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
+from inclusive_vi.models.latent import Latent
+from inclusive_vi.models.model import Model
+from inclusive_vi.models.supports import ordered, positive_ordered
+from inclusive_vi.posterior.posterior import Posterior
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InclusiveVIError",
+    "InclusiveVIWarning",
+    "Latent",
+    "Model",
+    "Posterior",
+    "Table",
+    "families",
+    "fit",
+    "kernels",
+    "load",
+    "models",
+    "objectives",
+    "ordered",
+    "positive_ordered",
+]

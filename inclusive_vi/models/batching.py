@@ -61,6 +61,15 @@ class Batcher:
         self.tolerant = False
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # advice meant for torch's developers
 
+    @contextmanager
+    def tolerating(self) -> Iterator[None]:
+        """For tracing: a compiled graph could not turn tolerant later."""
+        before, self.tolerant = self.tolerant, True
+        try:
+            yield
+        finally:
+            self.tolerant = before
+
     def __call__(self, function: Callable[[Values], Tensor], values: Values) -> Tensor:
         """`function` of each draw along the first axis of `values`."""
         try:

@@ -1,0 +1,124 @@
+"""The Python front door: `fit` and `load`."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from torch import Tensor
+
+from inclusive_vi.component import resolve
+from inclusive_vi.data.convert import as_dataset
+from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.families.family import Family
+from inclusive_vi.models.latent import Latent, Values
+from inclusive_vi.models.model import LogDensity, Model
+from inclusive_vi.objectives.objective import Objective
+from inclusive_vi.posterior.posterior import Posterior
+from inclusive_vi.posterior.storage import from_record, read_record, stored_latents
+from inclusive_vi.training.assembly import assemble
+from inclusive_vi.training.engine import Engine
+from inclusive_vi.training.options import FitOptions, OptimizerFactory
+
+ModelLike = Model | str | Callable[[Values], Tensor]
+
+
+def fit(
+    model: ModelLike,
+    data: Any = None,
+    *,
+    latents: Mapping[str, Latent] | None = None,
+    family: Family | str | None = None,
+    objective: Objective | str | None = None,
+    seed: int = 0,
+    max_steps: int | None = None,
+    learning_rate: float | None = None,
+    optimizer: OptimizerFactory | None = None,
+    warm_start: bool = True,
+    decay: bool = True,
+    average: bool = True,
+    stop: bool = True,
+    patience: int | None = None,
+    tolerance: float = 0.01,
+    correction: Literal["auto", "imh", "hmc", "none"] = "auto",
+    compile: bool | Literal["auto"] = "auto",
+    dtype: Literal["float32", "float64"] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+) -> Posterior:
+    """Fit a posterior, correct it and check it. It warns if the result is not to be trusted.
+
+    Args:
+        model: An `ivi.Model` or the name of a ready-made one; or a log density, from a dict with one draw
+            of each latent to a scalar.
+        data: A dict of arrays with one entry for each row, a pair (x, y), or an `ivi.Table`.
+        latents: For a log density: the name, shape and support of each latent.
+        family: The form of q, or its name. By default one that suits the model.
+        objective: How q is trained, or its name. By default MSC, and SLDAIS for a large table.
+        seed: The same seed gives the same fit.
+        max_steps: The most parameter updates. By default 40 times `patience`.
+        learning_rate: The first step size. By default the objective's or the family's.
+        optimizer: Makes a `torch.optim` optimiser from parameters. By default a built-in Adam, which is faster.
+        warm_start: Find and whiten the posterior before training. Without it q starts at N(0, I).
+        decay: Lower the step size when progress levels off.
+        average: Average the late iterates.
+        stop: End training once q has settled.
+        patience: The fewest updates over which progress is judged. By default set by the objective.
+        tolerance: The standard error of the averaged parameters at which q has settled.
+        correction: "imh" for independent Metropolis, "hmc", "auto" for the first and then if need be the
+            second, or "none" for q's own draws.
+        compile: Compile the update; "auto" does when the run is long enough to repay it.
+        dtype: By default "float64", and "float32" where latents are per-row.
+        folder: Where to write what a command-line run writes. Without it no file is written.
+    """
+    options = FitOptions(
+        seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
+        correction, compile, dtype,
+    )  # fmt: skip
+    model, dataset = as_model(model, latents), as_dataset(data)
+    if folder is not None:
+        from inclusive_vi.training.run import fit_in_folder  # Lightning takes seconds to import
+
+        posterior = fit_in_folder(model, dataset, family, objective, options, folder)
+    else:
+        engine = Engine(assemble(model, dataset, family, objective, options), dataset, options)
+        engine.start()
+        while not engine.finished:
+            engine.advance(max(10, engine.schedule.patience // 5))
+        posterior = engine.finish()
+    if not posterior.diagnostics().trusted:
+        warn(str(posterior.diagnostics()))
+    return posterior
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    model: ModelLike | None = None,
+    data: Any = None,
+    family: Family | None = None,
+    objective: Objective | None = None,
+) -> Posterior:
+    """Open a saved posterior or a checkpoint. No code that the file names is run, unless it is this package's.
+
+    Args:
+        path: The file.
+        model: Your own model or log density, built as for the fit. Draws and summaries need none.
+        data: The training data, for more corrected draws than were saved and for pointwise log likelihoods.
+        family: Your own family, built as for the fit.
+        objective: Your own objective, built as for the fit.
+    """
+    record = read_record(path)
+    if model is not None:
+        bare = callable(model) and not isinstance(model, Model | type)
+        model = as_model(model, stored_latents(record) if bare else None)
+    rows = None if data is None else as_dataset(data).train
+    return from_record(record, model, rows, family, objective)
+
+
+def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:
+    if isinstance(model, Model | str | type) or not callable(model):
+        if latents is not None:
+            raise InclusiveVIError("latents is for a bare log density; an ivi.Model declares its own.")
+        return resolve(model, Model)
+    if latents is None:
+        raise InclusiveVIError("A log density needs its latents: latents={'beta': ivi.Latent(shape=(3,))}.")
+    return LogDensity(model, latents)

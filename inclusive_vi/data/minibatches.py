@@ -1,0 +1,43 @@
+"""Which rows an update sees: a function of the seed and the update's number, so resuming needs no state."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.randomness import Noise
+
+
+class IndependentBatches:
+    """Rows drawn with replacement, at a cost that does not grow with the table. For shared latents."""
+
+    _UPDATES_PER_BLOCK = 32
+
+    def __init__(self, rows: int, size: int, seed: int, rank: int = 0) -> None:
+        self.rows, self.size, self.keys = rows, size, (seed, "rows", rank)
+        self._block, self._indices = -1, torch.empty(0)
+
+    def indices(self, update: int) -> Tensor:
+        block, position = divmod(update, self._UPDATES_PER_BLOCK)
+        if block != self._block:
+            self._block = block
+            self._indices = Noise(*self.keys, block).integers(self.rows, (self._UPDATES_PER_BLOCK, self.size))
+        return self._indices[position]
+
+
+class EpochBatches:
+    """Each of the given rows once an epoch, in shuffled order; an epoch's last batch may be short."""
+
+    def __init__(self, owned: Tensor, size: int, seed: int, rank: int = 0) -> None:
+        self.owned, self.size, self.keys = owned, size, (seed, "epoch", rank)
+        self.per_epoch = math.ceil(len(owned) / size)
+        self._epoch, self._order = -1, owned
+
+    def indices(self, update: int) -> Tensor:
+        epoch, position = divmod(update, self.per_epoch)
+        if epoch != self._epoch:
+            self._epoch, self._order = (
+                epoch,
+                self.owned[Noise(*self.keys, epoch).permutation(len(self.owned))],
+            )
+        return self._order[position * self.size : (position + 1) * self.size]

@@ -1,0 +1,54 @@
+"""The log evidence and its bounds, from importance weights."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.weights import Weights
+
+#: Estimates from weights with a heavier tail than this are not to be relied on.
+PARETO_LIMIT = 0.7
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log marginal likelihood, between the ELBO and the chi-square upper bound (CUBO).
+
+    Attributes:
+        estimate: Of log Z.
+        standard_error: The Monte Carlo error of `estimate`.
+        lower: The ELBO.
+        upper: The CUBO. Its estimate is biased low, so it is a bound only if `upper_supported`.
+        lower_error: The Monte Carlo error of `lower`.
+        upper_error: The Monte Carlo error of `upper`.
+        upper_supported: Whether the tail of the squared weights is light enough to estimate the CUBO.
+        reliable: Whether `estimate` and its error can be believed.
+    """
+
+    estimate: float
+    standard_error: float
+    lower: float
+    upper: float
+    lower_error: float
+    upper_error: float
+    upper_supported: bool
+    reliable: bool
+
+
+def importance_evidence(log_weights: Tensor, order: float = 2.0) -> Evidence:
+    """From the log weights of independent draws, (draws,). `order` is the CUBO's."""
+    weights = Weights(log_weights.double())
+    powered = Weights(order * weights.log)
+    lower = float(weights.log.mean())
+    return Evidence(
+        estimate=float(weights.log_mean),
+        standard_error=float(weights.log_mean_error),
+        lower=lower,
+        upper=float(powered.log_mean) / order,
+        lower_error=float(weights.log.std()) / len(log_weights) ** 0.5 if math.isfinite(lower) else 0.0,
+        upper_error=float(powered.log_mean_error) / order,
+        upper_supported=bool(pareto_k(powered.log) < PARETO_LIMIT),
+        reliable=bool(pareto_k(weights.log) < PARETO_LIMIT and weights.effective_size > 50),
+    )

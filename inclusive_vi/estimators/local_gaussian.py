@@ -1,0 +1,30 @@
+"""A Gaussian around one place of a posterior, as the warm start finds it and the reach check uses it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.families.density import Transported
+from inclusive_vi.families.family import dense_map
+from inclusive_vi.families.maps import Diagonal
+
+
+class LocalGaussian(NamedTuple):
+    """N(centre, factor factor'), where `factor` is a square matrix or, for many coordinates, a vector of sds."""
+
+    centre: Tensor
+    factor: Tensor
+
+    def density(self) -> Transported:
+        dense = self.factor.ndim == 2
+        return Transported([dense_map(*self) if dense else Diagonal(self.centre, self.factor.log())])
+
+    def distance(self, point: Tensor) -> float:
+        """Of a point from the centre, in sds."""
+        return float(self.density().pull(point)[0].norm().nan_to_num(nan=torch.inf))
+
+    def overlaps(self, other: "LocalGaussian") -> bool:
+        return (
+            max(self.distance(other.centre), other.distance(self.centre)) < 2 + 0.5 * len(self.centre) ** 0.5
+        )

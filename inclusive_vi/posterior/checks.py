@@ -1,0 +1,77 @@
+"""Whether a set of chains pins down every mean and sd."""
+
+from dataclasses import dataclass
+
+import torch
+
+from inclusive_vi.estimators.mixing import drift, mean_and_error, split_r_hat, standardise
+from inclusive_vi.models.latent import Space
+from inclusive_vi.posterior.chains import Chains
+
+#: A trusted mean is within this many sds, and a trusted sd within this share.
+TOLERANCE = 0.1
+#: Monte Carlo errors, on the same scale: what more draws aim for, and the most that is trusted.
+AIMED_ERROR, LARGEST_ERROR = 0.02, 0.03
+MOST_DIVERGENCES = 5e-4
+_LARGEST_R_HAT = 1.05
+
+
+@dataclass(frozen=True)
+class ChainCheck:
+    error: float
+    worst: str
+    ess: float
+    r_hat: float
+    drifting: bool
+    divergences: float
+
+    @property
+    def problems(self) -> list[str]:
+        found = []
+        if self.divergences > MOST_DIVERGENCES:
+            found.append(
+                f"{self.divergences:.2%} of HMC trajectories diverged, so some narrow part of the posterior may be "
+                "missed. Write hierarchical parts in non-centred form, and give each latent its true support."
+            )
+        if not self.r_hat < _LARGEST_R_HAT or self.drifting:
+            found.append(
+                f"The chains {'are still drifting' if self.drifting else 'disagree'} (R-hat {self.r_hat:.2f}). The "
+                "posterior may be improper, have several modes or be strongly curved. Try firmer priors, another "
+                "parameterisation, or a flow family."
+            )
+        if not self.error <= LARGEST_ERROR:
+            found.append(
+                f"The mean or sd of {self.worst} is uncertain by {self.error:.0%} of its sd. Its tails may be too "
+                "heavy for an sd to exist, or the chains too slow. Try a firmer prior, or a richer family."
+            )
+        return found
+
+
+def check_chains(chains: Chains, space: Space) -> ChainCheck:
+    draws = chains.draws.double()
+    values, free = standardise(space.flatten(draws)), standardise(draws)
+    mean_error = mean_and_error(values)[1]
+    errors = torch.maximum(mean_error, 0.5 * mean_and_error(values.square())[1]).nan_to_num(nan=torch.inf)
+    r_hat = torch.maximum(split_r_hat(free), split_r_hat(free.abs())).nan_to_num(nan=torch.inf)
+    shifts = [drift(quantity) for quantity in (free, free.abs())]
+    return ChainCheck(
+        error=float(errors.max()),
+        worst=space.names[int(errors.argmax())],
+        ess=min(float(mean_error.max().nan_to_num(nan=1.0) ** -2), float(draws[..., 0].numel())),
+        r_hat=float(r_hat.max()),
+        drifting=any(bool((shift.abs() > (5 * error).clamp_min(TOLERANCE)).any()) for shift, error in shifts),
+        divergences=chains.divergences,
+    )
+
+
+def own_draw_problems(own: Chains, corrected: Chains, space: Space) -> list[str]:
+    """Where q's uncorrected draws differ from corrected ones by more than is safe."""
+    own_values, values = (space.flatten(chains.draws).flatten(0, 1) for chains in (own, corrected))
+    shift = (own_values.mean(0) - values.mean(0)).abs() / values.std(0)
+    gaps = torch.maximum(shift, (own_values.std(0) / values.std(0) - 1).abs()).nan_to_num(0.0)
+    if gaps.max() < TOLERANCE - 2 * AIMED_ERROR:
+        return []
+    return [
+        f"Without correction, the mean or sd of {space.names[int(gaps.argmax())]} is off by about "
+        f"{float(gaps.max()):.0%} of its sd. Set correction to 'auto'."
+    ]

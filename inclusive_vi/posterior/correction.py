@@ -1,0 +1,206 @@
+"""From a trained approximation of shared latents to corrected draws, the evidence and a verdict."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.estimators.bridge import bridge_evidence
+from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
+from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.density import Transported
+from inclusive_vi.models.rows import Rows
+from inclusive_vi.models.target import FullDensity
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.chains import CHAINS, Chains, independent_chains, uncorrected_chains
+from inclusive_vi.posterior.checks import (
+    AIMED_ERROR,
+    MOST_DIVERGENCES,
+    ChainCheck,
+    check_chains,
+    own_draw_problems,
+)
+from inclusive_vi.posterior.diagnostics import Diagnostics
+from inclusive_vi.posterior.hamiltonian import HamiltonianSampler
+from inclusive_vi.posterior.reach import reach_problems
+from inclusive_vi.randomness import Noise
+
+logger = logging.getLogger("inclusive_vi")
+
+# Budgets are counted, not timed, so that a seed gives the same answer on every machine.
+_STORED_NUMBERS = 10**7
+_WEIGHED_TERMS, _DIFFERENTIATED_TERMS = 4 * 10**8, 2 * 10**9  # draws x rows
+_FIRST_DRAWS, _MOST_DRAWS = 12_800, 64_000
+_FEWEST_CALLS, _MOST_CALLS = 400, 10_000
+_PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
+
+
+class Corrected(NamedTuple):
+    chains: Chains
+    evidence: Evidence
+    diagnostics: Diagnostics
+
+
+class Corrector:
+    """Independent Metropolis first; HMC where that fails a check."""
+
+    def __init__(self, approximation: Approximation, rows: Rows, noise: Noise) -> None:
+        self.approximation, self.rows, self.noise = approximation, rows, noise
+        self.target = target = approximation.target
+        self.density = FullDensity(target, rows)
+        terms = max(rows.count, 1)
+        self.capacity = max(4096, min(_MOST_DRAWS, _STORED_NUMBERS // target.space.size))
+        self.most_draws = min(self.capacity, max(4 * CHAINS, _WEIGHED_TERMS // terms))
+        self.chains = CHAINS if terms < 10_000 and not target.batcher.looped else CHAINS // 2
+        self.most_calls = min(_MOST_CALLS, _DIFFERENTIATED_TERMS // (self.chains * terms))
+        if target.batcher.looped:
+            self.most_draws, self.most_calls = min(self.most_draws, 16_000), min(self.most_calls, 1500)
+
+    @torch.no_grad()
+    def run(self, method: str) -> Corrected:
+        points, log_weights, independent, check = self._independent()
+        tail = float(pareto_k(log_weights))
+        acceptance = float(independent.acceptance.mean())
+        evidence = importance_evidence(log_weights, getattr(self.approximation.objective, "order", 2.0))
+        chains, notes = independent, []
+        problems = self._weight_problems(log_weights, tail) or check.problems or self._reach(chains, evidence)
+        doubtful = problems or tail > _PARETO_FOR_IMH
+        if method == "hmc" or (method == "auto" and doubtful and not self._obstacle_to_hmc()):
+            if obstacle := self._obstacle_to_hmc():
+                raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
+            if method == "auto":
+                notes.append(
+                    f"Independent proposals from q were not enough (acceptance {acceptance:.0%}, k-hat {tail:.2f}), "
+                    "so the draws were corrected by HMC."
+                )
+                logger.info(notes[-1].replace("were corrected", "are being corrected"))
+            chains, check = self._hamiltonian(points, log_weights)
+            evidence = self._bridged(evidence, log_weights, chains, check)
+            problems = check.problems + self._reach(chains, evidence)
+        elif problems and method == "auto":
+            notes.append(f"HMC could not take over: {self._obstacle_to_hmc()}.")
+        if method == "none":
+            chains = uncorrected_chains(points)
+            problems = problems or own_draw_problems(chains, independent, self.target.space)
+        evidence = replace(evidence, reliable=evidence.reliable and (not problems or method == "none"))
+        if not evidence.reliable and not problems:
+            notes.append(
+                "The log evidence is unreliable, because q overlaps the posterior too little. Try a richer family."
+            )
+        if lost := int(torch.isneginf(log_weights).sum()):
+            notes.append(
+                f"{lost:,} of {len(log_weights):,} proposals had a NaN or infinite density, and were rejected."
+            )
+        diagnostics = Diagnostics(
+            trusted=not problems,
+            pareto_k=tail,
+            acceptance=acceptance,
+            messages=problems + notes,
+            correction=chains.method,
+            ess=check.ess,
+            r_hat=check.r_hat,
+            divergences=chains.divergences if chains.method == "hmc" else None,
+            modes=1 + len(self.approximation.rivals),
+        )
+        return Corrected(chains, evidence, diagnostics)
+
+    @torch.no_grad()
+    def extend(self, chains: Chains, count: int) -> Tensor:
+        """At least `count` more draws, made as these were."""
+        if chains.method != "hmc":
+            return independent_chains(*self._propose(count), self.noise).draws.flatten(0, 1)
+        sampler = HamiltonianSampler(self.density, self._whitener(), chains.points[-1], self.noise, 2 * count)
+        sampler.step_size, sampler.duration = chains.step_size, chains.duration
+        return sampler.run(math.ceil(count / chains.points.shape[1])).draws.flatten(0, 1)
+
+    def _propose(self, count: float) -> tuple[Tensor, Tensor]:
+        return self.approximation.propose(self.rows, CHAINS * math.ceil(count / CHAINS), self.noise)
+
+    def _independent(self) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
+        points, log_weights = self._propose(
+            min(self.most_draws, _FIRST_DRAWS // (2 if self.target.batcher.looped else 1))
+        )
+        if not log_weights.isfinite().any():
+            raise InclusiveVIError(
+                "The log density was NaN or infinite at every draw from the fitted approximation. Check that each "
+                "latent has its support, and lower learning_rate."
+            )
+        for last_try in (False, True):
+            chains = independent_chains(points, log_weights, self.noise)
+            check = check_chains(chains, self.target.space)
+            wanted = len(points) * min(check.error / AIMED_ERROR, 1e3) ** 2
+            more = min(1.5 * wanted, self.most_draws) - len(points)
+            if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.most_draws:
+                break
+            extra_points, extra_weights = self._propose(more)
+            points, log_weights = torch.cat([points, extra_points]), torch.cat([log_weights, extra_weights])
+        return points, log_weights, chains, check
+
+    def _weight_problems(self, log_weights: Tensor, tail: float) -> list[str]:
+        effective = float(Weights(log_weights).effective_size)
+        if tail < PARETO_LIMIT and effective > 0.01 * len(log_weights):
+            return []
+        return [
+            f"q misses part of the posterior (k-hat {tail:.2f}; {len(log_weights):,} draws are worth {effective:,.0f}). "
+            "Try correction 'auto', more updates, or a richer family: FullRankGaussian, StudentT or a flow."
+        ]
+
+    def _reach(self, chains: Chains, evidence: Evidence) -> list[str]:
+        rivals = [LocalGaussian(*rival) for rival in self.approximation.rivals]
+        count = max(8, min(256, self.most_draws // 100))
+        return reach_problems(
+            self.density, chains.draws.flatten(0, 1), rivals, evidence.estimate, count, self.noise
+        )
+
+    def _obstacle_to_hmc(self) -> str | None:
+        if not self.target.differentiable:
+            return "the model has no gradients"
+        if not isinstance(self.approximation.family(), Transported):
+            return "the family is not a map of noise"
+        return "the table has too many rows" if self.most_calls < _FEWEST_CALLS else None
+
+    def _whitener(self) -> Transported:
+        return self.approximation.family()
+
+    def _hamiltonian(self, points: Tensor, log_weights: Tensor) -> tuple[Chains, ChainCheck]:
+        # Distinct starts of fair weight: a plain resample could be one point, which would blind R-hat.
+        capped = log_weights.clamp_max(log_weights[log_weights.isfinite()].quantile(0.75))
+        order = (capped - (-self.noise.uniform(capped.shape).log()).log()).argsort(descending=True)
+        start = points[order[torch.arange(self.chains) % int(log_weights.isfinite().sum())]]
+        sampler = HamiltonianSampler(self.density, self._whitener(), start, self.noise, self.capacity)
+        sampler.warm_up(self.most_calls // 3)
+        moves, halvings = 60, 0
+        while True:
+            chains = sampler.run(moves, self.most_calls)
+            check = check_chains(chains, self.target.space)
+            affordable = (self.most_calls - sampler.calls) / (sampler.steps + 0.5)
+            if check.divergences > MOST_DIVERGENCES / 2 and halvings < 3 and affordable > 200:
+                sampler.step_size /= 2
+                sampler.discard()
+                moves, halvings = 60, halvings + 1
+                continue
+            if (check.error <= AIMED_ERROR and not check.problems) or affordable < 1:
+                return chains, check
+            if (
+                check.divergences > 4 * MOST_DIVERGENCES and sampler.moves >= 120
+            ):  # more draws would not mend it
+                return chains, check
+            growth = min(check.error / AIMED_ERROR, 10) ** 2 * 1.2
+            moves = math.ceil(sampler.moves * min(max(growth - 1, 0.5), 2))
+
+    def _bridged(
+        self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
+    ) -> Evidence:
+        if not self.approximation.objective.draws_from_family or check.problems:
+            return evidence
+        draws = chains.draws[:: max(1, chains.draws[..., 0].numel() // min(self.most_draws, _FIRST_DRAWS))]
+        estimate, error = bridge_evidence(log_weights, self.density(draws) - self._whitener().log_prob(draws))
+        if not math.isfinite(estimate + error):
+            return evidence
+        return replace(evidence, estimate=estimate, standard_error=error, reliable=error < 0.15)

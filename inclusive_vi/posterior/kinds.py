@@ -1,0 +1,22 @@
+"""Which kind of posterior each structure of model gets."""
+
+import importlib
+
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
+
+_KINDS = {
+    "shared": ("shared", "SharedPosterior"),
+    "per_row": ("per_row", "PerRowPosterior"),
+    "mixed": ("mixed", "MixedPosterior"),
+    "sequential": ("sequential", "SequentialPosterior"),
+}
+
+
+def make_posterior(
+    approximation: Approximation, dataset: Dataset, record: TrainingRecord, seed: int, correction: str
+) -> Posterior:
+    module, name = _KINDS[approximation.target.structure]
+    kind = getattr(importlib.import_module(f"inclusive_vi.posterior.{module}"), name)
+    return kind(approximation, dataset, record, seed, correction)

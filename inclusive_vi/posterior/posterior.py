@@ -1,0 +1,252 @@
+"""The result of a fit: what every kind of posterior offers."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.errors import InclusiveVIError, require_at_least
+from inclusive_vi.estimators.evidence import Evidence
+from inclusive_vi.models.latent import Values
+from inclusive_vi.models.model import Model
+from inclusive_vi.models.pictures import Picture
+from inclusive_vi.models.rows import Batch, Rows
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.diagnostics import Diagnostics
+from inclusive_vi.posterior.expectations import Expectation
+from inclusive_vi.randomness import Noise
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass
+class TrainingRecord:
+    """How training went. Each entry of `history` holds "update" and the mean statistics since the last."""
+
+    updates: int = 0
+    converged: bool = False
+    skipped: int = 0
+    notes: list[str] = field(default_factory=list)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+
+@dataclass
+class Glance:
+    """A cheap look at a fit in progress, for TensorBoard."""
+
+    scalars: dict[str, float] = field(default_factory=dict)
+    histograms: dict[str, Tensor] = field(default_factory=dict)
+    pictures: list[Picture] = field(default_factory=list)
+
+
+class Posterior:
+    """Draws, summaries, the evidence, diagnostics and predictions. `ivi.fit` and `ivi.load` make one.
+
+    The methods that docs/api.md lists are the public ones; the rest serve the training loop and the report.
+    Each structure of model has a subclass. What `_analyse` returns is stored with the posterior, so it
+    holds only plain data and tensors; the training rows are not stored.
+    """
+
+    #: How many new rows `predict` takes at once.
+    chunk_rows = 1024
+
+    def __init__(
+        self,
+        approximation: Approximation,
+        dataset: Dataset,
+        record: TrainingRecord,
+        seed: int,
+        correction: str,
+    ) -> None:
+        self.approximation, self.dataset, self.record = approximation, dataset, record
+        self.seed, self.correction = seed, correction
+        self.target = approximation.target
+        self.results: dict[str, Any] = {}
+        self._requests = 0
+
+    @property
+    def model(self) -> Model:
+        """The model, with its learned parameters."""
+        return self.target.model
+
+    def sample(self, count: int = 1000, *, correct: bool = True, seed: int | None = None) -> Values:
+        """Draws of each latent in its own support, (count, *shape).
+
+        Args:
+            count: How many.
+            correct: False gives the approximation's own draws.
+            seed: The same seed gives the same draws. Without one, each call gives others.
+        """
+        require_at_least(1, count=count)
+        self._requests += 1
+        keys = ("request", self._requests) if seed is None else ("seed", seed)
+        with torch.no_grad():
+            return self._sample(count, correct, self.noise(*keys))
+
+    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+        """mean, sd, q05, q50, q95 and mcse (the mean's Monte Carlo error) of each latent's entries.
+
+        Args:
+            original_units: Give a regression's coefficients per unit of the table's own columns, rather than
+                per sd of them.
+        """
+        raise NotImplementedError
+
+    def evidence(self) -> Evidence:
+        return Evidence(**self.analysed["evidence"])
+
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(**self.analysed["diagnostics"])
+
+    def expect(self, function: Callable[[Values], Tensor]) -> Expectation:
+        """The posterior mean of a function of one draw, as `.value` and `.standard_error`."""
+        raise InclusiveVIError("expect is for shared latents. Average over posterior.sample() instead.")
+
+    def predict(self, new_data: Any = None, **options: Any) -> pd.DataFrame:
+        """One row for each new row, in order, after the training preprocessing. See docs/api.md for columns."""
+        import pandas as pd
+
+        return pd.concat(self.predict_chunks(new_data, **options), ignore_index=True)
+
+    def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+        """`predict` a piece at a time, in memory that does not grow with the data."""
+        import pandas as pd
+
+        from inclusive_vi.data.convert import new_batches
+
+        if new_data is None:
+            raise InclusiveVIError("predict needs new rows: a file, a DataFrame or a dict of arrays.")
+        for number, (identity, tensors) in enumerate(
+            new_batches(new_data, self.dataset.layout, self.chunk_rows)
+        ):
+            with torch.no_grad():
+                columns = self._predict(self._checked(tensors), self.noise("predict", number), **options)
+            yield pd.concat([identity.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+
+    def to_arviz(self) -> Any:
+        """For `az.summary`, `az.loo` and the rest. It needs the `arviz` extra."""
+        from inclusive_vi.posterior.arviz_export import to_arviz
+
+        return to_arviz(self)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the intervals and marginals."""
+        from inclusive_vi.posterior.plots import plot_posterior
+
+        return plot_posterior(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from inclusive_vi.posterior.report import write_report
+
+        write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `ivi.load`. It holds no code and no training rows."""
+        from inclusive_vi.posterior.storage import save
+
+        self.analyse()
+        save(self, path)
+
+    def metrics(self) -> dict[str, Any]:
+        """What `metrics.json` holds. A figure that is not finite is None."""
+        evidence, diagnostics = self.evidence(), self.diagnostics()
+        figures = {
+            "log_evidence": evidence.estimate,
+            "log_evidence_error": evidence.standard_error,
+            "log_evidence_reliable": evidence.reliable,
+            "elbo": evidence.lower,
+            "elbo_error": evidence.lower_error,
+            "cubo": evidence.upper,
+            "cubo_error": evidence.upper_error,
+            "cubo_supported": evidence.upper_supported,
+            **asdict(diagnostics),
+            "updates": self.record.updates,
+            "skipped_updates": self.record.skipped,
+            "converged": self.record.converged,
+            **self.analysed.get("metrics", {}),
+        }
+        return {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in figures.items()
+        }
+
+    def __repr__(self) -> str:
+        parts = self.approximation
+        names = ", ".join(type(part).__name__ for part in (self.model, parts.family, parts.objective))
+        return f"Posterior({names}; {self.diagnostics().verdict if self.results else 'not yet analysed'})"
+
+    def analyse(self) -> None:
+        """Correct and diagnose, once."""
+        if self.results:
+            return
+        with torch.no_grad():
+            results = self._analyse()
+        notes = list(self.record.notes)
+        if self.record.skipped:
+            notes.append(f"{self.record.skipped:,} updates were not finite, and were skipped.")
+        results["diagnostics"]["messages"] += notes
+        self.results = results
+
+    @property
+    def analysed(self) -> dict[str, Any]:
+        self.analyse()
+        return self.results
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the training rows, if there were any, are at hand."""
+        return self.dataset.train.count == self.target.schema.rows
+
+    def noise(self, *keys: int | str) -> Noise:
+        return self.approximation.noise(self.seed, "posterior", *keys)
+
+    def glance(self) -> Glance:
+        """Scalars are named as in `metrics`: "log_evidence", "elbo", "cubo", "pareto_k"."""
+        raise NotImplementedError
+
+    def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
+        """For held-out rows: each one's log predictive density and, if there is one, its predictive mean.
+
+        It uses corrected draws once `analyse` has run, and cheaper ones before. None if it has no meaning.
+        """
+        return None
+
+    def pictures(self) -> list[Picture]:
+        return []
+
+    def _checked(self, tensors: Batch) -> Batch:
+        shapes = self.target.schema.shapes
+        if missing := [name for name in shapes if name not in tensors and name != self.model.observed]:
+            raise InclusiveVIError(
+                f"The new data lacks {', '.join(map(repr, missing))}, which the model was fitted with."
+            )
+        for name, tensor in tensors.items():
+            if name in shapes and tuple(tensor.shape[1:]) != shapes[name]:
+                raise InclusiveVIError(
+                    f"A row of '{name}' had shape {shapes[name]} in training, but has {tuple(tensor.shape[1:])} here."
+                )
+        rows = Rows(tensors)
+        rows.dtype, rows.device = self.approximation.dtype, self.approximation.device
+        batch = rows.take()
+        self.model.check(batch)
+        return batch
+
+    def _analyse(self) -> dict[str, Any]:
+        """At least "evidence" and "diagnostics", as `asdict` gives them; optionally further "metrics"."""
+        raise NotImplementedError
+
+    def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
+        raise NotImplementedError
+
+    def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
+        """Named columns with one entry for each row."""
+        raise NotImplementedError

@@ -1,0 +1,92 @@
+"""The posterior predictive of new rows, from draws of shared latents."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.batching import validation
+from inclusive_vi.models.latent import Values
+from inclusive_vi.models.rows import Batch
+from inclusive_vi.models.target import Target
+from inclusive_vi.posterior.summary import quantiles
+from inclusive_vi.randomness import seeded
+
+_DRAWS_PER_CALL = 256
+
+
+def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Each row's mean and variance given each draw: (draws, rows, ...)."""
+    rows = len(next(iter(batch.values())))
+    shape = (rows, *target.schema.shape(target.model.observed))
+
+    def moments(z: Values) -> Tensor:
+        distribution = target.model.predictive(z, batch)
+        return torch.stack([distribution.mean.expand(shape), distribution.variance.expand(shape)])
+
+    pieces = points.split(_DRAWS_PER_CALL)
+    both = torch.cat(
+        [target.map(moments, target.shared_space.constrain(piece), piece.shape[:1]) for piece in pieces]
+    )
+    return both[:, 0], both[:, 1]
+
+
+def log_predictive_density(target: Target, points: Tensor, batch: Batch) -> Tensor:
+    terms = torch.cat([target.log_likelihood(piece, batch) for piece in points.split(_DRAWS_PER_CALL)])
+    return terms.logsumexp(0) - math.log(len(points))
+
+
+def prediction_columns(
+    target: Target, points: Tensor, batch: Batch, centre: float, scale: float
+) -> dict[str, Any]:
+    """For two classes: the chance of class 1 with its uncertainty, and the likelier class. For numbers: a
+    new observation's mean, sd and quantiles, in the units centre + scale * y."""
+    model, space = target.model, target.shared_space
+    if not model.defines("predictive"):
+        raise InclusiveVIError(
+            f"predict needs {type(model).__name__} to define predictive(self, z, data). For a loaded model of "
+            "your own, use ivi.load(path, model=your_model)."
+        )
+    means, variances = predictive_moments(target, points, batch)
+    with validation(False):
+        binary = isinstance(model.predictive(space.constrain(points[0]), batch), Bernoulli)
+    columns: dict[str, np.ndarray]
+    if binary:
+        chance = means.mean(0).cpu().numpy()
+        columns = {"probability": chance, "sd": means.std(0).cpu().numpy(), **quantiles(means)}
+        columns["prediction"] = np.array(target.schema.labels.get(model.observed, [0, 1]))[
+            (chance > 0.5).astype(int)
+        ]
+    else:
+        with validation(False), seeded("predictive"):
+            distributions = (model.predictive(space.constrain(point), batch) for point in points)
+            observations = torch.stack(
+                [item.expand(_batch_shape(item, means)).sample() for item in distributions]
+            )
+        columns = {
+            "mean": (centre + scale * means.mean(0)).cpu().numpy(),
+            "sd": (scale * (variances.mean(0) + means.var(0)).sqrt()).cpu().numpy(),
+            **quantiles(centre + scale * observations),
+        }
+    return _spread_out(columns)
+
+
+def _batch_shape(distribution: torch.distributions.Distribution, means: Tensor) -> torch.Size:
+    return means.shape[1 : means.ndim - len(distribution.event_shape)]
+
+
+def _spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+    """One column for each entry, where an observation is a vector."""
+    spread = {}
+    for name, values in columns.items():
+        if values.ndim == 1:
+            spread[name] = values
+        else:
+            spread |= {
+                f"{name}[{index}]": entry for index, entry in enumerate(values.reshape(len(values), -1).T)
+            }
+    return spread

@@ -1,0 +1,173 @@
+"""The posterior of latents that all rows share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.estimators.evidence import Evidence, importance_evidence
+from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.models.batching import validation
+from inclusive_vi.models.latent import Values
+from inclusive_vi.models.model import LogDensity
+from inclusive_vi.models.pictures import Picture
+from inclusive_vi.models.rows import Batch
+from inclusive_vi.posterior.chains import Chains, uncorrected_chains
+from inclusive_vi.posterior.correction import Corrected, Corrector
+from inclusive_vi.posterior.diagnostics import Diagnostics
+from inclusive_vi.posterior.expectations import Expectation, expect, latent_means
+from inclusive_vi.posterior.posterior import Glance, Posterior
+from inclusive_vi.posterior.prediction import log_predictive_density, prediction_columns, predictive_moments
+from inclusive_vi.posterior.summary import summarise
+from inclusive_vi.randomness import Noise
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PREDICTIVE_DRAWS, _GLANCE_DRAWS, _GLANCE_TERMS = 2000, 256, 4 * 10**6
+_MOST_HISTOGRAMS = 24
+
+
+class SharedPosterior(Posterior):
+    """It keeps a pool of corrected draws, so that a saved posterior needs neither the data nor the code."""
+
+    @property
+    def chains(self) -> Chains:
+        return Chains(**self.analysed["chains"])
+
+    @property
+    def can_evaluate(self) -> bool:
+        """Whether the model's code and its training rows are both at hand."""
+        return self.has_data and not (isinstance(self.model, LogDensity) and self.model.function is None)
+
+    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+        chains, space = self.chains, self.target.space
+        if original_units:
+            from inclusive_vi.posterior.units import summary_in_original_units
+
+            return summary_in_original_units(self)
+        with torch.no_grad():
+            means = latent_means(chains, self.approximation)
+        return summarise(space.names, space.flatten(chains.draws.flatten(0, 1)), *means)
+
+    @torch.no_grad()
+    def expect(self, function: Callable[[Values], Tensor]) -> Expectation:
+        return expect(function, self.chains, self.approximation)
+
+    @torch.no_grad()
+    def glance(self) -> Glance:
+        rows, space = self.dataset.train, self.target.space
+        values = space.flatten(self._own_draws(_GLANCE_DRAWS, self.noise("glance")))
+        glance = Glance(histograms=dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)))
+        count = min(_GLANCE_DRAWS, _GLANCE_TERMS // max(rows.count, 1))
+        if count > 20:  # a large table would cost a pass over all of it
+            log_weights = self.approximation.propose(rows, count, self.noise("glance", self.record.updates))[
+                1
+            ]
+            evidence = importance_evidence(log_weights)
+            glance.scalars = {
+                "log_evidence": evidence.estimate,
+                "elbo": evidence.lower,
+                "cubo": evidence.upper,
+            }
+            glance.scalars["pareto_k"] = float(pareto_k(log_weights))
+        return glance
+
+    @torch.no_grad()
+    def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
+        if not self.target.has_likelihood:
+            return None
+        points = self._predictive_draws if self.results else self._own_draws(64, self.noise("glance"))
+        mean = (
+            predictive_moments(self.target, points, batch)[0].mean(0)
+            if self.model.defines("predictive")
+            else None
+        )
+        return log_predictive_density(self.target, points, batch), mean
+
+    @torch.no_grad()
+    def pictures(self) -> list[Picture]:
+        return self.model.pictures(self.target.space.constrain(self._predictive_draws), self.target.schema)
+
+    @cached_property
+    def _predictive_draws(self) -> Tensor:
+        pool = self.chains.draws.flatten(0, 1)
+        return pool[self.noise("predictive").permutation(len(pool))[:_PREDICTIVE_DRAWS]]
+
+    def _own_draws(self, count: int, noise: Noise) -> Tensor:
+        parts = self.approximation
+        return parts.objective.draw(parts.target, parts.family, self.dataset.train, count, noise)[0]
+
+    def _analyse(self) -> dict[str, Any]:
+        if self.can_evaluate:
+            corrected = Corrector(self.approximation, self.dataset.train, self.noise("correction")).run(
+                self.correction
+            )
+            corrected.diagnostics.messages.extend(self._validation_notes(corrected.chains.draws[-1, 0]))
+        else:
+            corrected = self._unchecked()
+        chains, evidence, diagnostics = corrected
+        return {
+            "chains": dict(vars(chains)),
+            "evidence": asdict(evidence),
+            "diagnostics": asdict(diagnostics),
+        }
+
+    def _unchecked(self) -> Corrected:
+        message = (
+            "This checkpoint is from an unfinished run, so its draws are neither corrected nor checked. Resume "
+            "the run, or load it with its model and data: ivi.load(path, model=..., data=...)."
+        )
+        warn(message)
+        unknown = math.nan
+        return Corrected(
+            uncorrected_chains(self._own_draws(4096, self.noise("correction"))),
+            Evidence(*[unknown] * 6, upper_supported=False, reliable=False),  # type: ignore[call-arg]
+            Diagnostics(trusted=False, pareto_k=unknown, acceptance=unknown, messages=[message]),
+        )
+
+    def _validation_notes(self, point: Tensor) -> list[str]:
+        """Fitting runs without argument validation, which would hide data outside a likelihood's support."""
+        z = self.target.space.constrain(point)
+        try:
+            with validation(True):
+                self.model.log_prior(z)
+                if self.target.has_likelihood:
+                    self.model.log_likelihood(z, self.dataset.train.take(slice(0, 2**13)))
+        except ValueError as error:
+            note = f"torch.distributions objects to the model at a posterior draw: {str(error).splitlines()[0][:300]}"
+            warn(note)
+            return [note]
+        except RuntimeError:  # mixed precisions, which only our own calls allow
+            pass
+        return []
+
+    def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
+        if not correct or self.chains.method == "none":
+            return self.target.space.constrain(self._own_draws(count, noise))
+        pool = self.chains.draws.flatten(0, 1)
+        if count > len(pool) and self.can_evaluate:
+            more = Corrector(self.approximation, self.dataset.train, noise).extend(
+                self.chains, count - len(pool)
+            )
+            pool = torch.cat([pool, more])
+        elif count > len(pool):
+            warn(
+                f"Only {len(pool):,} corrected draws were saved, so some repeat. For fresh ones, use "
+                "ivi.load(path, model=..., data=...)."
+            )
+        return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
+
+    def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
+        if options:
+            raise InclusiveVIError(f"predict takes no {', '.join(options)} for a model of shared latents.")
+        layout = self.dataset.layout
+        centre, scale = getattr(layout, "target_centre", 0.0), getattr(layout, "target_scale", 1.0)
+        return prediction_columns(self.target, self._predictive_draws, batch, centre, scale)

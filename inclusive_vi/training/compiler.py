@@ -1,0 +1,108 @@
+"""A pure function of groups of tensors, compiled when that pays and eager otherwise."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.models.batching import Batcher
+from inclusive_vi.training.update import Group
+
+logger = logging.getLogger("inclusive_vi")
+
+Function = Callable[..., tuple[Group, ...]]
+
+# Rough costs in seconds, for `auto`. They are fixed, not timed, so that a run is the same on every machine.
+_EAGER_PER_OPERATION, _COMPILE_PER_OPERATION, _COMPILE_FIXED = 6e-6, 0.02, 10.0
+_FEWEST_UPDATES, _MOST_OPERATIONS = 2000, 8000
+
+
+class Compiler:
+    """Turns functions into faster ones with the same signature. One failure makes every later one eager."""
+
+    def __init__(self, mode: bool | Literal["auto"], expected_updates: int, batcher: Batcher) -> None:
+        self.mode, self.expected_updates, self.batcher = mode, expected_updates, batcher
+        self.compiled = False
+        if mode == "auto" and (expected_updates < _FEWEST_UPDATES or batcher.looped):
+            self.mode = False
+
+    def __call__(self, function: Function, example: Sequence[Group]) -> Function:
+        if self.mode is False:
+            return function
+        try:
+            if self.batcher.looped:
+                raise RuntimeError("the model cannot be batched")
+            with _quiet(), self.batcher.tolerating():
+                return self._compile(function, example)
+        except Exception as error:  # whatever the compiler cannot do, eager mode still can
+            reason = str(error).strip().partition("\n")[0][:200]
+            logger.warning(f"Running without compilation: {type(error).__name__}: {reason}")
+            self.mode = False
+            return function
+
+    def _compile(self, function: Function, example: Sequence[Group]) -> Function:
+        import torch._inductor
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        input_names = [list(group) for group in example]
+        output_names: list[list[str]] = []
+
+        def flat_function(*tensors: Tensor) -> list[Tensor]:
+            groups = function(*_regroup(input_names, tensors))
+            output_names[:] = [list(group) for group in groups]
+            return [tensor.contiguous() for group in groups for tensor in group.values()]
+
+        # Clones, because tracing would take two inputs that are one tensor for the same input.
+        inputs = [
+            tensor.clone(memory_format=torch.contiguous_format)
+            for group in example
+            for tensor in group.values()
+        ]
+        # Tracing first lets through what Dynamo cannot follow (vmap, autograd, flows), and leaves no guards.
+        graph = make_fx(flat_function)(*inputs)
+        _simplify(graph)
+        operations = sum(node.op == "call_function" for node in graph.graph.nodes)
+        if self.mode == "auto" and not self.compiled and not self._pays(operations):
+            self.mode = False
+            return function
+        logger.info("Compiling the update. A later run of the same fit reuses the result.")
+        with torch.no_grad():
+            compiled = torch._inductor.compile(graph, inputs, {"cpp_wrapper": True, "size_asserts": False})
+            compiled(*inputs)  # so that a failure shows here, and not in mid-run
+        self.compiled = True
+        layout = [(index, name) for index, names in enumerate(input_names) for name in names]
+
+        def run(*groups: Group) -> tuple[Group, ...]:
+            return _regroup(
+                output_names, compiled(*[groups[index][name].contiguous() for index, name in layout])
+            )
+
+        return run
+
+    def _pays(self, operations: int) -> bool:
+        saved = self.expected_updates * operations * _EAGER_PER_OPERATION
+        return operations <= _MOST_OPERATIONS and saved > _COMPILE_FIXED + operations * _COMPILE_PER_OPERATION
+
+
+def _regroup(names: list[list[str]], tensors: Sequence[Tensor]) -> tuple[Group, ...]:
+    remaining = iter(tensors)
+    return tuple({name: next(remaining) for name in group} for group in names)
+
+
+def _simplify(graph: Any) -> None:
+    for node in list(graph.graph.nodes):
+        if node.target in (torch.ops.aten.detach.default, torch.ops.aten.alias.default):
+            node.replace_all_uses_with(node.args[0])
+    graph.graph.eliminate_dead_code()
+    graph.recompile()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

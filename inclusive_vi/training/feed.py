@@ -1,0 +1,72 @@
+"""What an update is given from outside: its rows and its noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.data.minibatches import EpochBatches, IndependentBatches
+from inclusive_vi.kernels.kernel import Shapes
+from inclusive_vi.models.rows import Rows
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.training.ranks import Ranks
+from inclusive_vi.training.update import Group
+
+_NUMBERS_PER_BLOCK, _MOST_UPDATES_PER_BLOCK = 2**16, 128
+
+
+class Feed:
+    """Both depend only on (seed, update, rank), however the run was cut into pieces."""
+
+    def __init__(self, approximation: Approximation, rows: Rows, seed: int, ranks: Ranks) -> None:
+        self.approximation, self.rows, self.seed, self.ranks = approximation, rows, seed, ranks
+        size = approximation.objective.rows_per_update
+        self.indexed = approximation.target.structure in ("per_row", "mixed")
+        self.batches: EpochBatches | IndependentBatches | None = None
+        if size is None:
+            self.whole = {name: tensor.contiguous() for name, tensor in rows.take().items()}
+            if self.indexed:
+                self.whole["row"] = torch.arange(rows.count, device=rows.device)
+        elif self.indexed:
+            self.batches = EpochBatches(
+                torch.arange(ranks.rank, rows.count, ranks.size), size, seed, ranks.rank
+            )
+        else:
+            self.batches = IndependentBatches(rows.count, size, seed, ranks.rank)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the noise's shapes, which an objective that changes course may change."""
+        self._shapes: dict[tuple[str, int], tuple[Shapes, int]] = {}
+        self._blocks: dict[tuple[str, int], tuple[int, list[Group]]] = {}
+
+    def batch(self, update: int) -> tuple[Group, int]:
+        """The rows of this update, and how many they are."""
+        if self.batches is None:
+            return self.whole, self.rows.count
+        index = self.batches.indices(update)
+        batch = self.rows.take(index)
+        if self.indexed:
+            batch["row"] = index.to(self.rows.device)
+        return batch, len(index)
+
+    def noise(self, update: int, method: str, rows: int) -> Group:
+        """Drawn for a block of updates at once: for a small model, seeding costs as much as the update."""
+        key = (method, rows)
+        if key not in self._shapes:
+            parts = self.approximation
+            shapes = parts.objective.noise_shapes(parts.target, parts.family, rows)
+            numbers = max(1, sum(math.prod(shape) for shape in shapes.values()))
+            self._shapes[key] = shapes, max(1, min(_MOST_UPDATES_PER_BLOCK, _NUMBERS_PER_BLOCK // numbers))
+        shapes, length = self._shapes[key]
+        block, position = divmod(update, length)
+        if key not in self._blocks or self._blocks[key][0] != block:
+            source = self.approximation.noise(self.seed, "update", method, rows, block, self.ranks.rank)
+            drawn: dict[str, tuple[Tensor, ...]] = {
+                name: source.normal((length, *shape)).unbind() for name, shape in shapes.items()
+            }
+            self._blocks[key] = (
+                block,
+                [{name: drawn[name][index] for name in drawn} for index in range(length)],
+            )
+        return self._blocks[key][1][position]

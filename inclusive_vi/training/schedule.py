@@ -1,0 +1,123 @@
+"""Step decay, iterate averaging and stopping, from how a run behaves rather than from its length."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.training.options import FitOptions
+
+_DECAY, _LAST_STAGE = 0.3, 2
+_NEGLIGIBLE_NATS = 0.02  # absolute, since a relative change means nothing where log Z is near zero
+
+
+@dataclass
+class Moments:
+    """A running count, mean and sum of squared deviations."""
+
+    count: int = 0
+    mean: float = 0.0
+    scatter: float = 0.0
+
+    def add(self, values: list[float]) -> None:
+        for value in values:
+            if math.isfinite(value):
+                self.count += 1
+                change = value - self.mean
+                self.mean += change / self.count
+                self.scatter += change * (value - self.mean)
+
+    @property
+    def variance_of_mean(self) -> float:
+        return self.scatter / max(self.count * (self.count - 1), 1)
+
+
+class Schedule:
+    """Cuts a run into windows, each `patience` updates or a fifth of the run so far, whichever is longer.
+
+    When two windows look alike the step size falls, twice in all. Windows are then averaged until the
+    average's standard error, as a root mean square over parameters, is under the tolerance.
+    """
+
+    _STATE = (
+        "stage",
+        "window_end",
+        "level",
+        "last_mean",
+        "average",
+        "averaged",
+        "scatter",
+        "degrees",
+        "converged",
+    )
+
+    def __init__(self, options: FitOptions, rate: float, patience: int) -> None:
+        self.options, self.first_rate, self.patience = options, rate, patience
+        self.window_end = patience
+        self.restart()
+
+    def restart(self) -> None:
+        self.stage, self.converged = 0, False
+        self.level: tuple[float, float] | None = None
+        self.last_mean: Tensor | None = None
+        self._forget_average()
+
+    def _forget_average(self) -> None:
+        self.average: Tensor | None = None
+        self.averaged, self.scatter, self.degrees = 0, 0.0, 0
+
+    @property
+    def rate(self) -> float:
+        return self.first_rate * (_DECAY**self.stage if self.options.decay else 1.0)
+
+    def estimate(self, parameters: Tensor, window_mean: Tensor, window_count: int) -> Tensor:
+        """The best parameters so far, given the latest ones and the mean of the open window."""
+        if not self.options.average:
+            return parameters
+        if self.average is not None:
+            return self.average.lerp(window_mean, window_count / (self.averaged + window_count))
+        return window_mean if window_count >= self.patience else parameters
+
+    def close_window(self, watched: Moments, window_mean: Tensor, length: int) -> None:
+        change = self._change(watched, window_mean, length)
+        settling = self.stage == _LAST_STAGE
+        # Sticky chains make the errors look too small, so only a gross change throws an average away.
+        if change > (4.0 if settling else 1.0):
+            self._forget_average()
+            self.converged = False
+        elif settling:
+            self._extend_average(window_mean, length)
+        else:
+            self.stage += 1
+        self.level, self.last_mean = (watched.mean, watched.variance_of_mean), window_mean
+        self.window_end += max(self.patience, self.window_end // 5)
+
+    def _change(self, watched: Moments, window_mean: Tensor, length: int) -> float:
+        """How much this window differs from the last, where 1 is the most that noise would explain."""
+        if self.level is None or self.last_mean is None:
+            return math.inf
+        drift = float((window_mean - self.last_mean).abs().max()) / self.rate
+        if drift > max(0.3 * length, 5 * length**0.5):  # some parameter moved one way all along
+            return math.inf
+        error = (watched.variance_of_mean + self.level[1]) ** 0.5
+        return abs(watched.mean - self.level[0]) / max(_NEGLIGIBLE_NATS, 2.5 * error)
+
+    def _extend_average(self, window_mean: Tensor, length: int) -> None:
+        if self.average is None:
+            self.average, self.averaged = window_mean, length
+            return
+        share = length / (self.averaged + length)
+        self.scatter += float((window_mean - self.average).square().mean()) * self.averaged * share
+        self.degrees += 1
+        self.average, self.averaged = self.average.lerp(window_mean, share), self.averaged + length
+        error = (self.scatter / self.degrees / self.averaged) ** 0.5
+        self.converged = self.degrees * window_mean.numel() >= 16 and error < self.options.tolerance
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._STATE}
+
+    def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
+        for name in self._STATE:
+            setattr(self, name, state[name].to(device) if isinstance(state[name], Tensor) else state[name])

@@ -1,0 +1,62 @@
+"""Making one update: in one piece where it can be, in two where something happens between."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from inclusive_vi.training.compiler import Compiler, Function
+from inclusive_vi.training.options import OptimizerFactory
+from inclusive_vi.training.ranks import Ranks
+from inclusive_vi.training.update import Group, Update, adam_step, commit
+
+
+class Stepper:
+    """Averaging over processes and a user's optimiser both come between the gradient and the step."""
+
+    def __init__(
+        self, update: Update, compiler: Compiler, ranks: Ranks, optimizer: OptimizerFactory | None
+    ) -> None:
+        self.update, self.compiler, self.ranks = update, compiler, ranks
+        self.buffers = dict(update.approximation.named_buffers())
+        self.optimizer = None
+        if optimizer is not None:
+            self._parameter = torch.nn.Parameter(update.initial_carry(0.0)["parameters"])
+            self.optimizer = optimizer([self._parameter])
+        self._functions: dict[tuple[Any, ...], Function] = {}
+
+    def reset(self) -> None:
+        """Forget compiled code, which an objective that changes course has outdated."""
+        self._functions.clear()
+
+    def __call__(
+        self, method: str, rows: int, carry: Group, state: Group, batch: Group, noise: Group
+    ) -> tuple[Group, ...]:
+        """The next carry, the next state and statistics."""
+        inputs = (carry, self.buffers, state, batch, noise)
+        fused = self.optimizer is None and self.ranks.size == 1
+        function = self._functions.get((method, rows))
+        if function is None:
+            pure = partial(self.update.whole if fused else self.update.gradient, method)
+            function = self._functions[method, rows] = self.compiler(pure, inputs)
+        if fused:
+            return function(*inputs)
+        gradient, proposed, statistics = function(*inputs)
+        gradient = {"gradient": self.ranks.average(gradient["gradient"])}
+        step = adam_step if self.optimizer is None else self._optimizer_step
+        carry, state, outcome = step(carry, gradient, state, proposed)
+        return carry, state, statistics | outcome
+
+    @torch.no_grad()
+    def _optimizer_step(
+        self, carry: Group, gradient: Group, state: Group, proposed: Group
+    ) -> tuple[Group, ...]:
+        assert self.optimizer is not None
+        self._parameter.copy_(carry["parameters"])
+        finite = gradient["gradient"].square().isfinite().all()
+        if finite:  # an optimiser's own state cannot be put back, so it must not see the gradient
+            self._parameter.grad = gradient["gradient"]
+            self.optimizer.param_groups[0]["lr"] = float(carry["rate"])
+            self.optimizer.step()
+        changes = {"parameters": self._parameter.detach()}
+        return commit(carry, changes, finite & self._parameter.isfinite().all(), state, proposed)
