@@ -37,7 +37,8 @@ def array_frame(values: Any, first_row: int = 0) -> DataFrame:
     array = np.asanyarray(values)
     if array.ndim == 0 or array.dtype.kind == "c":
         raise InclusiveVIError(
-            f"Cannot use this {type(values).__name__} as a table. Give a path, a DataFrame or an array of real numbers."
+            f"Cannot use this {type(values).__name__} as a table. Give a path, "
+            "a DataFrame or an array of real numbers."
         )
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
@@ -63,7 +64,8 @@ class ArrayFile:
             return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False))
         except (ValueError, EOFError) as error:
             raise InclusiveVIError(
-                f"Cannot read {self.path}: it is cut short or holds Python objects ({error}). Save an array of numbers."
+                f"Cannot read {self.path}: it is cut short or holds Python objects ({error}). "
+                "Save an array of numbers."
             ) from None
 
     def frames(self, chunk_rows: int | None) -> Iterator[DataFrame]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from inclusive_vi.data import spelling
 from inclusive_vi.data.columns import (
     cell,
-    counted,
     find_column,
     first_with,
     fold,
@@ -38,6 +38,14 @@ def find_levels(frame: DataFrame, name: str) -> list[str]:
     return sorted(labels, key=lambda label: (_meaning(label), label))
 
 
+def describe_levels(name: str, levels: list[str]) -> str:
+    note = f"'{name}' holds {len(levels):,} categories; each is compared with '{levels[0]}'."
+    meanings = Counter(map(_meaning, levels))
+    if alike := [level for level in levels if meanings[_meaning(level)] > 1]:
+        note += f" {listed(alike)} count as different; if they are not, spell them alike."
+    return note
+
+
 def _positions(labels: list[str], levels: list[str]) -> np.ndarray:
     """Each label's level, by its exact spelling or else the only one that means the same; -1 for none."""
     exact = {level: position for position, level in enumerate(levels)}
@@ -50,17 +58,16 @@ def _positions(labels: list[str], levels: list[str]) -> np.ndarray:
 
 
 def encode_categories(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
-    """Indicators (levels - 1, rows). Missing and unseen categories are NaN."""
+    """Indicators (rows, levels - 1). Missing and unseen categories are NaN."""
     codes, labels = labelled(frame, name)
     positions = _positions(labels, levels)
-    by_row = positions[codes]
+    by_row = positions[codes][:, None]
     if unseen := [label for label, position in zip(labels, positions, strict=False) if position < 0]:
-        rows = counted(int(((by_row < 0) & (codes >= 0)).sum()), "row")
         warn(
             f"Column '{name}' of {source(frame)} has categories that were not in the training rows: "
-            f"{listed(unseen)} ({rows}). They are treated as the training average."
+            f"{listed(sorted(unseen))}. They are treated as the training average."
         )
-    return np.where(by_row < 0, np.nan, np.arange(1, len(levels))[:, None] == by_row)
+    return np.where(by_row < 0, np.nan, np.arange(1, len(levels)) == by_row)
 
 
 def encode_groups(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
@@ -69,8 +76,8 @@ def encode_groups(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
     positions = _positions(labels, levels)
     for code in np.flatnonzero(positions[:-1] < 0):
         raise InclusiveVIError(
-            f"'{labels[code]}' in {cell(frame, name, first_with(codes, int(code)))} is not a group that the model "
-            f"was fitted with. Remove the row, or fit again with it. {suggest(labels[code], levels)}"
+            f"'{labels[code]}' in {cell(frame, name, first_with(codes, int(code)))} is not a group that the "
+            f"model was fitted with. Remove the row, or fit again with it. {suggest(labels[code], levels)}"
         )
     return positions[codes]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -9,6 +10,7 @@ from numbers import Number
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from inclusive_vi.data import spelling
 from inclusive_vi.errors import InclusiveVIError, suggest
@@ -17,7 +19,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def fold(name: object) -> str:
+@functools.lru_cache(maxsize=1 << 16)
+def fold(name: str | int) -> str:
     """A name without the differences of case, spacing and Unicode form that people overlook."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", str(name)).casefold()).strip()
 
@@ -69,10 +72,14 @@ def match_column(frame: DataFrame, name: str | int) -> str | None:
 def find_columns(frame: DataFrame, names: Iterable[str | int], role: str = "column") -> list[str]:
     """The frame's own spelling of each name. All that are absent are refused together."""
     found = [(name, match_column(frame, name)) for name in names]
-    absent = [str(name) for name, column in found if column is None]
+    exact = {column for name, column in found if column == str(name)}
+    # With columns `a` and `A` both wanted, one of them cannot stand in for the other.
+    absent = [
+        str(name) for name, column in found if column is None or (column != str(name) and column in exact)
+    ]
     present = [column for _, column in found if column is not None]
     if absent:
-        others = [str(column) for column in frame.columns if column not in set(present)]
+        others = list(frame.columns.difference(present, sort=False))
         advice = suggest(absent[0], others) if others else ""
         plural = "s" if len(absent) > 1 else ""
         raise InclusiveVIError(f"No {role}{plural} {listed(absent, 30)} in {source(frame)}. {advice}".strip())
@@ -126,19 +133,43 @@ def numbers(frame: DataFrame, name: str, *, allow_missing: bool = False) -> np.n
     return values
 
 
+def number_matrix(frame: DataFrame, names: list[str], *, allow_missing: bool = False) -> np.ndarray:
+    """`numbers` for many columns at once, as a new array (rows, columns)."""
+    block = frame[names]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in block.dtypes):
+        matrix = (
+            torch.from_numpy(block.to_numpy(np.float64, copy=True)).contiguous().numpy()
+        )  # a blocked transpose
+        if np.isfinite(matrix).all():
+            return matrix
+    return np.stack([numbers(frame, name, allow_missing=allow_missing) for name in names], axis=1)
+
+
+def count_missing(frame: DataFrame, names: list[str]) -> dict[str, int]:
+    """The number of missing cells in each of these columns that has any."""
+    dtypes = frame.dtypes.to_dict()
+    can_miss = [
+        name for name in names if not (isinstance(dtypes[name], np.dtype) and dtypes[name].kind in "biu")
+    ]
+    counts = frame[can_miss].isna().to_numpy().sum(0)
+    return {name: int(count) for name, count in zip(can_miss, counts, strict=True) if count}
+
+
 def _parse(frame: DataFrame, name: str) -> np.ndarray:
     codes, values = distinct(frame, name)
     texts = [value for value in values if isinstance(value, str)]
     truth = spelling.is_truth(texts)
-    decimal = frame.attrs.get("stated_decimal") or spelling.decimal_mark(texts) or frame.attrs.get("decimal")
+    shown = frame.attrs.get("stated_decimal") or spelling.decimal_mark(texts)
+    decimal = shown or frame.attrs.get("decimal")
+    in_doubt = decimal is None or frame.attrs.get("decimal") not in (None, decimal)
     parsed = np.full(len(values) + 1, np.nan)  # the last entry is for code -1
     for code, value in enumerate(values):
         number: Any = None
         if isinstance(value, str):
-            if decimal is None and spelling.is_ambiguous(value):
+            if in_doubt and spelling.is_ambiguous(value):
                 raise InclusiveVIError(
-                    f"'{value}' in {cell(frame, name, first_with(codes, code))} could have a decimal mark or a "
-                    "thousands separator. Set data.decimal to '.' or ','."
+                    f"'{value}' in {cell(frame, name, first_with(codes, code))} could have a decimal mark "
+                    "or a thousands separator. Set data.decimal to '.' or ','."
                 )
             number = (
                 spelling.TRUTH[value.casefold()] if truth else spelling.read_number(value, decimal or ".")
@@ -153,4 +184,19 @@ def _parse(frame: DataFrame, name: str) -> np.ndarray:
                 "a column of categories goes in data.categorical."
             )
         parsed[code] = number
+    _refuse_mixed_units(frame, name, codes, values, parsed)
     return parsed[codes]
+
+
+def _refuse_mixed_units(
+    frame: DataFrame, name: str, codes: np.ndarray, values: list[Any], parsed: np.ndarray
+) -> None:
+    """Dollars among euros, or 12 among percentages, which are read as fractions."""
+    units = [spelling.unit(value) if isinstance(value, str) else "" for value in values]
+    first = next((unit for unit in units if unit), "")
+    for code, unit in enumerate(units):
+        if unit != first and (unit or (first == "%" and abs(parsed[code]) > 1)):
+            raise InclusiveVIError(
+                f"'{values[code]}' in {cell(frame, name, first_with(codes, code))} is not in {first}, "
+                "as other cells there are. Write the column in one unit."
+            )

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +16,21 @@ from torch import Tensor
 
 from inclusive_vi.data import roles
 from inclusive_vi.data.categories import rows_where
-from inclusive_vi.data.columns import as_names, counted, find_columns, listed, match_column, numbers, source
+from inclusive_vi.data.columns import (
+    as_names,
+    count_missing,
+    counted,
+    find_columns,
+    listed,
+    match_column,
+    number_matrix,
+    numbers,
+    source,
+)
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.layout import Layout
 from inclusive_vi.data.table import Table
-from inclusive_vi.data.tabular import Tabular
+from inclusive_vi.data.tabular import Tabular, describe_imputed
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.models.rows import Batch, Rows
 
@@ -157,6 +168,7 @@ def new_batches(
     whole = layout is not None and not layout.exchangeable
     seen = skipped = 0
     has_target = None
+    imputed: Counter[str] = Counter()
     for frame in reading.read_chunks(data, options, None if whole else chunk_rows):
         frame = _name_by_position(frame, layout)
         if target is not None and isinstance(layout, Tabular) and layout.target_column is not None:
@@ -172,6 +184,8 @@ def new_batches(
         else:
             ids = frame[roles.named_ids(frame)] if layout is None else layout.identify(frame)
         batch = _as_given(frame, list(ids.columns)) if layout is None else layout.transform(frame)
+        if isinstance(layout, Tabular) and layout.missing == "impute":
+            imputed.update(count_missing(frame, find_columns(frame, layout.inputs)))
         if has_target is None:
             has_target = "y" in batch and not batch["y"].isnan().all()
         if not has_target:
@@ -179,6 +193,8 @@ def new_batches(
         yield _tidy_ids(ids), batch
     if skipped == seen:
         raise InclusiveVIError("No new row meets the conditions of data.where. Loosen them.")
+    if imputed:
+        warn(describe_imputed(imputed))
     if skipped:
         warn(f"data.where left out {skipped:,} of {counted(seen, 'new row')}.")
 
@@ -215,7 +231,7 @@ def _as_given(frame: DataFrame, ids: list[str]) -> Batch:
     """With no layout to go by, a column `y` is the target and the others are features in their order."""
     target = match_column(frame, "y")
     names = [name for name in frame.columns if name not in (target, *ids) and not roles.is_saved_index(name)]
-    batch = {"x": torch.from_numpy(np.stack([numbers(frame, name) for name in names], 1))} if names else {}
+    batch = {"x": torch.from_numpy(number_matrix(frame, names))} if names else {}
     if target is not None:
         batch["y"] = torch.tensor(numbers(frame, target, allow_missing=True))
     return batch
@@ -224,11 +240,6 @@ def _as_given(frame: DataFrame, ids: list[str]) -> Batch:
 def _tidy_ids(ids: DataFrame) -> DataFrame:
     """An empty cell makes a reader turn the id 7 into 7.0."""
     ids = ids.reset_index(drop=True)
-    whole = [
-        name
-        for name in ids
-        if ids[name].dtype.kind == "f"
-        and (ids[name].dropna().abs().mod(1) == 0).all()
-        and not ids[name].abs().max() > 2**53
-    ]
+    floats = {name: ids[name].dropna().abs() for name in ids if ids[name].dtype.kind == "f"}
+    whole = [name for name, values in floats.items() if ((values % 1 == 0) & (values < 2**53)).all()]
     return ids.astype(dict.fromkeys(whole, "Int64")) if whole else ids

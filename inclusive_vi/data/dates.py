@@ -29,12 +29,16 @@ _MONTH_YEAR = re.compile(r"(0?[1-9]|1[0-2])[-/]([12]\d{3})")
 _QUARTER = re.compile(r"([12]\d{3})[- ]?Q([1-4])")
 _MONTH_SHORT_YEAR = re.compile(rf"({_MONTH})[- ](\d\d)", re.IGNORECASE)
 _WORDED = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:(?:{_DAY}\.?[- /]?)?{_MONTH},?[- /]?|{_MONTH}[- /]{_DAY},?[- /])(?:\d{{4}}|\d\d){_TIME}"
-    rf"|\d{{4}}[- /]{_MONTH}(?:[- /]{_DAY})?",
+    rf"(?:[a-z]{{3,9}},? )?(?:(?:{_DAY}\.?[- /]?)?{_MONTH},?[- /]?|{_MONTH}[- /]{_DAY},?[- /])"
+    rf"(?:\d{{4}}|\d\d){_TIME}|\d{{4}}[- /]{_MONTH}(?:[- /]{_DAY})?",
     re.IGNORECASE,
 )
 _DATE_NAME = re.compile(r"\b(date|datetime|timestamp|datum|fecha|dob)\b")
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+
+
+def has_date_name(name: str) -> bool:
+    return bool(_DATE_NAME.search(fold(name)))
 
 
 def looks_like_dates(frame: DataFrame, name: str) -> bool:
@@ -42,7 +46,7 @@ def looks_like_dates(frame: DataFrame, name: str) -> bool:
     if frame[name].dtype.kind == "M":
         return True
     if is_numeric(frame, name):
-        return bool(_DATE_NAME.search(fold(name))) and bool(frame[name].min() >= 10_000)
+        return has_date_name(name) and bool(frame[name].min() >= 10_000)
     sample = frame[name].dropna().iloc[:200].tolist()
     patterns = (_YEAR_FIRST, _YEAR_LAST, _YEAR_MONTH, _MONTH_YEAR, _QUARTER, _WORDED)
     dates = sum(
@@ -89,8 +93,8 @@ def _day_comes_first(frame: DataFrame, name: str, codes: np.ndarray, values: lis
         # Nobody writes the month first with dots.
         if int(match[1]) != int(match[3]) and match[2] != ".":
             raise InclusiveVIError(
-                f"'{match[0]}' in {cell(frame, name, first_with(codes, code))} could have the day or the month "
-                f"first. Set {option} to true or false, or write dates like 2024-01-31."
+                f"'{match[0]}' in {cell(frame, name, first_with(codes, code))} could have the day or the "
+                f"month first. Set {option} to true or false, or write dates like 2024-01-31."
             )
     return True
 

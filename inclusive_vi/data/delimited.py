@@ -9,19 +9,20 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 import pandas as pd
 
 from inclusive_vi.data import limits, spelling
 from inclusive_vi.data.columns import as_names, fold
-from inclusive_vi.data.header import find_header
+from inclusive_vi.data.header import find_header, too_many_cells
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
     from inclusive_vi.data.table import Table
 
-_SAMPLE_BYTES = 1 << 21
+_SAMPLE_BYTES = 1 << 20
 _SAMPLE_CELLS = 20_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +30,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MARKUP = re.compile(r'\s*(<[!?a-z]\w+[ >]|\{\s*"|\[\s*[{\[])')
 _CODE_NOT_NUMBER = re.compile(r"0\d+|\d{16,}|\+\d+")
 
 
@@ -57,13 +59,14 @@ def _encoding(head: bytes, stated: str | None, source: str, notes: list[str]) ->
     start = head[:4000]
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be", "strict"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head, final=len(head) < _SAMPLE_BYTES)
-    except UnicodeDecodeError:
+    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head, len(head) < _SAMPLE_BYTES)
+    strays = 0 if text.isascii() else len(re.findall(r"[\udc80-\udcff]", text))
+    if strays:
         notes.append(
-            f"{source} is not UTF-8 and was read as Windows-1252. If its text looks wrong, set data.encoding."
+            f"Text in {source} that is not UTF-8 was read as Windows-1252. If it looks wrong, "
+            "set data.encoding."
         )
-        if not head.startswith(codecs.BOM_UTF8):
+        if len(re.findall(r"[^\x00-\x7f]", text)) < 2 * strays:
             return "cp1252", "replace"
     return "utf-8-sig", "inclusive_vi.windows"
 
@@ -76,7 +79,7 @@ def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
 
 def _delimiter(lines: list[str]) -> str:
     """The one that cuts most rows to one width. Commas come last, as they also occur inside numbers."""
-    lines = [line for line in lines[:200] if line.strip()]
+    lines = [line for line in lines[: 200 if len("".join(lines[:2])) < 1000 else 30] if line.strip()]
     best, best_share = None, 0.5
     for delimiter in ("\t", ";", "|", ","):
         if not any(delimiter in line for line in lines):
@@ -123,85 +126,130 @@ def _decimal(body: list[list[str]], delimiter: str) -> str | None:
     cells = [text for row in body for text in row if "." in text or "," in text]
     if shown := spelling.decimal_mark(cells):
         return shown
-    doubtful = [text for text in cells if spelling.is_ambiguous(text)]
-    return "." if delimiter != ";" and not any("," in text for text in doubtful) else None
+    if delimiter == ";" or any("," in text and spelling.is_ambiguous(text) for text in cells):
+        return None
+    if delimiter != ",":
+        for column in itertools.zip_longest(*body, fillvalue=""):
+            if any(map(str.isdecimal, column)) and any(map(spelling.is_ambiguous, column)):
+                return None  # 987 beside 1.234
+    return "."
+
+
+@dataclass
+class _Dialect:
+    encoding: str
+    errors: str
+    delimiter: str
+    decimal: str | None
+    names: list[str]  # ends in a spare column, which catches rows with too many cells
+    text_columns: list[int]
+    rows_above: int
+    lines_above: int  # more than the rows if a quoted title or name holds a line break
+
+
+def _sniff(head: bytes, source: str, options: Table, notes: list[str]) -> _Dialect:
+    encoding, errors = _encoding(head, options.encoding, source, notes)
+    text = codecs.getincrementaldecoder(encoding)(errors).decode(head)
+    if re.search(r"[\x00-\x08]", text[:4000]) or _MARKUP.match(text):
+        raise InclusiveVIError(
+            f"{source} is not a table: it holds binary data, JSON or HTML. Save it as CSV, xlsx, "
+            "Parquet or npy."
+        )
+    lines = io.StringIO(text, newline=None).readlines()
+    if len(head) == _SAMPLE_BYTES and len(lines) > 1:
+        lines.pop()
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    if declared:
+        lines[0] = "\n"
+    stated = options.delimiter or (declared[1] if declared else None)
+    delimiter = _stated_delimiter(stated) if stated else _delimiter(lines)
+    rows = _sample(lines, delimiter, source)
+    names, start, more = find_header(rows, options, source)
+    notes += more
+    body = rows[start:]
+    if all(len(row) == len(names) + 1 and row[-1] for row in body if row):
+        names = _with_row_names(names, body)
+    names = names + [""] * (max([len(names), *map(len, body)]) + 1 - len(names))
+    above: Any = _split(lines, delimiter)
+    list(itertools.islice(above, start))
+    decimal = options.decimal or _decimal(body, delimiter)
+    return _Dialect(
+        encoding,
+        errors,
+        delimiter,
+        decimal,
+        names,
+        _text_columns(names, body, options),
+        start,
+        above.line_num,
+    )
 
 
 def read_delimited(
     opener: Callable[[], IO[bytes]], source: str, options: Table, chunk_rows: int | None, notes: list[str]
 ) -> Iterator[pd.DataFrame]:
-    """Frames indexed by row number, with blank rows still in and one spare column to catch overlong rows."""
+    """Frames indexed by row number, with blank rows and nameless columns still in."""
     with opener() as stream:
         head = stream.read(_SAMPLE_BYTES)
-    encoding, errors = _encoding(head, options.encoding, source, notes)
     try:
-        text = codecs.getincrementaldecoder(encoding)(errors).decode(head)
-        if re.search(r"[\x00-\x08]", text[:4000]) or re.match(
-            r'\s*(<[!?a-z]\w+[ >]|\{\s*"|\[\s*[{\[])', text
-        ):
-            raise InclusiveVIError(
-                f"{source} is not a table that can be read. Save it as CSV, xlsx, Parquet or npy."
-            )
-        lines = io.StringIO(text, newline=None).readlines()
-        if len(head) == _SAMPLE_BYTES and len(lines) > 1:
-            lines.pop()
-        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-        if declared:
-            lines[0] = "\n"
-        stated = options.delimiter or (declared[1] if declared else None)
-        delimiter = _stated_delimiter(stated) if stated else _delimiter(lines)
-        rows = _sample(lines, delimiter, source)
-        names, start, more = find_header(rows, options, source)
-        notes += more
-        body = rows[start:]
-        if (
-            body
-            and {len(row) for row in body if row} == {len(names) + 1}
-            and all(row[-1] for row in body if row)
-        ):
-            names = _with_row_names(names, body)
-        width = max([len(names), *map(len, body)]) + 1
-        names = names + [""] * (width - len(names))
-        decimal = options.decimal or _decimal(body, delimiter)
-        settings: dict[str, Any] = {
-            "sep": r"\s+" if delimiter == " " else delimiter,
-            "header": None,
-            "names": range(width),
-            "decimal": decimal or "\x01",  # while the mark is in doubt, such cells stay text
-            "dtype": dict.fromkeys(_text_columns(names, body, options), object),
-            "keep_default_na": False,
-            "na_values": [""],
-            "skip_blank_lines": False,
-            "skipinitialspace": True,
-            "low_memory": False,
-        }
-        reader = _split(lines, delimiter)
-        for _ in itertools.islice(reader, start):
-            pass
-        with io.TextIOWrapper(opener(), encoding, errors) as handle:
-            for _ in range(reader.line_num):  # type: ignore[attr-defined]
-                handle.readline()
-            with pd.read_csv(_Padded(handle, delimiter, width), iterator=True, **settings) as chunks:
-                chunks.get_chunk(1)
-                while True:
-                    try:
-                        frame = chunks.get_chunk(chunk_rows or limits.MAX_CELLS // width + 1)
-                    except StopIteration:
-                        return
-                    frame.index = frame.index + start
-                    frame.columns = names
-                    frame.attrs["decimal"] = decimal
-                    yield frame
-    except UnicodeError:
+        dialect = _sniff(head, source, options, notes)
+        with io.TextIOWrapper(opener(), dialect.encoding, dialect.errors) as handle:  # type: ignore[type-var]
+            for frame in _parse(
+                handle, dialect, chunk_rows or limits.MAX_CELLS // (len(dialect.names) - 1) + 1
+            ):
+                _refuse_swallowed_rows(frame, dialect, source)
+                frame.columns = dialect.names
+                frame.attrs["decimal"] = dialect.decimal
+                yield frame
+    except UnicodeError as error:
         raise InclusiveVIError(
-            f"{source} is not valid {encoding} text. Set data.encoding to its encoding."
+            f"Cannot decode {source} ({error}). Set data.encoding to its encoding."
         ) from None
     except (csv.Error, pd.errors.ParserError) as error:
         if match := re.search(r"Expected \d+ fields in line (\d+)", str(error)):
-            raise too_many_cells(int(match[1]) + start - 1, source) from None
+            raise too_many_cells(int(match[1]) - 1 + dialect.rows_above, source) from None
+        match = re.search(r"string starting at row (\d+)", str(error))
+        where = f"in row {int(match[1]) + dialect.rows_above}" if match else f"somewhere ({error})"
         raise InclusiveVIError(
-            f"Cannot read {source}: a quotation mark may not be closed ({str(error).strip()})."
+            f"A quotation mark is not closed {where} of {source}. Close or remove it."
         ) from None
+
+
+def _parse(handle: IO[str], dialect: _Dialect, chunk_rows: int) -> Iterator[pd.DataFrame]:
+    for _ in range(dialect.lines_above):
+        handle.readline()
+    with pd.read_csv(
+        _Padded(handle, dialect.delimiter, len(dialect.names)),
+        sep=r"\s+" if dialect.delimiter == " " else dialect.delimiter,
+        header=None,
+        names=range(len(dialect.names)),
+        decimal=dialect.decimal or "\x01",  # while the mark is in doubt, such cells stay text
+        dtype=dict.fromkeys(dialect.text_columns, object) or None,
+        keep_default_na=False,
+        na_values=[""],
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        low_memory=False,
+        chunksize=chunk_rows,
+    ) as chunks:
+        chunks.get_chunk(1)
+        for frame in chunks:
+            frame.index = frame.index + dialect.rows_above
+            yield frame
+
+
+def _refuse_swallowed_rows(frame: pd.DataFrame, dialect: _Dialect, source: str) -> None:
+    """Two stray quotation marks in a column make one cell of all the rows between them."""
+    per_row = sum(map(bool, dialect.names)) - 1
+    for position in [
+        position for position, dtype in enumerate(frame.dtypes) if dtype.kind == "O" and per_row > 1
+    ]:
+        for text in frame[position].unique().tolist():
+            if isinstance(text, str) and 0 < text.count("\n") * per_row == text.count(dialect.delimiter):
+                row = frame.index[frame[position] == text][0]
+                raise InclusiveVIError(
+                    f"A quotation mark is not closed in row {row} of {source}. Close or remove it."
+                )
 
 
 class _Padded(io.TextIOBase):
@@ -214,13 +262,6 @@ class _Padded(io.TextIOBase):
     def read(self, size: int | None = -1) -> str:
         first, self._first = self._first, ""
         return first + self._handle.read(-1 if size is None else size)
-
-
-def too_many_cells(row: object, source: str) -> InclusiveVIError:
-    return InclusiveVIError(
-        f"Row {row} of {source} has a cell with no column name above it. Name the column, put quotes "
-        "around text that holds the delimiter, or set data.header or data.delimiter."
-    )
 
 
 def _with_row_names(names: list[str], body: list[list[str]]) -> list[str]:

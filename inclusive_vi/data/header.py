@@ -45,6 +45,7 @@ def find_header(rows: list[list[str]], options: Table, source: str) -> tuple[lis
     if options.header == 0:
         return numbered, position, []
 
+    notes: list[str] = []
     expected = expected_names(options)
     named = [candidate for candidate in wide if expected & set(map(fold, rows[candidate]))]
     if named and not any(2 * _numeric(rows[above]) > usual for above in wide if above < named[0]):
@@ -52,33 +53,71 @@ def find_header(rows: list[list[str]], options: Table, source: str) -> tuple[lis
     else:
         position = _below_titles(rows, wide, position)
         cells = [text for text in rows[position] if text]
-        counting = len(cells) > 1 and cells == numbered[: len(cells)]
-        if _numeric(cells) == len(cells) and not counting:
+        # pandas numbers unnamed columns, but a short row of data may count too.
+        counting = cells[:3] == ["0", "1", "2"] or rows[position][:2] == ["", "0"]
+        if (
+            counting
+            and cells[:-1] == numbered[: len(cells) - 1]
+            and cells[-1] in (str(len(cells) - 1), *_words(cells))
+        ):
+            notes.append(f"Took the numbers in row {position + 1} of {source} as its column names.")
+        elif _numeric(cells) == len(cells) and cells != numbered:
             note = (
                 f"{source} has no header, so its columns are numbered from 0. If it has one, set data.header."
             )
             return numbered, position, [note]
-        if 2 * _numeric(cells) > len(cells) and cells[:2] != ["0", "1"]:
+        elif 2 * _numeric(cells) > len(cells) or spelling.decimal_mark(cells):
             raise InclusiveVIError(
-                f"Row {position + 1} of {source} is mostly numbers, so it could be column names or data. "
+                f"Row {position + 1} of {source} holds numbers, so it could be column names or data. "
                 f"Set data.header to {position + 1} if it is names, or to 0 if there are none."
             )
-    titles = sum(map(any, rows[:position]))
-    notes = [f"Skipped {counted(titles, 'row')} above the header of {source}."] if titles else []
+    if titles := sum(map(any, rows[:position])):
+        notes.append(f"Skipped {counted(titles, 'row')} above the header of {source}.")
+    if _holds_units(rows[position + 1 : position + 12]):
+        notes.append(f"Skipped row {position + 2} of {source}, which has words over every column of numbers.")
+        return rows[position], position + 2, notes
     return rows[position], position + 1, notes
+
+
+def too_many_cells(row: object, source: str) -> InclusiveVIError:
+    return InclusiveVIError(
+        f"Row {row} of {source} has a cell with no column name above it. Name the column, put quotes "
+        "around text that holds the delimiter, or set data.header or data.delimiter."
+    )
+
+
+def _words(row: list[str]) -> list[str]:
+    return [
+        text
+        for text in row
+        if text and not spelling.is_number(text) and text.casefold() not in spelling.MISSING_WORDS
+    ]
+
+
+def _holds_units(rows: list[list[str]]) -> bool:
+    """Whether the first of these rows gives units: no number, and different words over columns of numbers."""
+    body = [row for row in rows[1:] if any(row)]
+    if len(body) < 2 or any(map(spelling.is_number, rows[0])):
+        return False
+    over_numbers = _words(
+        [top for top, *cells in zip(rows[0], *body, strict=False) if _numeric(cells) == len(cells)]
+    )
+    return len(set(over_numbers)) > 1 or any(text[0] in "([" for text in over_numbers)
 
 
 def _below_titles(rows: list[list[str]], wide: list[int], position: int) -> int:
     """A title may be as wide as the table: it then stands over a fuller row of words, or a gap and one."""
     for below in wide[1:10]:
         if _numeric(rows[below]):
-            if below == wide[1] and _numeric(rows[position]) == 0:
+            if _numeric(rows[below]) > 1 or _filled(rows[below]) > 2:
                 break
-            continue
-        has_numbers_under = any(_numeric(row) for row in rows[below + 1 : below + 4])
-        gap = not any(rows[below - 1])
-        if has_numbers_under and (
-            gap or _filled(rows[below]) > _filled(rows[position]) + (not rows[position][0])
+            continue  # a line such as "Year, 2024"
+        fuller = _filled(rows[below]) > _filled(rows[position]) + (not rows[position][0])
+        numbers_under = any(_numeric(row) for row in rows[below + 1 : below + 4])
+        if (
+            numbers_under
+            and (fuller or not any(rows[below - 1]))
+            and _words(rows[below]) == list(filter(None, rows[below]))
         ):
             return below
     return position

@@ -53,7 +53,7 @@ class Layout(Component):
         raise NotImplementedError
 
     def admit(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
-        """The usable rows of a training or held-out frame, and notes. Called after `fit`, never on new rows."""
+        """The usable training or held-out rows, and notes. Called after `fit`, never on new rows."""
         return frame, []
 
     def transform(self, frame: DataFrame) -> Batch:

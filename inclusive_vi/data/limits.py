@@ -19,7 +19,8 @@ def check_cells(rows: int, columns: int, what: str) -> None:
     check_columns(columns, what)
     if rows * columns > MAX_CELLS:
         raise InclusiveVIError(
-            f"{what} has at least {rows:,} rows of {columns:,} columns; the limit in memory is {MAX_CELLS:,} cells. "
+            f"{what} has at least {rows:,} rows of {columns:,} columns; "
+            f"the limit in memory is {MAX_CELLS:,} cells. "
             "Keep fewer, or save complete numeric rows as a .npy file, which is read from disk as needed."
         )
 

@@ -14,6 +14,7 @@ class Moments:
         self.lowest = np.full(columns, np.inf)
         self.highest = np.full(columns, -np.inf)
 
+    @np.errstate(over="ignore", invalid="ignore")  # the caller refuses what is not finite
     def add(self, chunk: np.ndarray) -> None:
         if not len(chunk):
             return

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import bz2
-import contextlib
 import gzip
 import lzma
 import os
-import re
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -19,10 +16,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from inclusive_vi.data import limits, sources, spelling
+from inclusive_vi.data import limits, sources
 from inclusive_vi.data.arrays import ArrayFile, array_frame, is_npy
-from inclusive_vi.data.columns import counted, listed, source
-from inclusive_vi.data.delimited import read_delimited, too_many_cells
+from inclusive_vi.data.columns import counted, listed
+from inclusive_vi.data.delimited import read_delimited
+from inclusive_vi.data.tidying import tidy
 from inclusive_vi.data.workbook import read_workbook
 from inclusive_vi.errors import InclusiveVIError, warn
 
@@ -45,14 +43,13 @@ _DAMAGED = (
     zlib.error,
     lzma.LZMAError,
 )
-_TOTAL = re.compile(r"((grand )?totals?|sum|average|mean|gesamt|summe):?", re.IGNORECASE)
 
 
 def read_table(data: Any, options: Table) -> tuple[pd.DataFrame, list[str]]:
     """The whole table, and notes on how it was read."""
     notes: list[str] = []
-    with contextlib.closing(_frames(data, options, None, notes)) as frames:
-        return next(frames), notes
+    (frame,) = _frames(data, options, None, notes)
+    return frame, notes
 
 
 def read_chunks(data: Any, options: Table, chunk_rows: int | None) -> Iterator[pd.DataFrame]:
@@ -62,26 +59,28 @@ def read_chunks(data: Any, options: Table, chunk_rows: int | None) -> Iterator[p
         while notes:
             warn(notes.pop(0))
         yield frame
+    for note in notes:
+        warn(note)
 
 
-def _frames(
-    data: Any, options: Table, chunk_rows: int | None, notes: list[str]
-) -> Generator[pd.DataFrame, None, None]:
+def _frames(data: Any, options: Table, chunk_rows: int | None, notes: list[str]) -> Iterator[pd.DataFrame]:
     is_file = isinstance(data, str | os.PathLike) and not sources.is_named_set(data)
     name = os.fspath(data) if isinstance(data, str | os.PathLike) else "the table"
-    rows = 0
+    rows, first, last = 0, None, None
     for frame in _from_file(data, name, options, chunk_rows, notes) if is_file else _from_memory(data):
         frame.attrs.update(source=name, stated_decimal=options.decimal)
         step = chunk_rows or max(len(frame), 1)
         if chunk_rows is None:
             limits.check_cells(*frame.shape, name)
         for start in range(0, len(frame), step):
-            chunk = _tidy(frame.iloc[start : start + step], options, chunk_rows is None, notes)
-            rows += len(chunk)
+            chunk = tidy(frame.iloc[start : start + step], options, chunk_rows is None, notes)
             if len(chunk):
+                rows, first, last = rows + len(chunk), first if rows else chunk.index[0], chunk.index[-1]
                 yield chunk
-    if not rows:
+    if first is None or last is None:
         raise InclusiveVIError(f"There are no rows of data in {name}.")
+    if is_file and (blank := last - first + 1 - rows):
+        notes.append(f"Skipped {counted(blank, 'blank row')} in {name}.")
 
 
 def _from_memory(data: Any) -> Iterator[pd.DataFrame]:
@@ -146,7 +145,7 @@ def _from_file(
                 else read_delimited(opener, name, options, chunk_rows, notes)
             )
             for frame in frames:
-                frame.attrs["typed"] = True
+                frame.attrs["by_hand"] = True
                 yield frame
     except InclusiveVIError:
         raise
@@ -188,93 +187,12 @@ def _read_parquet(path: Path, name: str, chunk_rows: int | None) -> Iterator[pd.
         limits.check_cells(0 if chunk_rows else file.metadata.num_rows, file.metadata.num_columns, name)
         start = 1
         for batch in file.iter_batches(chunk_rows, use_threads=False) if chunk_rows else [file.read()]:
-            frame = _index_as_columns(batch.to_pandas())
+            frame = batch.to_pandas()
+            for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+                if isinstance(index, dict) and index["name"]:  # a named range is stored as its bounds alone
+                    values = index["start"] + index["step"] * np.arange(start - 1, start - 1 + len(frame))
+                    frame.index = pd.Index(values, name=index["name"])
+            frame = _index_as_columns(frame)
             frame.index = pd.RangeIndex(start, start + len(frame))
             start += len(frame)
             yield frame
-
-
-def _tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> pd.DataFrame:
-    """`typed` frames are laid out by hand, so may have blank rows, spare columns and a footer."""
-    attrs = dict(frame.attrs)
-    frame = frame.copy(deep=False)
-    frame.attrs = {}  # pandas copies them at every step
-    names = [spelling.trim(spelling.spell(name)) for name in frame.columns]
-    frame.columns = range(len(names))
-    worded = [position for position, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
-    for position in worded:
-        frame[position] = _map_text(
-            frame[position], lambda text: spelling.trim(text) or None, attrs["source"], names[position]
-        )
-    if attrs.get("typed"):
-        filled = frame.notna().to_numpy()
-        used = filled.any(axis=1)
-        if not used.all():
-            frame, filled = frame[used], filled[used]
-        if whole and (footer := _footer_rows(frame, filled)):
-            notes.append(
-                f"Skipped {counted(footer, 'row')} of totals or remarks at the end of {attrs['source']}, from row {frame.index[-footer]}."
-            )
-            frame, filled = frame.iloc[:-footer], filled[:-footer]
-        first_named = next((position for position, name in enumerate(names) if name), 0)
-        for position in [position for position, name in enumerate(names) if not name]:
-            if not filled[:, position].any():
-                del frame[position]
-            elif position > first_named:
-                raise too_many_cells(frame.index[filled[:, position].argmax()], attrs["source"])
-
-    words = spelling.MISSING_WORDS if options.missing_values is None else _stated_missing(options)
-    codes = [number for word in words if (number := spelling.read_number(word, ".")) is not None]
-    for position in frame.columns if codes else [position for position in worded if position in frame]:
-        if position in worded:
-            frame[position] = _map_text(
-                frame[position],
-                lambda text: None if text.casefold() in words else text,
-                attrs["source"],
-                names[position],
-            )
-        if codes:
-            frame[position] = frame[position].mask(frame[position].isin(codes))
-    frame.columns = [names[position] or f"Unnamed: {position}" for position in frame.columns]
-    frame.attrs = attrs
-    if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
-        raise InclusiveVIError(
-            f"More than one column of {source(frame)} is called {listed(repeated)}. Rename them."
-        )
-    return frame
-
-
-def _stated_missing(options: Table) -> frozenset[str]:
-    given = options.missing_values
-    return frozenset(
-        spelling.spell(word).casefold() for word in (given if isinstance(given, list | tuple) else [given])
-    )
-
-
-def _map_text(column: pd.Series, change: Callable[[str], str | None], table: str, name: str) -> pd.Series:
-    try:
-        codes, distinct = column.factorize()
-    except TypeError:
-        raise InclusiveVIError(
-            f"Column '{name}' of {table} holds lists or records. Give each cell one value."
-        ) from None
-    before = distinct.tolist()
-    after = [change(value) if isinstance(value, str) else value for value in before]
-    if after == before:
-        return column
-    return pd.Series(np.array([*after, None], dtype=object)[codes], index=column.index, dtype=object)
-
-
-def _footer_rows(frame: pd.DataFrame, filled: np.ndarray) -> int:
-    """How many last rows are a total, or a lone remark where the table has several columns."""
-    count = 0
-    while count < min(10, len(frame) - 2):
-        cells = frame.iloc[-1 - count][filled[-1 - count]]
-        first, above = cells.iloc[0], frame[cells.index[0]].iloc[: -1 - count]
-        if not isinstance(first, str) or spelling.is_number(first) or above.eq(first).any():
-            break
-        remark = len(cells) == 1 and filled[0].sum() > 1 and re.search(r"[^\W\d]{2}.*[ :]|^#", first)
-        if not (remark or _TOTAL.fullmatch(first)):
-            break
-        count += 1
-    return count

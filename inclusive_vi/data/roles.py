@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from itertools import compress
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from inclusive_vi.data import spelling
 from inclusive_vi.data.columns import counted, fold, is_numeric, labelled, listed, numbers, source
-from inclusive_vi.data.dates import looks_like_dates
+from inclusive_vi.data.dates import has_date_name, looks_like_dates
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _CAMEL_CASE_ID = re.compile(r".*[a-z](Id|ID)")
 _SERIAL_NAME = re.compile(
     r"(.*[ .-])?(no|nr|num|number|key|code|serial|obs|case|subject|record|patient)\.?|.*id"
 )
+_SERIAL_DATES = (36_526, 51_136)  # the years 2000 to 2039
 _WITH_UNIT = re.compile(r"[<>~]?[+-]?\d[\d.,]*\s*[^\W\d]{0,6}")
 
 
@@ -49,6 +51,21 @@ def holds_numbers(frame: DataFrame, name: str) -> bool:
     with_units = len(labels) > 20 and all(_WITH_UNIT.fullmatch(label) for label in labels)
     mostly = 2 * counts[numeric].sum() >= counts.sum() or (len(labels) > 10 and numeric.mean() > 0.8)
     return bool(mostly) or with_units
+
+
+def plain_numbers(frame: DataFrame) -> set[str]:
+    """The columns that need no closer look, found at once so that wide tables load quickly."""
+    first_filled = frame.iloc[:1].notna().to_numpy()[0]
+    return {
+        name
+        for name, dtype, filled in zip(frame.columns, frame.dtypes, first_filled, strict=True)
+        if dtype.kind in "biuf" and filled and not _has_telling_name(frame, name)
+    }
+
+
+def _has_telling_name(frame: DataFrame, name: str) -> bool:
+    serial = _SERIAL_NAME.fullmatch(fold(name)) or name in frame.attrs.get("index_columns", ())
+    return bool(serial) or has_id_name(name) or is_saved_index(name) or has_date_name(name)
 
 
 def role(frame: DataFrame, name: str) -> Role:
@@ -86,13 +103,16 @@ def _is_serial(frame: DataFrame, name: str) -> bool:
     return _whole(values) and bool(dense_or_sorted) and len(np.unique(values)) == len(values)
 
 
-def may_be_row_number(frame: DataFrame, name: str) -> bool:
-    """Whole numbers that rise down the table or never repeat in a narrow range."""
+def _suspects(frame: DataFrame, names: list[str]) -> tuple[list[str], list[str]]:
+    """The numeric columns that count like an id, and those in the range of a spreadsheet's dates."""
+    names = [name for name, dtype in frame.dtypes[names].items() if dtype.kind in "iuf"]
+    top = np.sort(frame.iloc[:50][names].to_numpy(np.float64, na_value=np.nan), axis=0)
+    whole = (top == np.round(top)).all(0)
+    unique = whole & (np.diff(top, axis=0) > 0).all(0) & (len(frame) >= 20)
+    dated = whole & (top[0] >= _SERIAL_DATES[0]) & (top[-1] <= _SERIAL_DATES[1]) & (top[0] < top[-1])
     return (
-        len(frame) >= 20
-        and is_numeric(frame, name)
-        and frame[name].iloc[:50].is_unique
-        and _is_serial(frame, name)
+        [name for name in compress(names, unique) if _is_serial(frame, name)],
+        [name for name in compress(names, dated) if frame[name].dropna().between(*_SERIAL_DATES).all()],
     )
 
 
@@ -126,8 +146,11 @@ def explain(frame: DataFrame, left_out: dict[str, list[str]], used: list[str]) -
     for kind, names in left_out.items():
         advice = " To use one, list it in data.features." if kind == "id" else ""
         notes.append(f"Left out {counted(len(names), f'{kind} column')}: {listed(names)}.{advice}")
-    if serial := [name for name in used if may_be_row_number(frame, name)]:
+    serial, dated = _suspects(frame, used)
+    if serial:
+        notes.append(f"Used {listed(serial)} as numbers, which count like ids. If they are, set data.id.")
+    if dated:
         notes.append(
-            f"Used {listed(serial)} as a feature, though it counts like an id. If it is one, set data.id."
+            f"Used {listed(dated)} as numbers, which may be a spreadsheet's dates. If so, set data.drop."
         )
     return notes

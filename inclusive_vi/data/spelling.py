@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-MISSING_WORDS = frozenset(
-    {"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?", "-", "--", ".", "\u2013", "\u2014"}
-)
+MISSING_WORDS = frozenset({"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?", "."})
 TRUTH_PAIRS = (
     ("false", "true"),
     ("no", "yes"),
@@ -26,6 +24,7 @@ TRUTH = {word: float(value) for pair in TRUTH_PAIRS for value, word in enumerate
 
 _GAPS = " \u00a0\u202f\u2009'\u2019"
 _CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
+_LOOK_ALIKES = {0x2212: "-", 0x2013: "-", **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF3A)}}
 _SPELLINGS = {
     decimal: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"
@@ -44,7 +43,9 @@ def read_number(text: str, decimal: str) -> float | None:
     """The number spelled with this decimal mark, or None. Allows thousands separators, currency and %."""
     exponent = ""
     if not _SPELLINGS[decimal].fullmatch(text):
-        text = _CURRENCY.sub("", text.replace("\u2212", "-").removeprefix("'"), count=1)
+        text = _CURRENCY.sub("", text.translate(_LOOK_ALIKES).removeprefix("'"), count=1)
+        if text.endswith("-"):
+            text = "-" + text[:-1]
         if text.startswith("(") and text.endswith(")"):
             text = "-" + text[1:-1]
         if text.endswith("%") and "e" not in text.lower():
@@ -55,7 +56,7 @@ def read_number(text: str, decimal: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
-    return read_number(text, ".") is not None or read_number(text, ",") is not None
+    return text.isdecimal() or read_number(text, ".") is not None or read_number(text, ",") is not None
 
 
 def is_ambiguous(text: str) -> bool:
@@ -75,6 +76,12 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
                 if votes[marks[0]] == 1000:
                     break
     return votes.most_common(1)[0][0] if votes else None
+
+
+def unit(text: str) -> str:
+    """The currency or percent sign of a number, if any."""
+    match = _CURRENCY.search(text)
+    return match[0].strip() if match else "%" * text.endswith("%")
 
 
 def is_truth(texts: Iterable[str]) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import inspect
-import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -37,14 +36,14 @@ class Table:
         categorical: Columns that hold categories although they look like numbers.
         groups: Columns that give each row's group, for hierarchical models.
         id: Columns that identify a row, copied in front of predictions. By default those that look like ids.
-        positive: The target's class that becomes 1. By default yes, true, the larger number or the later word.
+        positive: The class that becomes 1. By default yes, true, the larger number or the later word.
         where: Keep only rows with these values, as in `{player: Stephen Curry}`. A list allows several.
         test_fraction: The share of rows held out at random.
         test_path: A second table of held-out rows.
         train_rows: Train on this many first rows and hold out the rest.
         split_seed: The seed that picks the rows of `test_fraction`.
         missing: What to do with missing cells: refuse them, drop their rows, or impute the training mean.
-        missing_values: The words or numbers that mark a missing cell, in place of NA, NaN, null, ? and the like.
+        missing_values: The words or numbers that mark a missing cell, in place of NA, NaN, null and so on.
         standardise: Give each feature mean 0 and sd 1 over the training rows.
         standardise_target: Do the same to a numeric target.
         binarise: Instead of standardising, make features 1 above this threshold and 0 otherwise.
@@ -53,7 +52,7 @@ class Table:
         encoding: The encoding of a text file, if not UTF-8, UTF-16 or Windows-1252.
         delimiter: The character between cells. Detected by default.
         decimal: The decimal mark, '.' or ','. Needed only if the file does not show it.
-        header: The row that holds the column names, counting from 1; 0 if there is none. Detected by default.
+        header: The row of column names, counting from 1; 0 if there is none. Detected by default.
         sheet: The sheet of a workbook, by name or counting from 1.
         layout: Another way to turn the table into tensors, such as a price series.
     """
@@ -98,7 +97,7 @@ class Table:
             return dataset
         frame, notes = reading.read_table(self.path, self)
         layout = self.new_layout(frame.attrs.get("target"))
-        if self.test_fraction and not layout.exchangeable:
+        if self._splits_at_random and not layout.exchangeable:
             raise InclusiveVIError(
                 f"The rows of a {type(layout).__name__} table cannot be held out at random. "
                 "Set data.test_fraction to 0; data.train_rows holds out the last rows."
@@ -123,32 +122,33 @@ class Table:
             raise InclusiveVIError(
                 f"data.test_fraction must be at least 0 and below 1, not {self.test_fraction}."
             )
-        if self.test_fraction and (self.train_rows is not None or self.test_path is not None):
-            other = "train_rows" if self.train_rows is not None else "test_path"
-            raise InclusiveVIError(
-                f"data.{other} and data.test_fraction both choose held-out rows. Set data.test_fraction to 0."
-            )
         require_at_least(1, train_rows=self.train_rows)
         require_at_least(0, split_seed=self.split_seed, header=self.header)
         if self.decimal is not None:
             require_choice("data.decimal", self.decimal, (".", ","))
 
+    @property
+    def _splits_at_random(self) -> bool:
+        return self.test_fraction > 0 and self.train_rows is None and self.test_path is None
+
     def held_out(self, rows: int, notes: list[str]) -> np.ndarray | range:
         """The positions of the rows that do not train, in order."""
+        if self.test_fraction and not self._splits_at_random:
+            notes.append("data.test_fraction is not used, as data.train_rows or data.test_path is set.")
         if self.train_rows is not None:
             if self.train_rows > rows:
                 notes.append(
                     f"data.train_rows is {self.train_rows:,}, but there are only {rows:,}: all of them train."
                 )
             return range(min(self.train_rows, rows), rows)
-        if not self.test_fraction:
+        if not self._splits_at_random:
             return range(rows, rows)
         count = max(1, round(self.test_fraction * rows))
         if count >= rows:
             raise InclusiveVIError(
                 f"data.test_fraction {self.test_fraction} leaves none of {counted(rows, 'row')} to train on."
             )
-        # RandomState, because NumPy promises that its stream never changes: a resumed run needs the same split.
+        # RandomState, whose stream NumPy never changes: a resumed run needs the same split.
         return np.sort(np.random.RandomState(self.split_seed % 2**32).permutation(rows)[:count])
 
     def new_layout(self, default_target: str | None = None) -> Layout:
@@ -167,9 +167,9 @@ class Table:
             )
         args, kwargs = layout._given
         given = dict(list(signature.bind(layout, *args, **kwargs).arguments.items())[1:])
-        if default_target is not None and isinstance(layout, Tabular) and given.get("target") is None:
-            if default_target not in as_names(self.drop) + as_names(self.features):
-                options.setdefault("target", default_target)
+        has_none = isinstance(layout, Tabular) and given.get("target") is None
+        if has_none and default_target not in (None, *as_names(self.drop), *as_names(self.features)):
+            options.setdefault("target", default_target)
         return type(layout)(**{**given, **options}) if options else copy.deepcopy(layout)
 
     def _matching(self, frame: DataFrame, notes: list[str]) -> DataFrame:
@@ -185,6 +185,4 @@ class Table:
 def _prepare(layout: Layout, frame: DataFrame, part: str, notes: list[str]) -> Rows:
     frame, more = layout.admit(frame)
     notes += [f"{note.rstrip('.')} ({part} rows)." for note in more]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Imputed ")  # the notes have already counted them
-        return Rows(layout.transform(frame))
+    return Rows(layout.transform(frame))

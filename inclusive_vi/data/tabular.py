@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
 
 from inclusive_vi.data import limits, roles
-from inclusive_vi.data.categories import encode_categories, encode_groups, find_levels
+from inclusive_vi.data.categories import describe_levels, encode_categories, encode_groups, find_levels
 from inclusive_vi.data.columns import (
     as_names,
+    count_missing,
     counted,
     find_column,
     find_columns,
     listed,
     match_column,
+    number_matrix,
     numbers,
     refuse_missing,
     source,
@@ -25,7 +28,7 @@ from inclusive_vi.data.columns import (
 from inclusive_vi.data.layout import Layout
 from inclusive_vi.data.moments import Moments
 from inclusive_vi.data.target import encode_classes, find_classes
-from inclusive_vi.errors import InclusiveVIError, require_choice, warn
+from inclusive_vi.errors import InclusiveVIError, require_choice
 from inclusive_vi.models.rows import Batch
 
 if TYPE_CHECKING:
@@ -37,7 +40,10 @@ _MISSING_ADVICE = "Fill it in, or set data.missing to 'drop' or 'impute'."
 
 
 class Tabular(Layout):
-    """Gives "x" (rows, features), "y" (rows,) and a tensor of codes for each group. See `Table` for the arguments."""
+    """Gives "x" (rows, features), "y" (rows,) and a tensor of codes for each group.
+
+    The arguments are those of the same names in `Table`.
+    """
 
     stored = (*Layout.stored, "columns", "target_column", "id_columns", "group_columns", "levels", "means")
 
@@ -74,6 +80,7 @@ class Tabular(Layout):
         self.binarise, self.divide_by, self.keep_constant = binarise, divide_by, keep_constant
 
         self.columns: list[str] = []
+        self._chosen: list[str] = []  # the inputs before constants go, whose missing cells drop a row
         self.target_column: str | None = None
         self.id_columns: list[str] = []
         self.group_columns: dict[str, str] = {}
@@ -98,10 +105,7 @@ class Tabular(Layout):
         for start in range(0, len(matrix), step):
             moments.add(matrix[start : start + step])
         notes += self.fit_features(moments)
-        notes += [
-            f"'{name}' holds categories; each is compared with '{levels[0]}'."
-            for name, levels in self.levels.items()
-        ]
+        notes += [describe_levels(name, levels) for name, levels in self.levels.items()]
         if self.target_column is not None:
             notes += self.fit_target(frame)
         return notes
@@ -129,21 +133,34 @@ class Tabular(Layout):
             )
         self.inputs, self.levels = [], {}
         left_out: dict[str, list[str]] = {}
+        plain = roles.plain_numbers(frame)
         for name in dict.fromkeys(frame.columns if self.features is None else named):
             if name in unwanted:
                 continue
-            role = "categories" if name in categorical else roles.role(frame, name)
+            role: roles.Role = "categories"
+            if name not in categorical:
+                role = "numbers" if name in plain else roles.role(frame, name)
             if name in named:
                 role = roles.role_as_feature(frame, name, role)
             if role == "categories":
                 self.levels[name] = []
             (self.inputs if role in ("numbers", "categories") else left_out.setdefault(role, [])).append(name)
+        if self.levels and (self.binarise is not None or self.divide_by is not None):
+            raise InclusiveVIError(
+                f"data.binarise and data.divide_by are for numbers, unlike {listed(list(self.levels))}. "
+                "Leave such columns out with data.drop."
+            )
+        self._chosen = list(self.inputs)
         self.id_columns = self.id_columns or left_out.get("id", [])
         return roles.explain(frame, left_out, [] if named else self.inputs)
 
     def fit_features(self, moments: Moments) -> list[str]:
         """Drop constant inputs and set the scales, from the moments of the encoded columns."""
         owners = [name for name in self.inputs for _ in self._names_of(name)]
+        if huge := list(compress(owners, ~np.isfinite(moments.squares))):
+            raise InclusiveVIError(
+                f"The numbers in {listed(huge)} are too large to square. Correct or rescale them."
+            )
         varying = {
             name for name, varies in zip(owners, moments.varies, strict=True) if varies or self.keep_constant
         }
@@ -188,13 +205,10 @@ class Tabular(Layout):
         notes = []
         if dropped := len(frame) - len(complete):
             notes.append(f"Dropped {counted(dropped, 'row')} with missing cells")
-        if self.missing == "impute":
-            holes = complete[find_columns(complete, self.inputs)].isna().sum()
-            if holes.any():
-                names = listed(list(holes.index[holes > 0]))
-                notes.append(
-                    f"Imputed {counted(int(holes.sum()), 'missing cell')} of {names} with the training mean"
-                )
+        if self.missing == "impute" and (
+            holes := count_missing(complete, find_columns(complete, self.inputs))
+        ):
+            notes.append(describe_imputed(holes))
         for group, column in self.group_columns.items():
             known = set(self.labels[group])
             self.labels[group] += [
@@ -203,12 +217,14 @@ class Tabular(Layout):
         return complete, notes
 
     def transform(self, frame: DataFrame) -> Batch:
-        find_columns(frame, dict.fromkeys([*self.inputs, *self.group_columns.values()]))
-        matrix = self._matrix(frame, fitted=True)
-        if self.missing == "impute" and np.isnan(matrix).any():
-            warn(f"Imputed missing cells of {source(frame)} with the training mean.")
-        batch = {"x": self.scale_features(matrix)}
-        if self.target_column is not None and (name := match_column(frame, self.target_column)) is not None:
+        used = find_columns(frame, dict.fromkeys([*self.inputs, *self.group_columns.values()]))
+        if self.missing != "impute":
+            for column in count_missing(frame, used[: len(self.inputs)]):
+                advice = "Fill it in, or set data.missing to 'impute'."
+                refuse_missing(frame, column, frame[column].isna().to_numpy(), advice)
+        batch = {"x": self.scale_features(self._matrix(frame))}
+        name = None if self.target_column is None else match_column(frame, self.target_column)
+        if name is not None and name not in used:
             if "y" in self.labels:
                 batch["y"] = torch.from_numpy(encode_classes(frame, name, self.labels["y"]))
             else:
@@ -248,29 +264,26 @@ class Tabular(Layout):
 
     def _complete_rows(self, frame: DataFrame) -> DataFrame:
         needed = [*self.group_columns.values(), *as_names(self.target_column)]
-        keep = np.ones(len(frame), dtype=bool)
-        for name in find_columns(
-            frame, dict.fromkeys(needed if self.missing == "impute" else self.inputs + needed)
-        ):
-            if frame[name].hasnans:
-                absent = frame[name].isna().to_numpy()
-                if self.missing == "refuse":
-                    refuse_missing(frame, name, absent, _MISSING_ADVICE)
-                keep &= ~absent
-        return frame if keep.all() else frame[keep]
+        if self.missing != "impute":
+            needed = [name for name in self._chosen if match_column(frame, name)] + needed
+        incomplete = list(count_missing(frame, find_columns(frame, dict.fromkeys(needed))))
+        if incomplete and self.missing == "refuse":
+            refuse_missing(frame, incomplete[0], frame[incomplete[0]].isna().to_numpy(), _MISSING_ADVICE)
+        return frame.dropna(subset=incomplete) if incomplete else frame
 
-    def _matrix(self, frame: DataFrame, fitted: bool = False) -> np.ndarray:
+    def _matrix(self, frame: DataFrame) -> np.ndarray:
         """The encoded inputs, with NaN wherever the training mean is to stand in."""
-        by_feature = np.empty((len(self._feature_names()), len(frame)))
-        start = 0
-        for name, column in zip(self.inputs, find_columns(frame, self.inputs), strict=True):
-            if fitted and self.missing != "impute" and frame[column].hasnans:
-                advice = "Fill it in, or set data.missing to 'impute'."
-                refuse_missing(frame, column, frame[column].isna().to_numpy(), advice)
-            stop = start + len(self._names_of(name))
-            if name in self.levels:
-                by_feature[start:stop] = encode_categories(frame, column, self.levels[name])
-            else:
-                by_feature[start] = numbers(frame, column, allow_missing=True)
-            start = stop
-        return torch.from_numpy(by_feature).T.contiguous().numpy()
+        columns = find_columns(frame, self.inputs)
+        if not self.levels:
+            return number_matrix(frame, columns, allow_missing=True)
+        blocks = [
+            encode_categories(frame, column, self.levels[name])
+            if name in self.levels
+            else number_matrix(frame, [column], allow_missing=True)
+            for name, column in zip(self.inputs, columns, strict=True)
+        ]
+        return np.concatenate(blocks, axis=1)
+
+
+def describe_imputed(holes: Mapping[str, int]) -> str:
+    return f"Imputed {counted(sum(holes.values()), 'missing cell')} of {listed(list(holes))} with the training mean."

@@ -15,7 +15,7 @@ from inclusive_vi.errors import InclusiveVIError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_NEGATION = re.compile(r"(no|not|non)\b|(neg|negative|none|absent|control|normal|healthy)$")
+_NEGATION = re.compile(r"(no|not|non)\b|(-|neg|negative|none|absent|control|normal|healthy)$")
 
 
 def _key(label: str) -> str:
@@ -39,7 +39,8 @@ def find_classes(
     if len(classes) != 2:
         raise InclusiveVIError(
             f"The target '{name}' needs two classes, but the training rows of {source(frame)} hold "
-            f"{listed(classes) or 'no value'}. Check data.target, and that the rows kept include both classes."
+            f"{listed(classes) or 'no value'}. Check data.target, "
+            "and that the rows kept include both classes."
         )
     if positive is None:
         return classes
@@ -57,8 +58,10 @@ def _worded_classes(frame: DataFrame, name: str) -> list[str]:
     if len(classes) > 2:
         rarest = int(np.bincount(codes[codes >= 0]).argmin())
         raise InclusiveVIError(
-            f"The target '{name}' holds {len(classes):,} different words ({listed(classes)}), but must hold numbers "
-            f"or two classes. The rarest, '{labels[rarest]}', is in {cell(frame, name, first_with(codes, rarest))}. "
+            f"The target '{name}' holds {len(classes):,} different words ({listed(classes)}), "
+            "but must hold numbers "
+            f"or two classes. The rarest, '{labels[rarest]}', "
+            f"is in {cell(frame, name, first_with(codes, rarest))}. "
             "Correct or merge them, or keep two with data.where."
         )
     if spelling.is_truth(classes):

@@ -43,7 +43,8 @@ def _choose_sheet(book: Any, options: Table, source: str, notes: list[str]) -> A
     fitting = [sheet for sheet in tables if any(expected <= set(map(fold, row)) for row in tops[sheet])]
     if len(fitting) != 1:
         raise InclusiveVIError(
-            f"{source} has the sheets {listed([sheet.title for sheet in filled])}. Choose one with data.sheet."
+            f"{source} has the sheets {listed([sheet.title for sheet in filled])}. "
+            "Choose one with data.sheet."
         )
     notes.append(f"Read the sheet '{fitting[0].title}' of {source}.")
     return fitting[0]
@@ -63,7 +64,7 @@ def read_workbook(path: Path, source: str, options: Table, notes: list[str]) -> 
                 rows[number] = row
                 limits.check_cells(len(rows), len(row), source)
     notes += more
-    frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).infer_objects()
-    frame = frame.reindex(columns=range(max(len(names), frame.shape[1])))
-    frame.columns = names + [""] * (frame.shape[1] - len(names))
-    yield frame
+    width = max([len(names), *map(len, rows.values())])
+    padded = [[*row, *[None] * (width - len(row))] for row in rows.values()]
+    columns = names + [""] * (width - len(names))
+    yield pd.DataFrame(padded, index=list(rows), columns=columns, dtype=object).infer_objects()
