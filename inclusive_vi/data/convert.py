@@ -54,7 +54,9 @@ def _tensor(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach()
     try:
-        array = np.asarray(values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values)
+        array = np.asarray(
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+        )
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
         if array.dtype.kind not in "biuf":

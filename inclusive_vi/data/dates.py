@@ -43,7 +43,7 @@ def has_date_name(name: str) -> bool:
 
 def looks_like_dates(frame: DataFrame, name: str) -> bool:
     """Whether most cells are dates. Numbers count only under a name such as `date`."""
-    if frame[name].dtype.kind == "M":
+    if frame[name].dtype.kind in "mM":
         return True
     if is_numeric(frame, name):
         return has_date_name(name) and bool(frame[name].min() >= 10_000)

@@ -71,7 +71,7 @@ def _frames(data: Any, options: Table, chunk_rows: int | None, notes: list[str])
         frame.attrs.update(source=name, stated_decimal=options.decimal)
         step = chunk_rows or max(len(frame), 1)
         if chunk_rows is None:
-            limits.check_cells(*frame.shape, name)
+            limits.check_cells(len(frame), frame.shape[1], name)
         for start in range(0, len(frame), step):
             chunk = tidy(frame.iloc[start : start + step], options, chunk_rows is None, notes)
             if len(chunk):

@@ -108,7 +108,7 @@ def _suspects(frame: DataFrame, names: list[str]) -> tuple[list[str], list[str]]
     names = [name for name, dtype in frame.dtypes[names].items() if dtype.kind in "iuf"]
     top = np.sort(frame.iloc[:50][names].to_numpy(np.float64, na_value=np.nan), axis=0)
     whole = (top == np.round(top)).all(0)
-    unique = whole & (np.diff(top, axis=0) > 0).all(0) & (len(frame) >= 20)
+    unique = whole & (top[1:] > top[:-1]).all(0) & (len(frame) >= 20)
     dated = whole & (top[0] >= _SERIAL_DATES[0]) & (top[-1] <= _SERIAL_DATES[1]) & (top[0] < top[-1])
     return (
         [name for name in compress(names, unique) if _is_serial(frame, name)],

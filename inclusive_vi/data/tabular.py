@@ -286,4 +286,5 @@ class Tabular(Layout):
 
 
 def describe_imputed(holes: Mapping[str, int]) -> str:
-    return f"Imputed {counted(sum(holes.values()), 'missing cell')} of {listed(list(holes))} with the training mean."
+    cells = counted(sum(holes.values()), "missing cell")
+    return f"Imputed {cells} of {listed(list(holes))} with the training mean."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -48,7 +49,8 @@ def tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> 
             if (coded := frame[position].isin(codes)).any():
                 frame[position] = frame[position].mask(coded)
 
-    names = [names[position] or f"Unnamed: {position}" for position in frame.columns]
+    nameless = (f"Unnamed: {number}" for number in itertools.count() if f"Unnamed: {number}" not in names)
+    names = [names[position] or next(nameless) for position in frame.columns]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InclusiveVIError(f"More than one column of {source} is called {listed(repeated)}. Rename them.")
     frame.columns = pd.Index(names, dtype=object)

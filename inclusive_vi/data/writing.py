@@ -49,6 +49,5 @@ def write_csv(
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InclusiveVIError(
-            f"Cannot write {getattr(destination, 'name', destination)}: {error.strerror or error}."
-        ) from None
+        name = destination if isinstance(destination, str | os.PathLike) else "the output"
+        raise InclusiveVIError(f"Cannot write {name}: {error.strerror or error}.") from None
