@@ -10,6 +10,8 @@ from inclusive_vi.estimators.weights import Weights
 
 #: Estimates from weights with a heavier tail than this are not to be relied on.
 PARETO_LIMIT = 0.7
+_FEWEST_EFFECTIVE_DRAWS = 50
+_ERRORS = 3.0  # the half-width of an interval, in standard errors
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,9 @@ class Evidence:
         upper: The CUBO. Its estimate is biased low, so it is a bound only if `upper_supported`.
         lower_error: The Monte Carlo error of `lower`.
         upper_error: The Monte Carlo error of `upper`.
-        upper_supported: Whether the tail of the squared weights is light enough to estimate the CUBO.
+        upper_supported: Whether the powered weights are even enough to estimate the CUBO.
         reliable: Whether `estimate` and its error can be believed.
+        order: The power of the weights in the CUBO.
     """
 
     estimate: float
@@ -35,6 +38,22 @@ class Evidence:
     upper_error: float
     upper_supported: bool
     reliable: bool
+    order: float = 2.0
+
+    def __post_init__(self) -> None:
+        # An estimate from elsewhere, such as a bridge to HMC draws, can expose mass that the weights missed.
+        if self.upper < self.estimate - _ERRORS * math.hypot(self.standard_error, self.upper_error):
+            object.__setattr__(self, "upper_supported", False)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where log Z lies: around the estimate if that is reliable, and else between the bounds that hold."""
+        if self.reliable:
+            margin = _ERRORS * self.standard_error
+            return self.estimate - margin, self.estimate + margin
+        low = self.lower - _ERRORS * self.lower_error
+        high = self.upper + _ERRORS * self.upper_error if self.upper_supported else math.inf
+        return -math.inf if math.isnan(low) else low, high
 
 
 def importance_evidence(log_weights: Tensor, order: float = 2.0) -> Evidence:
@@ -49,6 +68,11 @@ def importance_evidence(log_weights: Tensor, order: float = 2.0) -> Evidence:
         upper=float(powered.log_mean) / order,
         lower_error=float(weights.log.std()) / len(log_weights) ** 0.5 if math.isfinite(lower) else 0.0,
         upper_error=float(powered.log_mean_error) / order,
-        upper_supported=bool(pareto_k(powered.log) < PARETO_LIMIT),
-        reliable=bool(pareto_k(weights.log) < PARETO_LIMIT and weights.effective_size > 50),
+        upper_supported=_can_be_averaged(powered),
+        reliable=_can_be_averaged(weights),
+        order=order,
     )
+
+
+def _can_be_averaged(weights: Weights) -> bool:
+    return bool(pareto_k(weights.log) < PARETO_LIMIT and weights.effective_size > _FEWEST_EFFECTIVE_DRAWS)
