@@ -76,11 +76,11 @@ def test_numeric_target_keeps_its_units():
 
 
 def test_scaling_is_fitted_on_training_rows_only():
-    values = np.random.default_rng(0).normal(1e6, [1, 50, 3], (60_000, 3))
-    values[50_000:] += 100
-    dataset = load(values, target=-1, train_rows=50_000, standardise_target=True)
-    expected = StandardScaler().fit(values[:50_000]).transform(values)
-    for rows, wanted in ((dataset.train, expected[:50_000]), (dataset.test, expected[50_000:])):
+    values = np.random.default_rng(0).normal(1e6, [1, 50, 3], (90_000, 3))
+    values += np.linspace(0, 100, 90_000)[:, None]  # a drift, so that chunks have different means
+    dataset = load(values, target=-1, train_rows=80_000, standardise_target=True)
+    expected = StandardScaler().fit(values[:80_000]).transform(values)
+    for rows, wanted in ((dataset.train, expected[:80_000]), (dataset.test, expected[80_000:])):
         np.testing.assert_allclose(np.column_stack(list(rows.take().values())), wanted, atol=1e-6)
 
 
