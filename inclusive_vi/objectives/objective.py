@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
-from inclusive_vi.families.family import Family
+from inclusive_vi.families.family import DENSE_LIMIT, Family
 from inclusive_vi.kernels.kernel import Shapes, State
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import FullDensity, Target, count_rows, reject_non_finite
@@ -148,7 +148,8 @@ def batch_log_density(target: Target, points: Tensor, batch: Batch) -> Tensor:
 def default_draws(target: Target, shared: int, per_row: int) -> int:
     if target.structure != "shared":
         return per_row
-    return min(shared, 32) if target.batcher.looped else shared
+    costly = target.batcher.looped or target.space.size > DENSE_LIMIT
+    return min(shared, 32) if costly else shared
 
 
 def patience_for(draws: int, target: Target, family: Family) -> int:

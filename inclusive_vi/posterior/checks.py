@@ -1,5 +1,6 @@
 """Whether a set of chains pins down every mean and sd."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -18,7 +19,10 @@ _LARGEST_R_HAT = 1.05
 
 @dataclass(frozen=True)
 class ChainCheck:
+    """`error` is the largest Monte Carlo error of a mean or sd, in sds, and `worst` names its latent."""
+
     error: float
+    aim: float
     worst: str
     ess: float
     r_hat: float
@@ -56,6 +60,8 @@ def check_chains(chains: Chains, space: Space) -> ChainCheck:
     shifts = [drift(quantity) for quantity in (free, free.abs())]
     return ChainCheck(
         error=float(errors.max()),
+        # The largest of many noisy errors overstates the largest true one.
+        aim=min(AIMED_ERROR * (1 + (math.log(len(errors)) / draws.shape[1]) ** 0.5), 0.9 * LARGEST_ERROR),
         worst=space.names[int(errors.argmax())],
         ess=min(float(mean_error.max().nan_to_num(nan=1.0) ** -2), float(draws[..., 0].numel())),
         r_hat=float(r_hat.max()),

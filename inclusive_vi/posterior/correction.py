@@ -15,29 +15,24 @@ from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Transported
+from inclusive_vi.models.cost import count_cost
 from inclusive_vi.models.rows import Rows
 from inclusive_vi.models.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.budget import plan_budget
 from inclusive_vi.posterior.chains import CHAINS, Chains, independent_chains, uncorrected_chains
 from inclusive_vi.posterior.checks import (
-    AIMED_ERROR,
-    MOST_DIVERGENCES,
     ChainCheck,
     check_chains,
     own_draw_problems,
 )
 from inclusive_vi.posterior.diagnostics import Diagnostics
-from inclusive_vi.posterior.hamiltonian import HamiltonianSampler
+from inclusive_vi.posterior.hamiltonian import HamiltonianSampler, sample_until_sure
 from inclusive_vi.posterior.reach import reach_problems
 from inclusive_vi.randomness import Noise
 
 logger = logging.getLogger("inclusive_vi")
 
-# Budgets are counted, not timed, so that a seed gives the same answer on every machine.
-_STORED_NUMBERS = 10**7
-_WEIGHED_TERMS, _DIFFERENTIATED_TERMS = 4 * 10**8, 2 * 10**9  # draws x rows
-_FIRST_DRAWS, _MOST_DRAWS = 12_800, 64_000
-_FEWEST_CALLS, _MOST_CALLS = 400, 10_000
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
 
 
@@ -54,13 +49,10 @@ class Corrector:
         self.approximation, self.rows, self.noise = approximation, rows, noise
         self.target = target = approximation.target
         self.density = FullDensity(target, rows)
-        terms = max(rows.count, 1)
-        self.capacity = max(4096, min(_MOST_DRAWS, _STORED_NUMBERS // target.space.size))
-        self.most_draws = min(self.capacity, max(4 * CHAINS, _WEIGHED_TERMS // terms))
-        self.chains = CHAINS if terms < 10_000 and not target.batcher.looped else CHAINS // 2
-        self.most_calls = min(_MOST_CALLS, _DIFFERENTIATED_TERMS // (self.chains * terms))
-        if target.batcher.looped:
-            self.most_draws, self.most_calls = min(self.most_draws, 16_000), min(self.most_calls, 1500)
+        with torch.no_grad():
+            point = approximation.family().sample(noise.normal((64, approximation.family.noise_size)))
+            point = point[self.density(point).argmax()] if rows.count <= 2**13 else point[0]
+        self.budget = plan_budget(count_cost(target, rows, point), target.space.size)
 
     @torch.no_grad()
     def run(self, method: str) -> Corrected:
@@ -123,9 +115,7 @@ class Corrector:
         return self.approximation.propose(self.rows, CHAINS * math.ceil(count / CHAINS), self.noise)
 
     def _independent(self) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
-        points, log_weights = self._propose(
-            min(self.most_draws, _FIRST_DRAWS // (2 if self.target.batcher.looped else 1))
-        )
+        points, log_weights = self._propose(self.budget.first_draws)
         if not log_weights.isfinite().any():
             raise InclusiveVIError(
                 "The log density was NaN or infinite at every draw from the fitted approximation. Check that each "
@@ -134,9 +124,9 @@ class Corrector:
         for last_try in (False, True):
             chains = independent_chains(points, log_weights, self.noise)
             check = check_chains(chains, self.target.space)
-            wanted = len(points) * min(check.error / AIMED_ERROR, 1e3) ** 2
-            more = min(1.5 * wanted, self.most_draws) - len(points)
-            if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.most_draws:
+            wanted = len(points) * min(check.error / check.aim, 1e3) ** 2
+            more = min(1.5 * wanted, self.budget.most_draws) - len(points)
+            if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.budget.most_draws:
                 break
             extra_points, extra_weights = self._propose(more)
             points, log_weights = torch.cat([points, extra_points]), torch.cat([log_weights, extra_weights])
@@ -153,7 +143,7 @@ class Corrector:
 
     def _reach(self, chains: Chains, evidence: Evidence) -> list[str]:
         rivals = [LocalGaussian(*rival) for rival in self.approximation.rivals]
-        count = max(8, min(256, self.most_draws // 100))
+        count = max(8, self.budget.first_draws // 50)
         return reach_problems(
             self.density, chains.draws.flatten(0, 1), rivals, evidence.estimate, count, self.noise
         )
@@ -163,7 +153,7 @@ class Corrector:
             return "the model has no gradients"
         if not isinstance(self.approximation.family(), Transported):
             return "the family is not a map of noise"
-        return "the table has too many rows" if self.most_calls < _FEWEST_CALLS else None
+        return None if self.budget.affords_hmc else "the model is too costly to evaluate"
 
     def _whitener(self) -> Transported:
         return self.approximation.family()
@@ -172,35 +162,19 @@ class Corrector:
         # Distinct starts of fair weight: a plain resample could be one point, which would blind R-hat.
         capped = log_weights.clamp_max(log_weights[log_weights.isfinite()].quantile(0.75))
         order = (capped - (-self.noise.uniform(capped.shape).log()).log()).argsort(descending=True)
-        start = points[order[torch.arange(self.chains) % int(log_weights.isfinite().sum())]]
-        sampler = HamiltonianSampler(self.density, self._whitener(), start, self.noise, self.capacity)
-        sampler.warm_up(self.most_calls // 3)
-        moves, halvings = 60, 0
-        while True:
-            chains = sampler.run(moves, self.most_calls)
-            check = check_chains(chains, self.target.space)
-            affordable = (self.most_calls - sampler.calls) / (sampler.steps + 0.5)
-            if check.divergences > MOST_DIVERGENCES / 2 and halvings < 3 and affordable > 200:
-                sampler.step_size /= 2
-                sampler.discard()
-                moves, halvings = 60, halvings + 1
-                continue
-            if (check.error <= AIMED_ERROR and not check.problems) or affordable < 1:
-                return chains, check
-            if (
-                check.divergences > 4 * MOST_DIVERGENCES and sampler.moves >= 120
-            ):  # more draws would not mend it
-                return chains, check
-            growth = min(check.error / AIMED_ERROR, 10) ** 2 * 1.2
-            moves = math.ceil(sampler.moves * min(max(growth - 1, 0.5), 2))
+        start = points[order[torch.arange(self.budget.chains) % int(log_weights.isfinite().sum())]]
+        sampler = HamiltonianSampler(self.density, self._whitener(), start, self.noise, self.budget.capacity)
+        return sample_until_sure(sampler, self.budget.most_calls)
 
-    def _bridged(
-        self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
-    ) -> Evidence:
-        if not self.approximation.objective.draws_from_family or check.problems:
+    def _bridged(self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck) -> Evidence:
+        if check.problems:
             return evidence
-        draws = chains.draws[:: max(1, chains.draws[..., 0].numel() // min(self.most_draws, _FIRST_DRAWS))]
-        estimate, error = bridge_evidence(log_weights, self.density(draws) - self._whitener().log_prob(draws))
-        if not math.isfinite(estimate + error):
+        q, count = self._whitener(), self.budget.first_draws
+        if not self.approximation.objective.draws_from_family:
+            points, log_q = q.draw(self.noise.normal((count, self.approximation.family.noise_size)))
+            log_weights = self.density(points) - log_q
+        draws = chains.draws[:: math.ceil(chains.draws[..., 0].numel() / count)]
+        estimate, error = bridge_evidence(log_weights, self.density(draws) - q.log_prob(draws))
+        if not math.isfinite(estimate + error) or (evidence.reliable and evidence.standard_error < error):
             return evidence
         return replace(evidence, estimate=estimate, standard_error=error, reliable=error < 0.15)

@@ -9,11 +9,12 @@ from inclusive_vi.families.density import Transported
 from inclusive_vi.kernels.hmc import Move, Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.models.target import FullDensity
 from inclusive_vi.posterior.chains import Chains
+from inclusive_vi.posterior.checks import LARGEST_ERROR, MOST_DIVERGENCES, ChainCheck, check_chains
 from inclusive_vi.randomness import Noise
 
 _TARGET_ACCEPTANCE = 0.87
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
-_MOST_STEPS = 64
+_MOST_STEPS, _FIRST_MOVES, _MOST_HALVINGS = 128, 40, 3
 
 
 class HamiltonianSampler:
@@ -56,15 +57,22 @@ class HamiltonianSampler:
 
     def warm_up(self, most_calls: int) -> None:
         """Fit the step size to the narrowest direction, and the duration to the widest."""
-        for moves, gain, most_steps in ((12, 1.5, 4), (15, 0.8, _MOST_STEPS), (15, 0.4, _MOST_STEPS)):
-            visited = []
+        for moves, gain, most_steps in ((8, 1.5, 3), (10, 0.8, _MOST_STEPS), (12, 0.4, _MOST_STEPS)):
+            visited, moved = [], torch.zeros_like(self.phase.log_density, dtype=torch.bool)
             for _ in range(moves):
-                surplus = float(self._move(most_steps).acceptance.mean()) - _TARGET_ACCEPTANCE
+                move = self._move(most_steps)
+                surplus = float(move.acceptance.mean()) - _TARGET_ACCEPTANCE
                 self.step_size *= math.exp(gain * surplus * (2 if surplus > 0 else 1))
                 visited.append(self.phase.position)
+                moved |= move.accepted
                 if self.calls > most_calls:
                     return
             self.duration = _QUARTER_TURN * max(1.0, _widest_spread(torch.stack(visited[moves // 2 :])))
+            if moved.any():  # a chain that began on a cliff would stay there, and spoil every check
+                movers = moved.nonzero()[:, 0]
+                own = torch.arange(len(moved), device=moved.device)
+                source = torch.where(moved, own, movers[own % len(movers)])
+                self.phase = Phase(*(part[source] for part in self.phase))
 
     def run(self, moves: int, most_calls: float = math.inf) -> Chains:
         """Add to the draws so far. Once they would exceed the capacity, every other one is dropped."""
@@ -81,6 +89,29 @@ class HamiltonianSampler:
         points, acceptance = map(torch.stack, zip(*self._kept, strict=True))
         divergences = self._diverged / (self.moves * points.shape[1])
         return Chains("hmc", points, acceptance, None, divergences, self.step_size, self.duration)
+
+
+def sample_until_sure(sampler: HamiltonianSampler, most_calls: int) -> tuple[Chains, ChainCheck]:
+    """Draw until the checks pass, or until it is plain that the budget will not make them pass."""
+    sampler.warm_up(most_calls // 3)
+    moves, halvings = _FIRST_MOVES, 0
+    while True:
+        chains = sampler.run(moves, most_calls)
+        check = check_chains(chains, sampler.density.target.space)
+        affordable = (most_calls - sampler.calls) / (sampler.steps + 0.5)
+        if check.divergences > MOST_DIVERGENCES / 2 and halvings < _MOST_HALVINGS and affordable > 4 * _FIRST_MOVES:
+            sampler.step_size /= 2
+            sampler.discard()
+            moves, halvings = _FIRST_MOVES, halvings + 1
+            continue
+        done = check.error <= check.aim and not check.problems
+        # Errors shrink with the root of the number of moves, and R-hat's excess with the number itself.
+        needed = sampler.moves * max(min(check.error / LARGEST_ERROR, 1e3) ** 2, (check.r_hat - 1) / 0.05)
+        hopeless = check.divergences > 4 * MOST_DIVERGENCES or needed > 3 * (sampler.moves + affordable)
+        if done or affordable < 1 or (hopeless and sampler.moves >= 3 * _FIRST_MOVES):
+            return chains, check
+        growth = 1.1 * min(check.error / check.aim, 10) ** 2
+        moves = math.ceil(sampler.moves * min(max(growth - 1, 0.3), 2))
 
 
 def _widest_spread(white: Tensor) -> float:

@@ -24,7 +24,7 @@ class FitOptions:
     average: bool = True
     stop: bool = True
     patience: int | None = None
-    tolerance: float = 0.01
+    tolerance: float = 0.02
     correction: Literal["auto", "imh", "hmc", "none"] = "auto"
     compile: bool | Literal["auto"] = "auto"
     dtype: Literal["float32", "float64"] | None = None
