@@ -7,6 +7,7 @@ from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.model import Model
 from inclusive_vi.models.supports import ordered, positive_ordered
+from inclusive_vi.posterior.comparison import compare
 from inclusive_vi.posterior.posterior import Posterior
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "Model",
     "Posterior",
     "Table",
+    "compare",
     "families",
     "fit",
     "kernels",

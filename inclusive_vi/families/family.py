@@ -72,7 +72,7 @@ class WhitenedFamily(Family):
             )
         self.size = self.noise_size = target.space.size
         # Adam's jitter costs each coordinate a little divergence, and many coordinates add up.
-        self.learning_rate = type(self).learning_rate * min(1.0, max(0.1, (50 / self.size) ** 0.75))
+        self.learning_rate = type(self).learning_rate * min(1.0, max(0.2, (30 / self.size) ** 0.75))
         self.dense = self.correlated and self.size <= DENSE_LIMIT
         self.register_buffer("centre", torch.zeros(self.size))
         if self.dense:

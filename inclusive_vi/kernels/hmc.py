@@ -17,6 +17,7 @@ from inclusive_vi.randomness import to_uniform
 __all__ = ["HMC"]
 
 _DIVERGENCE = 50.0  # an energy error that only an unstable integrator makes
+_FEWEST_FOR_STEIN = 256
 
 
 class Phase(NamedTuple):
@@ -132,10 +133,27 @@ class HMC(Kernel):
                 rate = min(0.5, self.chains / 100)
                 surplus = move.acceptance.mean(0) - self.target_acceptance
                 following["step_size"] = state["step_size"] * (rate * surplus).exp()
-        log_q = q.log_prob(following["position"])[None]
-        statistics = chain_statistics(following["log_density"], log_q[0]) | {
+        white, log_determinant = q.pull(following["position"])
+        log_q = q.base_log_prob(white) - log_determinant
+        # By Stein's identity this has the score's expectation under p, and it vanishes when q = p.
+        with torch.no_grad():
+            mismatch = end.gradient - value_and_gradient(q.base_log_prob, white)[1]
+            share = _stein_share(start.gradient).expand_as(log_q)
+        scores = torch.stack([log_q, -(mismatch * white).sum(-1)])
+        statistics = chain_statistics(following["log_density"], log_q) | {
             "acceptance": move.acceptance.mean(),
             "step_size": state["step_size"].mean(),
             "divergences": move.diverged.to(position.dtype).mean(),
         }
-        return following, KernelInfo(log_q, torch.ones_like(log_q), torch.ones_like(log_q), statistics)
+        plain = torch.stack([torch.ones_like(share), torch.zeros_like(share)])
+        return following, KernelInfo(scores, plain, torch.stack([1 - share, share]), statistics)
+
+
+def _stein_share(gradient: Tensor) -> Tensor:
+    """The mixture of the two estimators with least variance for a Gaussian's mean: 1 / E[gradient^2].
+
+    From few numbers it would follow the chains themselves and bias the result, so it is then zero.
+    """
+    if gradient.shape[0] * gradient.shape[-1] < _FEWEST_FOR_STEIN:
+        return gradient.new_zeros(())
+    return gradient.square().mean((0, -1)).reciprocal().clamp_max(1.0).nan_to_num(0.0)

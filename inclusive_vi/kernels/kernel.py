@@ -20,7 +20,7 @@ class KernelInfo(NamedTuple):
     """What a step saw. The first three have shape (candidates, chains, ...).
 
     Attributes:
-        log_q: Of each candidate, differentiable in q's parameters only.
+        log_q: Of each candidate, or another term whose gradient in q's parameters estimates the score.
         weights: Their weighted score estimates the score's expectation under the posterior.
         controlled_weights: The same, less a term of expectation zero that cancels noise as q nears p.
         statistics: Scalars to log, among them "acceptance" and "cross_entropy", and "log_weight": the

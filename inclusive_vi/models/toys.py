@@ -10,7 +10,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.densities import log_normal_cdf, normal_log_prob, require_positive
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.model import Model
-from inclusive_vi.models.rows import Schema
+from inclusive_vi.models.rows import Batch, Schema
 
 __all__ = ["Gaussian", "SkewNormal"]
 
@@ -33,6 +33,13 @@ class SkewNormal(Model):
             + normal_log_prob(centred, self.scale)
             + log_normal_cdf(self.shape * centred / self.scale)
         )
+
+    def simulation_noise_shape(self, rows: int) -> tuple[int, ...]:
+        return (2,)
+
+    def simulate(self, noise: Tensor, data: Batch) -> tuple[Values, Batch]:
+        standard = (self.shape * noise[0].abs() + noise[1]) / math.hypot(1, self.shape)
+        return {"z": self.location + self.scale * standard}, {}
 
 
 class Gaussian(Model):
@@ -70,3 +77,10 @@ class Gaussian(Model):
     def log_prior(self, z: Values) -> Tensor:
         white = self.inverse_factor @ (z["z"] - self.mean)
         return normal_log_prob(white).sum() + self.inverse_factor.diagonal().log().sum()
+
+    def simulation_noise_shape(self, rows: int) -> tuple[int, ...]:
+        return tuple(self.mean.shape)
+
+    def simulate(self, noise: Tensor, data: Batch) -> tuple[Values, Batch]:
+        offset = torch.linalg.solve_triangular(self.inverse_factor, noise[:, None], upper=False)[:, 0]
+        return {"z": self.mean + offset}, {}

@@ -39,6 +39,7 @@ class Objective(Component, nn.Module):
         row_state: The entries of the state that have rows on their second axis. `forward` is given, and
             returns, only the batch's part of them.
         learning_rate: A step size to use instead of the family's.
+        order: The order of the chi-square upper bound that is reported for its fits.
     """
 
     watched: str
@@ -46,6 +47,7 @@ class Objective(Component, nn.Module):
     batch_size: int | None = None
     row_state: tuple[str, ...] = ()
     learning_rate: float | None = None
+    order = 2.0
 
     def setup(self, target: Target, family: Family) -> None:
         """Settle defaults, create parameters, and refuse what cannot work. Also runs on loading."""

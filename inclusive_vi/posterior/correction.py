@@ -59,7 +59,7 @@ class Corrector:
         points, log_weights, independent, check = self._independent()
         tail = float(pareto_k(log_weights))
         acceptance = float(independent.acceptance.mean())
-        evidence = importance_evidence(log_weights, getattr(self.approximation.objective, "order", 2.0))
+        evidence = importance_evidence(log_weights, self.approximation.objective.order)
         chains, notes = independent, []
         problems = self._weight_problems(log_weights, tail) or check.problems or self._reach(chains, evidence)
         doubtful = problems or tail > _PARETO_FOR_IMH
@@ -166,7 +166,9 @@ class Corrector:
         sampler = HamiltonianSampler(self.density, self._whitener(), start, self.noise, self.budget.capacity)
         return sample_until_sure(sampler, self.budget.most_calls)
 
-    def _bridged(self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck) -> Evidence:
+    def _bridged(
+        self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
+    ) -> Evidence:
         if check.problems:
             return evidence
         q, count = self._whitener(), self.budget.first_draws
@@ -175,6 +177,7 @@ class Corrector:
             log_weights = self.density(points) - log_q
         draws = chains.draws[:: math.ceil(chains.draws[..., 0].numel() / count)]
         estimate, error = bridge_evidence(log_weights, self.density(draws) - q.log_prob(draws))
-        if not math.isfinite(estimate + error) or (evidence.reliable and evidence.standard_error < error):
+        # Without overlap the bridge's error is itself an underestimate, by any amount.
+        if not error < (evidence.standard_error if evidence.reliable else 0.5):
             return evidence
         return replace(evidence, estimate=estimate, standard_error=error, reliable=error < 0.15)

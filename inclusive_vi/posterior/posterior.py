@@ -19,6 +19,7 @@ from inclusive_vi.models.model import Model
 from inclusive_vi.models.pictures import Picture
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.comparison import observations_digest
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.randomness import Noise
@@ -166,6 +167,7 @@ class Posterior:
             "elbo": evidence.lower,
             "elbo_error": evidence.lower_error,
             "cubo": evidence.upper,
+            "cubo_order": evidence.order,
             "cubo_error": evidence.upper_error,
             "cubo_supported": evidence.upper_supported,
             **asdict(diagnostics),
@@ -194,7 +196,7 @@ class Posterior:
         if self.record.skipped:
             notes.append(f"{self.record.skipped:,} updates were not finite, and were skipped.")
         results["diagnostics"]["messages"] += notes
-        self.results = results
+        self.results = results | {"observations": observations_digest(self)}
 
     @property
     def analysed(self) -> dict[str, Any]:

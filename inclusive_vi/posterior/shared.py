@@ -71,7 +71,7 @@ class SharedPosterior(Posterior):
             log_weights = self.approximation.propose(rows, count, self.noise("glance", self.record.updates))[
                 1
             ]
-            evidence = importance_evidence(log_weights)
+            evidence = importance_evidence(log_weights, self.approximation.objective.order)
             glance.scalars = {
                 "log_evidence": evidence.estimate,
                 "elbo": evidence.lower,

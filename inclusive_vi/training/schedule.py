@@ -53,7 +53,9 @@ class Schedule:
         "converged",
     )
 
-    def __init__(self, options: FitOptions, rate: float, patience: int) -> None:
+    def __init__(self, options: FitOptions, rate: float, patience: int, size: int = 0) -> None:
+        # Thousands of coordinates can each creep for ever, and add up to a few nats that change nothing.
+        self.negligible = max(_NEGLIGIBLE_NATS, 0.004 * (size - 100))
         self.options, self.first_rate, self.patience = options, rate, patience
         self.window_end = patience
         self.restart()
@@ -102,7 +104,7 @@ class Schedule:
         if drift > max(0.3 * length, 5 * length**0.5):  # some parameter moved one way all along
             return math.inf
         error = (watched.variance_of_mean + self.level[1]) ** 0.5
-        return abs(watched.mean - self.level[0]) / max(_NEGLIGIBLE_NATS, 2.5 * error)
+        return abs(watched.mean - self.level[0]) / max(self.negligible, 2.5 * error)
 
     def _extend_average(self, window_mean: Tensor, length: int) -> None:
         if self.average is None:
