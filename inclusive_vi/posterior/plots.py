@@ -1,0 +1,144 @@
+"""A posterior's intervals and marginals."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from inclusive_vi.posterior.canvas import BLUE, GREY, PALE_BLUE, canvas, literal, panels, tidy
+from inclusive_vi.posterior.picture_plots import picture_figure, picture_table
+
+if TYPE_CHECKING:
+    from inclusive_vi.posterior.posterior import Posterior
+
+__all__ = ["interval_figure", "marginal_figure", "picture_figure", "picture_table", "plot_posterior"]
+
+_MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _MARGINAL_COLUMNS = 6, 40, 12, 4
+_MOST_DRAWS, _BINS = 20_000, 36
+
+Groups = dict[str, pd.DataFrame]
+Marginals = dict[str, np.ndarray]
+
+
+def plot_posterior(posterior: Posterior) -> Figure:
+    """Intervals above marginals; for paths in time, the model's own picture of them."""
+    if posterior.target.structure == "sequential" and (pictures := posterior.pictures()):
+        return picture_figure(pictures[0])
+    summary = posterior.summary()
+    groups, marginals = _groups(summary), _marginals(posterior, summary)
+    if not marginals:
+        return interval_figure(summary)
+    heights = [sum(map(_interval_height, groups.values())), _marginal_height(marginals)]
+    figure = canvas(sum(heights))
+    above, below = figure.subfigures(2, 1, height_ratios=heights)
+    _draw_intervals(above, groups)
+    _draw_marginals(below, marginals)
+    return figure
+
+
+def interval_figure(summary: pd.DataFrame) -> Figure:
+    groups = _groups(summary)
+    figure = canvas(sum(map(_interval_height, groups.values())))
+    _draw_intervals(figure, groups)
+    return figure
+
+
+def marginal_figure(posterior: Posterior, summary: pd.DataFrame) -> Figure | None:
+    """None where no latent is shared by the rows."""
+    marginals = _marginals(posterior, summary)
+    if not marginals:
+        return None
+    figure = canvas(_marginal_height(marginals))
+    _draw_marginals(figure, marginals)
+    return figure
+
+
+def leading_rows(summary: pd.DataFrame, count: int) -> pd.DataFrame:
+    """A fair share of each latent's entries, and of those the most sds from zero; in the summary's order."""
+    distance = pd.Series((summary["mean"].abs() / summary["sd"]).fillna(0).to_numpy())
+    rank = distance.groupby(_latent_names(summary)).rank(method="first", ascending=False)
+    return summary.iloc[np.sort(np.argsort(rank.to_numpy(), kind="stable")[:count])]
+
+
+def _latent_names(summary: pd.DataFrame) -> np.ndarray:
+    return np.array([str(name).partition("[")[0] for name in summary.index])
+
+
+def _groups(summary: pd.DataFrame) -> Groups:
+    """A panel for each latent, since they differ in scale. Where those are too many, scalars share one."""
+    groups = {str(name): rows for name, rows in summary.groupby(_latent_names(summary), sort=False)}
+    if len(groups) <= _MOST_GROUPS:
+        return groups
+    largest = sorted(groups, key=lambda name: -len(groups[name]))[: _MOST_GROUPS - 1]
+    apart = {name: rows for name, rows in groups.items() if name in largest and len(rows) > 1}
+    return apart | {"": pd.concat([rows for name, rows in groups.items() if name not in apart])}
+
+
+def _interval_height(rows: pd.DataFrame) -> float:
+    return 2.4 if len(rows) > _MOST_NAMED else 0.45 + 0.19 * len(rows)
+
+
+def _draw_intervals(figure: FigureBase, groups: Groups) -> None:
+    ratios = [_interval_height(rows) - 0.4 for rows in groups.values()]
+    column = figure.subplots(len(groups), squeeze=False, height_ratios=ratios)[:, 0]
+    for axes, (name, rows) in zip(column, groups.items(), strict=True):
+        if len(rows) > _MOST_NAMED:
+            _numbered_intervals(
+                tidy(axes, f"{name or 'The rest'}: all {len(rows):,} entries, in order"), rows
+            )
+        else:
+            _named_intervals(tidy(axes), rows)
+
+
+def _named_intervals(axes: Axes, rows: pd.DataFrame) -> None:
+    places = np.arange(len(rows))
+    if rows["q05"].min() < 0 < rows["q95"].max():
+        axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    axes.hlines(places, rows["q05"], rows["q95"], color=BLUE, linewidth=1.8)
+    axes.plot(rows["q50"], places, "o", color=BLUE, markersize=4.5)
+    axes.set_yticks(places, [literal(name) for name in rows.index])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+
+
+def _numbered_intervals(axes: Axes, rows: pd.DataFrame) -> None:
+    places, dense = np.arange(len(rows)), len(rows) > 300
+    axes.fill_between(places, rows["q05"], rows["q95"], step="mid", color=PALE_BLUE, lw=0, rasterized=dense)
+    axes.plot(places, rows["q50"], ".", color=BLUE, markersize=1.5 if dense else 4, rasterized=dense)
+    axes.margins(x=0.01)
+
+
+def _marginals(posterior: Posterior, summary: pd.DataFrame) -> Marginals:
+    chains = getattr(posterior, "chains", None)
+    if chains is None:
+        return {}
+    space, points = posterior.target.shared_space, chains.draws.flatten(0, 1)
+    values = space.flatten(points[-_MOST_DRAWS:]).detach().cpu().numpy()
+    columns = {name: index for index, name in enumerate(space.names)}
+    varying = summary[summary.index.isin(space.names) & (summary["sd"] > 0)]
+    return {name: values[:, columns[name]] for name in leading_rows(varying, _MOST_MARGINALS).index}
+
+
+def _marginal_height(marginals: Marginals) -> float:
+    return 0.3 + 1.25 * math.ceil(len(marginals) / _MARGINAL_COLUMNS)
+
+
+def _draw_marginals(figure: FigureBase, marginals: Marginals) -> None:
+    columns = min(max(len(marginals), 2), _MARGINAL_COLUMNS)
+    for axes, (name, values) in zip(panels(figure, len(marginals), columns), marginals.items(), strict=True):
+        low, high = np.quantile(
+            values[np.isfinite(values)], [0.002, 0.998]
+        )  # a heavy tail would flatten the rest
+        edges = np.linspace(low, high, _BINS + 1)
+        axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=PALE_BLUE)
+        axes.axvline(np.median(values), color=BLUE, linewidth=1.2)
+        tidy(axes).set_title(literal(name, 104 // columns), fontsize=8.5, y=1.0)
+        axes.locator_params(axis="x", nbins=3)
+        axes.yaxis.set_visible(False)
+        axes.spines["left"].set_visible(False)

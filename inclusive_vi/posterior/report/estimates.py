@@ -1,0 +1,102 @@
+"""The summary, as tables and pictures."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from inclusive_vi.models.regression import Regression
+from inclusive_vi.posterior.plots import interval_figure, leading_rows, marginal_figure
+from inclusive_vi.posterior.report.markup import Html, image, join, number, section, table, tag
+from inclusive_vi.posterior.units import has_original_units, scale_sentence
+
+if TYPE_CHECKING:
+    from inclusive_vi.posterior.posterior import Posterior
+
+_ROWS_SHOWN, _ROWS_FOLDED = 40, 5000
+_HEADER = ["Name", "Estimate", "Uncertainty (sd)", "5%", "Median", "95%", "Calculation error"]
+_HOW_TO_READ = (
+    "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
+    "value lies between the 5% and 95% columns. "
+)
+
+
+def estimate_sections(posterior: Posterior) -> list[Html]:
+    summary = posterior.summary()
+    if summary.empty:
+        return []
+    sections = [
+        section(
+            "Estimates",
+            tag("p", _HOW_TO_READ, _direction(posterior)),
+            tag("p", tag("strong", scale_sentence(posterior))),
+            _summary_table(summary),
+            _original_units(posterior),
+        ),
+        section(
+            "Ranges",
+            tag("p", "Each dot is a median, and its bar covers the middle 90% of plausible values."),
+            image(interval_figure(summary), "The 90% interval of each unknown"),
+        ),
+    ]
+    if marginals := marginal_figure(posterior, summary):
+        shown = len(marginals.axes)
+        text = "The taller the shape, the more plausible the value; the line is the median."
+        if shown < len(summary):
+            text += f" These are {shown} of the {len(summary):,} unknowns, favouring those clearly not zero."
+        sections.append(
+            section("Plausible values", tag("p", text), image(marginals, "Marginal distributions"))
+        )
+    return sections
+
+
+def _direction(posterior: Posterior) -> str:
+    if not isinstance(posterior.model, Regression):
+        return ""
+    classes = posterior.target.schema.labels.get("y")
+    outcome = f"a higher chance of “{classes[1]}”" if classes else "a higher target"
+    return (
+        f"A coefficient above 0 means that larger values of its column go with {outcome}, other columns being "
+        "equal. If its range includes 0, the direction is unclear."
+    )
+
+
+def _original_units(posterior: Posterior) -> Html:
+    if not has_original_units(posterior):
+        return Html()
+    return tag(
+        "details",
+        tag("summary", "The same estimates in original units"),
+        tag("p", scale_sentence(posterior, original_units=True)),
+        _summary_table(posterior.summary(original_units=True)),
+    )
+
+
+def _summary_table(summary: pd.DataFrame) -> Html:
+    if len(summary) <= _ROWS_SHOWN:
+        return _rows(summary)
+    shown, folded = leading_rows(summary, _ROWS_SHOWN // 2), summary.iloc[:_ROWS_FOLDED]
+    label = f"All {len(summary):,}"
+    if len(folded) < len(summary):
+        label = f"The first {len(folded):,}; summary.csv and posterior.summary() have all {len(summary):,}"
+    return join(
+        tag(
+            "p",
+            f"These are {len(shown)} of {len(summary):,}, favouring those clearly not zero.",
+            class_="quiet",
+        ),
+        _rows(shown),
+        tag("details", tag("summary", label), _rows(folded)),
+    )
+
+
+def _rows(summary: pd.DataFrame) -> Html:
+    columns = summary[["mean", "sd", "q05", "q50", "q95", "mcse"]]
+    return table(
+        _HEADER,
+        (
+            [name, *(number(value, values[1]) for value in values), number(error, 10 * error)]
+            for name, *values, error in columns.itertuples()
+        ),
+    )
