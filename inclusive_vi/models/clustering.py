@@ -1,4 +1,4 @@
-"""k-means centres of a table's features."""
+"""Small stand-ins for a table: a sample of its rows, or k-means centres of its features."""
 
 import warnings
 
@@ -11,15 +11,21 @@ from inclusive_vi.randomness import Noise
 _MOST_ROWS = 20_000
 
 
+def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
+    """The rows themselves or, if they are more than `most`, that many drawn with replacement."""
+    if rows.count <= most:
+        return rows
+    sample = Rows(rows.take(noise.integers(rows.count, (most,)).sort().values))
+    sample.dtype, sample.device = rows.dtype, rows.device
+    return sample
+
+
 def cluster(rows: Rows, count: int, noise: Noise) -> tuple[Tensor, Batch, Tensor]:
     """Centres of "x", the sample of rows that gave them, and each sampled row's centre."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    most = max(_MOST_ROWS, 4 * count)
-    sample = rows.take(
-        noise.integers(rows.count, (most,)).sort().values if rows.count > most else slice(None)
-    )
+    sample = subsample(rows, max(_MOST_ROWS, 4 * count), noise).take()
     features = sample["x"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct rows than centres: some repeat

@@ -1,15 +1,18 @@
 """A control variate that makes a few rows stand for many near the posterior."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
 from inclusive_vi.families.density import Transported
-from inclusive_vi.families.family import Family
+from inclusive_vi.families.family import DENSE_LIMIT, Family
+from inclusive_vi.models.clustering import subsample
 from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import FullDensity, LogDensityFunction, Target, count_rows, value_and_gradient
+from inclusive_vi.models.target import FullDensity, LogDensityFunction, Target, value_and_gradient
 from inclusive_vi.objectives.annealing import slope
+from inclusive_vi.objectives.objective import batch_log_density
+from inclusive_vi.randomness import Noise
+
+_CURVATURE_TERMS = 2 * 10**7  # points x rows
 
 
 class Anchor(nn.Module):
@@ -22,20 +25,24 @@ class Anchor(nn.Module):
     Attributes:
         usable: False if declined, or if the model learns parameters, which would outdate what was taken.
         strength: 1 if the anchor is near the posterior. Far away it would add noise, and this is 0.
+        curvature: For a surrogate, the part of the Hessian that it lacks.
     """
 
     point: Tensor
     value: Tensor
     gradient: Tensor
     strength: Tensor
+    curvature: Tensor | None
 
-    def __init__(self, target: Target, wanted: bool) -> None:
+    def __init__(self, target: Target, wanted: bool, *, curved: bool = False) -> None:
         super().__init__()
+        size = target.space.size
         self.usable = wanted and not target.learns
         for name in ("point", "gradient"):
-            self.register_buffer(name, torch.zeros(target.space.size))
+            self.register_buffer(name, torch.zeros(size))
         for name in ("value", "strength"):
             self.register_buffer(name, torch.zeros(()))
+        self.register_buffer("curvature", torch.zeros(size, size) if wanted and curved and size <= DENSE_LIMIT else None)
 
     @torch.no_grad()
     def drop(self, target: Target, family: Family, rows: Rows, subset: int) -> None:
@@ -54,22 +61,45 @@ class Anchor(nn.Module):
             self.strength.fill_(1.0)
         self.point.copy_(point)
 
-    def corrected(self, estimate: LogDensityFunction) -> LogDensityFunction:
+    @torch.no_grad()
+    def match_curvature(
+        self, target: Target, family: Family, rows: Rows, surrogate: LogDensityFunction, noise: Noise
+    ) -> None:
+        """From differences of the gradient, one sd either way along each of the family's axes."""
+        base = family()
+        if self.curvature is None or not self.strength or not isinstance(base, Transported):
+            return
+        axes = torch.eye(len(self.point), dtype=self.point.dtype, device=self.point.device)
+        points = base.push(torch.cat([axes, -axes]))[0]
+        sample = subsample(rows, _CURVATURE_TERMS // len(points), noise)
+        exact = FullDensity(target, sample, rows.count / sample.count).with_gradient(points)[1]
+        lacking = torch.sub(*(exact - value_and_gradient(surrogate, points)[1]).chunk(2))
+        curvature = torch.linalg.solve_ex(torch.sub(*points.chunk(2)), lacking).result
+        if curvature.isfinite().all():
+            self.curvature.copy_(0.5 * (curvature + curvature.mT))
+
+    def corrected_surrogate(self, estimate: LogDensityFunction) -> LogDensityFunction:
         if not self.usable:
             return estimate
-        value, gradient = slope(lambda point: estimate(point[None])[0], self.point)
-        offset = torch.where(self.strength > 0, self.value - value, 0.0)
-        tilt = torch.where(self.strength > 0, self.gradient - gradient, 0.0)
-        return lambda points: estimate(points) + offset + ((points - self.point) * tilt).sum(-1)
+        tilt, curvature = self._lacking(estimate)[1], self.curvature
 
-    def minibatch_density(self, target: Target, batch: Batch) -> Callable[[Tensor], Tensor]:
+        def corrected(points: Tensor) -> Tensor:
+            away = points - self.point
+            pull = tilt if curvature is None else tilt + 0.5 * (away @ curvature)
+            return estimate(points) + (away * pull).sum(-1)
+
+        return corrected
+
+    def minibatch_log_density(self, target: Target, points: Tensor, batch: Batch) -> Tensor:
         """An unbiased estimate of the log joint density."""
-        scale = target.schema.rows / count_rows(batch)
-
-        def estimate(points: Tensor) -> Tensor:
-            return target.log_density(points, batch, scale)
-
+        estimate = batch_log_density(target, points, batch)
         if not self.usable:
             return estimate
         with torch.no_grad():  # nothing learned enters the correction
-            return self.corrected(estimate)
+            offset, tilt = self._lacking(lambda at: batch_log_density(target, at, batch))
+        return estimate + offset + ((points - self.point) * tilt).sum(-1)
+
+    def _lacking(self, estimate: LogDensityFunction) -> tuple[Tensor, Tensor]:
+        value, gradient = slope(lambda point: estimate(point[None]).sum(), self.point)
+        near = self.strength > 0
+        return torch.where(near, self.value - value, 0.0), torch.where(near, self.gradient - gradient, 0.0)

@@ -66,7 +66,7 @@ class NSDAIS(Annealed):
     def bound(self, target: Target, family: Family, batch: Batch, noise: State) -> tuple[Tensor, Path]:
         *guides, scoring = self._split(batch)
         path = self._anneal(target, family, guides, noise)
-        return self.anchor.minibatch_density(target, scoring)(path.end) - path.log_proposal, path
+        return self.anchor.minibatch_log_density(target, path.end, scoring) - path.log_proposal, path
 
     def _split(self, batch: Batch) -> list[Batch]:
         size = self.batch_size

@@ -42,8 +42,8 @@ class SLDAIS(Annealed):
             rows that shape the posterior; "kmeans" centres of "x"; or "learned_kmeans", which then move.
         two_labels: For two classes: take each surrogate row with both labels, and a weight for each.
         learn_weights: False keeps the weights as they were chosen.
-        anchor: Make the surrogate and the minibatch exact in value and gradient at the warm start. The paper
-            does not, and neither does this for a model with learned parameters.
+        anchor: Make the minibatch's gradient, and the surrogate's gradient and curvature, exact at the warm
+            start. The paper does not, and neither does this for a model with learned parameters.
         draws: Trajectories in an update. By default 8.
         step_size: The first step size, in sds of the family. By default it is found by trial.
         max_step_size: The most that it may learn.
@@ -83,7 +83,7 @@ class SLDAIS(Annealed):
                 "A k-means surrogate clusters the features 'x', of shape (rows, features), which this data lacks. "
                 "Use surrogate 'random' or 'coreset'."
             )
-        self.anchor = Anchor(target, self.anchored)
+        self.anchor = Anchor(target, self.anchored, curved=True)
         self.surrogate = Surrogate(
             schema,
             self.guide_rows(target),
@@ -99,6 +99,7 @@ class SLDAIS(Annealed):
         self.anchor.drop(target, family, rows, self.surrogate_rows)
         chosen, weights = self._choose(target, family, rows, noise)
         self.surrogate.fill(chosen, weights * (rows.count / weights.sum()))
+        self.anchor.match_curvature(target, family, rows, self.surrogate.density(target), noise)
         super().initialise(target, family, rows, noise)
 
     def _choose(self, target: Target, family: Family, rows: Rows, noise: Noise) -> tuple[Batch, Tensor]:
@@ -122,13 +123,12 @@ class SLDAIS(Annealed):
         return chosen, weights
 
     def _anneal(self, target: Target, family: Family, noise: State) -> Path:
-        batch, weights = self.surrogate.batch, self.surrogate.weights
-        density = self.anchor.corrected(lambda points: target.log_density(points, batch, weights))
+        density = self.anchor.corrected_surrogate(self.surrogate.density(target))
         return self.annealer(family(), lambda _, points: density(points), noise["start"], noise["momentum"])
 
     def bound(self, target: Target, family: Family, batch: Batch, noise: State) -> tuple[Tensor, Path]:
         path = self._anneal(target, family, noise)
-        return self.anchor.minibatch_density(target, batch)(path.end) - path.log_proposal, path
+        return self.anchor.minibatch_log_density(target, path.end, batch) - path.log_proposal, path
 
     def trajectories(self, target: Target, family: Family, rows: Rows, count: int, noise: Noise) -> Path:
         return self._anneal(target, family, self.noise_for(count, target, family, 0, noise))

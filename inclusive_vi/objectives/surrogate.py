@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from inclusive_vi.models.rows import Batch, Schema
+from inclusive_vi.models.target import LogDensityFunction, Target
 
 _MOVE_SCALE = 0.1  # of a feature's sd, for each unit that the optimiser moves
 
@@ -37,6 +38,10 @@ class Surrogate(nn.Module):
         if self.moves is not None:
             batch["x"] = batch["x"] + self.feature_scale * self.moves
         return batch
+
+    def density(self, target: Target) -> LogDensityFunction:
+        batch, weights = self.batch, self.weights
+        return lambda points: target.log_density(points, batch, weights)
 
     @torch.no_grad()
     def fill(self, chosen: Batch, weights: Tensor) -> None:
