@@ -1,0 +1,241 @@
+"""The posterior of per-row latents: an encoder, which gives any row its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
+from inclusive_vi.estimators.evidence import Evidence
+from inclusive_vi.models.latent import Values
+from inclusive_vi.models.pictures import Picture
+from inclusive_vi.models.rows import Batch, Rows
+from inclusive_vi.posterior.diagnostics import Diagnostics
+from inclusive_vi.posterior.posterior import Glance, Posterior
+from inclusive_vi.posterior.row_checks import PROPOSALS, Survey, diagnose, loses_mass, missed_share, some_rows
+from inclusive_vi.posterior.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
+from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
+from inclusive_vi.posterior.summary import summarise
+from inclusive_vi.randomness import Noise
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SURVEYED_ROWS, _SURVEYED_TERMS = 8192, 2**19
+_POOL_DRAWS, _POOL_NUMBERS = 4096, 2**18
+_GLANCE_PROPOSALS, _GLANCE_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
+_PROPOSALS_PER_DRAW, _FEWEST_PROPOSALS = 4, 25
+
+
+class PerRowPosterior(Posterior):
+    """`predict` and `sample_rows` answer for given rows, and need no training data.
+
+    `sample` and `summary` describe the latents of a training row picked at random, the aggregate posterior,
+    from a stored pool of draws. `evidence` is that of all training rows, at the learned parameters.
+    """
+
+    def sample_rows(
+        self,
+        new_data: Any,
+        count: int = 1000,
+        *,
+        correct: str | bool = "none",
+        proposals: int | None = None,
+        seed: int | None = None,
+    ) -> Values:
+        """Draws of each given row's latents, (count, rows, *shape). The options are those of `predict`."""
+        from inclusive_vi.data.convert import new_batches
+
+        require_at_least(1, count=count)
+        correct, proposals = _settled_options(count, correct, proposals)
+        self._requests += 1
+        noise = self.noise("rows", *(("request", self._requests) if seed is None else ("seed", seed)))
+        with torch.no_grad():
+            pieces = [
+                block.draws(count, correct).clone()
+                for _, tensors in new_batches(new_data, self.dataset.layout, self.chunk_rows)
+                for block in self._blocks(self._checked(tensors), proposals, noise)
+            ]
+            return self.target.space.constrain(torch.cat(pieces, 1))
+
+    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+        if original_units:
+            raise InclusiveVIError("original_units is for a regression's coefficients, not per-row latents.")
+        values = self.target.space.flatten(self._pool(correct=True)).double()
+        by_row = values.mean(1)  # a row's draws are not independent draws of the aggregate
+        error = by_row.std(0) / len(by_row) ** 0.5 if len(by_row) > 1 else by_row[0] * math.nan
+        return summarise(self.target.space.names, values.flatten(0, 1), by_row.mean(0), error)
+
+    @torch.no_grad()
+    def glance(self) -> Glance:
+        parts, space, rows = self.approximation, self.target.space, self.dataset.train
+        batch = some_rows(parts, rows, _GLANCE_ROWS, _SURVEYED_TERMS, self.noise("glance"))
+        survey = Survey(parts, batch, _GLANCE_PROPOSALS, self.noise("glance", self.record.updates))
+        evidence = survey.evidence(rows.count)
+        scalars = {"log_evidence": evidence.estimate, "elbo": evidence.lower, "cubo": evidence.upper}
+        scalars["reliability"] = survey.median("reliability")
+        if not space.discrete:
+            scalars["pareto_k"] = survey.median("pareto_k")
+        values = space.flatten(survey.figures["own"][:, 0])
+        return Glance(
+            scalars, dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)), self.pictures()
+        )
+
+    @torch.no_grad()
+    def score_rows(self, batch: Batch) -> tuple[Tensor, None]:
+        """Each row's log evidence, by importance sampling: a lower bound in expectation."""
+        proposals = PROPOSALS if self.results else _GLANCE_PROPOSALS
+        # Seeded by the rows themselves, so that a score is repeatable and batches do not share noise.
+        noise = self.noise("score", repr([float(tensor.double().sum()) for tensor in batch.values()]))
+        return torch.cat([block.weights.log_mean for block in self._blocks(batch, proposals, noise)]), None
+
+    @torch.no_grad()
+    def pictures(self) -> list[Picture]:
+        rows, noise, batch = self.dataset.test or self.dataset.train, self.noise("pictures"), None
+        if rows.count:
+            batch = rows.take(slice(0, SHOWN_ROWS))
+            points = WeightedRows(self.approximation, batch, 1, noise).points[0]
+        else:
+            points = self._pool(correct=False)[:SHOWN_ROWS, 0]
+        return row_pictures(self.target, self.dataset.layout, batch, points, noise)
+
+    def _blocks(self, batch: Batch, proposals: int, noise: Noise) -> Iterator[WeightedRows]:
+        try:
+            yield from weighted_blocks(self.approximation, batch, proposals, noise)
+        except KeyError as error:
+            if error.args[0] not in self.target.schema.shapes:
+                raise
+            raise InclusiveVIError(f"The new data lacks {error}, which the model was fitted with.") from None
+
+    def _checked(self, tensors: Batch) -> Batch:
+        """The observations are needed here, and a table's target, often a mere label, may be absent."""
+        observed, shapes = self.model.observed, self.target.schema.shapes
+        if observed in shapes and observed not in tensors:
+            column = getattr(self.dataset.layout, "target_column", None) if observed == "y" else None
+            raise InclusiveVIError(
+                f"The new data lacks '{column or observed}', from which each row's latents are inferred."
+            )
+        absent = {}
+        if "y" in shapes and "y" not in tensors:
+            absent["y"] = torch.zeros((Rows(tensors).count, *shapes["y"]))
+        batch = super()._checked(tensors | absent)
+        for name in getattr(self.approximation.family, "inputs", ()):
+            if not batch[name].isfinite().all():
+                raise InclusiveVIError(f"'{name}' has a missing or infinite value. Drop or fill such rows.")
+        return {name: tensor for name, tensor in batch.items() if name not in absent}
+
+    def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
+        known = {"draws": 0, "correct": "none", "proposals": None}
+        for name in options.keys() - known.keys():
+            raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
+        draws = options.get("draws") or 0
+        correct, proposals = _settled_options(draws, options.get("correct", "none"), options.get("proposals"))
+        pieces = [_columns(block, draws, correct) for block in self._blocks(batch, proposals, noise)]
+        found = {name: torch.cat([piece[name] for piece in pieces]).cpu().numpy() for name in pieces[0]}
+        columns = {}
+        for index, name in enumerate(self.target.space.names):
+            columns |= {f"{name}_{figure}": found[figure][:, index] for figure in ("mean", "sd")}
+        columns |= {name: values for name, values in found.items() if values.ndim == 1}
+        for index, name in enumerate(self.target.space.names):
+            columns |= {f"{name}_draw{draw}": found["draws"][:, draw, index] for draw in range(draws)}
+        return columns
+
+    def _pool(self, correct: bool) -> Tensor:
+        """Draws for some of the training rows: (rows, draws, size)."""
+        if "own_draws" not in self.analysed:
+            raise InclusiveVIError(
+                "This checkpoint is from an unfinished run, and holds no draws for its training rows. "
+                "predict and sample_rows work; for this, resume the run or use ivi.load(path, data=...)."
+            )
+        return self.analysed["corrected_draws" if correct and self.correction != "none" else "own_draws"]
+
+    def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
+        pool = self._pool(correct).flatten(0, 1)
+        if count > len(pool) and not self.has_data:
+            warn(f"Only {len(pool):,} draws were saved, so some repeat. Use ivi.load(path, data=...).")
+        elif count > len(pool):
+            method = "importance" if correct and self.correction != "none" else "none"
+            batch = self.dataset.train.take(noise.integers(self.dataset.train.count, (count - len(pool),)))
+            blocks = self._blocks(batch, 1 if method == "none" else PROPOSALS, noise)
+            pool = torch.cat([pool, *(block.draws(1, method)[0] for block in blocks)])
+        return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
+
+    def _analyse(self) -> dict[str, Any]:
+        if not self.has_data:
+            return self._unchecked()
+        parts, rows, size, noise = (
+            self.approximation,
+            self.dataset.train,
+            self.target.space.size,
+            self.noise("survey"),
+        )
+        pooled = max(256, min(_POOL_DRAWS, _POOL_NUMBERS // size))
+        batch = some_rows(parts, rows, _SURVEYED_ROWS, _SURVEYED_TERMS, noise)
+        each = min(PROPOSALS, math.ceil(pooled / Rows(batch).count))
+        survey = Survey(parts, batch, PROPOSALS, noise, each)
+        surveys = {"training": survey}
+        if self.dataset.test is not None:
+            held_out = some_rows(parts, self.dataset.test, 1024, _SURVEYED_TERMS // 2, noise)
+            surveys["held-out"] = Survey(parts, held_out, PROPOSALS, noise)
+        missed = missed_share(parts, batch, noise)
+        evidence, diagnostics = (
+            survey.evidence(rows.count),
+            diagnose(surveys, missed, self.target.space.discrete),
+        )
+        if loses_mass(missed):
+            evidence = replace(evidence, reliable=False, upper_supported=False)
+        if survey.rows < rows.count:
+            diagnostics.messages.append(
+                f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."
+            )
+        kept = noise.permutation(survey.rows)[: math.ceil(pooled / each)]
+        return {
+            "evidence": asdict(evidence),
+            "diagnostics": asdict(diagnostics),
+            "own_draws": survey.figures["own"][kept],
+            "corrected_draws": survey.figures["corrected"][kept],
+            "metrics": {"reliability": survey.median("reliability"), "flagged_share": survey.mean("flagged")},
+        }
+
+    def _unchecked(self) -> dict[str, Any]:
+        message = (
+            "This checkpoint is from an unfinished run, so its encoder was not checked on the training rows. "
+            "predict still flags each row. Resume the run, or use ivi.load(path, data=...)."
+        )
+        unknown = math.nan
+        return {
+            "evidence": asdict(Evidence(unknown, unknown, unknown, unknown, unknown, unknown, False, False)),
+            "diagnostics": asdict(Diagnostics(False, unknown, unknown, [message])),
+        }
+
+
+def _settled_options(draws: int, correct: Any, proposals: int | None) -> tuple[str, int]:
+    require_at_least(0, draws=draws)
+    require_at_least(_FEWEST_PROPOSALS, proposals=proposals)
+    if correct is None or isinstance(correct, bool):
+        correct = "importance" if correct else "none"
+    require_choice("correct", correct, CORRECTIONS)
+    wanted = draws * (1 if correct == "none" else _PROPOSALS_PER_DRAW)
+    if proposals is not None and proposals < draws:
+        raise InclusiveVIError(f"{draws:,} draws cannot come from {proposals:,} proposals. Raise proposals.")
+    return correct, proposals or max(PROPOSALS, wanted)
+
+
+def _columns(block: WeightedRows, draws: int, correct: str) -> dict[str, Tensor]:
+    mean, sd = block.moments(correct)
+    columns = {
+        "mean": mean,
+        "sd": sd,
+        "log_evidence": block.weights.log_mean,
+        "log_evidence_error": block.weights.log_mean_error,
+        "reliability": block.reliability,
+        "flagged": block.flagged(correct),
+    }
+    if draws:
+        columns["draws"] = block.space.flatten(block.draws(draws, correct)).transpose(0, 1)
+    return columns
