@@ -1,0 +1,13 @@
+# Where a basketball player shoots from: a log-Gaussian Cox process by CHIVI (Dieng et al., 2017, section 3.3).
+# The report has maps of the intensity's posterior mean and sd.
+model:
+  model: CoxProcess
+  objective: CHIVI
+  family: FullRankGaussian
+  learning_rate: 0.003  # with one latent for each cell, larger steps undo the warm start
+data:
+  path: nba_shots.csv
+  where: {player: Stephen Curry}
+  layout:
+    class_path: PointPattern
+    init_args: {x: x, y: y, window: [-25, 25, 0, 40], cells: [20, 16]}  # feet

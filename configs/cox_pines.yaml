@@ -1,0 +1,12 @@
+# Finnish pine saplings as a log-Gaussian Cox process.
+# The report has maps of the intensity's posterior mean and sd.
+model:
+  model: CoxProcess
+  objective: CHIVI
+  family: FullRankGaussian
+  learning_rate: 0.003  # with one latent for each cell, larger steps undo the warm start
+data:
+  path: finpines.csv
+  layout:
+    class_path: PointPattern
+    init_args: {x: x, y: y, window: [-5, 5, -8, 2], cells: [16, 16]}  # metres

@@ -1,0 +1,11 @@
+# Gaussian process classification by CHIVI (Dieng et al., 2017, section 3.2).
+# The kernel's length_scale and amplitude are chosen from the data unless the model is given them.
+model:
+  model: GPClassification
+  objective: CHIVI
+  family: FullRankGaussian  # the paper's is MeanFieldGaussian
+  learning_rate: 0.003  # with one latent for each row, larger steps undo the warm start
+data:
+  path: sonar.csv
+  target: mine
+  test_fraction: 0.1
