@@ -77,6 +77,8 @@ def _by_chain(values: Values, chains: int) -> Values:
 
 def _pointwise(posterior: Posterior, points: Tensor) -> Groups:
     target, rows, name = posterior.target, posterior.dataset.train, posterior.model.observed
+    if not getattr(posterior.model, "independent_rows", True):  # then no row has a likelihood of its own
+        return {}
     if not (posterior.has_data and target.has_likelihood):
         warn("az.loo needs the training rows, which are not saved. Use ivi.load(path, model=..., data=...).")
         return {}
@@ -102,7 +104,6 @@ def _pointwise(posterior: Posterior, points: Tensor) -> Groups:
 def _from_draws(posterior: Posterior) -> Groups:
     """Latents of rows and of times come as exchangeable draws, so they form one chain."""
     size = sum(math.prod(latent.shape) for latent in posterior.target.latents.values())
-    size *= posterior.target.schema.rows if posterior.target.structure == "per_row" else 1
     count = max(_FEWEST_DRAWS, min(_INDEPENDENT_DRAWS, _MOST_TERMS // size))
     return {"posterior": _by_chain(posterior.sample(count, seed=0), 1)}
 
@@ -116,10 +117,8 @@ def _array(posterior: Posterior, group: str, name: str, values: Tensor) -> Any:
     labels: dict[str, Any] = {}
     latent = posterior.target.latents.get(name) if group == "posterior" else None
     if latent is not None:
-        extra = len(sizes) - len(latent.shape)
-        axes = ["row"] * extra + axes[: len(latent.shape)]
         if latent.labels is not None:
-            labels[axes[extra]] = list(latent.labels)
+            labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
     elif group != "posterior" and posterior.target.schema.rows:
         axes[0] = "row"
     dims = leading + axes

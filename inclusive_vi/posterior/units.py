@@ -59,9 +59,7 @@ def scale_sentence(posterior: Posterior, *, original_units: bool = False) -> str
     elif divisor:
         sentence = f"Coefficients are per {divisor:g} units of each column"
     else:
-        sentence = (
-            "Coefficients are on the standardised scale: per standard deviation of each column, from its mean"
-        )
+        sentence = "Coefficients are on the standardised scale: per standard deviation of each column"
     return sentence + (", and in standard deviations of the target." if target else ".")
 
 
@@ -105,7 +103,7 @@ def summary_in_original_units(posterior: SharedPosterior) -> pd.DataFrame:
 
 
 def _names_of(coefficients: Tensor, latents: Tensor, names: list[str], spare_names: list[str]) -> list[str]:
-    """A coefficient that is a latent's entry keeps that name. One that the model derives gets a spare name."""
+    """A coefficient that is a latent's entry keeps that name. A derived one gets a spare name."""
 
     def keys(values: Tensor) -> list[tuple[float, ...]]:
         return [tuple(column) for column in values[-1].mT.tolist()]

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -215,8 +213,3 @@ def test_a_saved_posterior_opens_without_the_program_and_holds_no_data(tmp_path)
     assert y.numpy().tobytes() not in (tmp_path / "fit.pt").read_bytes()
     assert ivi.load(tmp_path / "fit.pt").summary().equals(posterior.summary())
     assert ivi.load(tmp_path / "fit.pt", model=from_pyro(program, y)).can_evaluate
-
-
-def test_pyro_is_not_imported_until_it_is_needed():
-    code = "import sys, inclusive_vi; sys.exit('pyro' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

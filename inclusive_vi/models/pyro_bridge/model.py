@@ -72,7 +72,7 @@ class PyroModel(Model):
         )
 
     def pointwise(self, draws: Values) -> tuple[Values, Values]:
-        """Each observed site's values, and their log likelihoods for each draw. Masked entries are left out."""
+        """Each observed site's unmasked values, and their log likelihoods for each draw."""
         with torch.no_grad(), _Tolerance():
             sites = self._replay({name: value[0] for name, value in draws.items()}).observations
         terms = self._for_each(
@@ -110,7 +110,7 @@ class PyroModel(Model):
         self.program.function(*args, **kwargs)
 
     def _first_run(self) -> Replay:
-        """Validated as the user has it, so that each distribution records whether its data is to be checked."""
+        """Validated as the user has it, so that each distribution records whether to check its data."""
         try:
             return Replay(self._discover).run(self._call, Distribution._validate_args)
         except ValueError:  # perhaps only at this arbitrary point; a real fault is raised again
@@ -160,8 +160,9 @@ class PyroModel(Model):
                     continue
                 if not _same([value], [again.log_joint()], 1e-12):
                     raise InclusiveVIError(
-                        "The Pyro model gives different densities for the same latents, so it draws random numbers "
-                        "that from_pyro cannot see. Draw each with pyro.sample, unblocked, and turn dropout off."
+                        "The Pyro model gives different densities for the same latents, so it draws random "
+                        "numbers that from_pyro cannot see. Draw each with pyro.sample, unblocked, and turn "
+                        "dropout off."
                     )
                 trials += [(z, first, value)] if value.isfinite() else []
             self._padding = frozenset(name for name in self._latents if self._is_padded(name, trials))
@@ -195,8 +196,8 @@ def _same(these: list[Tensor], those: list[Tensor], tolerance: float = 1e-6) -> 
 
 def _changing(name: str) -> InclusiveVIError:
     return InclusiveVIError(
-        f"The Pyro site '{name}' comes and goes, or changes shape, with the values of other latents, but from_pyro "
-        "needs the same latents in every run. Draw them all, and choose between them with torch.where."
+        f"The Pyro site '{name}' comes and goes, or changes shape, with the values of other latents, but "
+        "from_pyro needs the same latents in every run. Draw them all, and choose with torch.where."
     )
 
 
@@ -206,14 +207,15 @@ def _check_observation(site: Site) -> None:
     both = torch.broadcast_shapes(own, distribution.batch_shape)
     if own.numel() == distribution.batch_shape.numel() < both.numel():
         raise InclusiveVIError(
-            f"The Pyro site '{site.name}' observes values of shape {tuple(own)} under a distribution of shape "
-            f"{tuple(distribution.batch_shape)}, which pairs every value with every row. Give both one shape."
+            f"The Pyro site '{site.name}' observes values of shape {tuple(own)} under a distribution of "
+            f"shape {tuple(distribution.batch_shape)}, which pairs every value with every row. "
+            "Give both one shape."
         )
     with suppress(NotImplementedError):  # no support is declared
         if distribution._validate_args and distribution.support.is_discrete:
             outside = ~distribution.support.check(value)
             if (outside if site.mask is None else outside & site.mask).any():
                 raise InclusiveVIError(
-                    f"The Pyro site '{site.name}' observes values outside its support, {distribution.support}. "
-                    "Recode them, or mask missing ones with poutine.mask."
+                    f"The Pyro site '{site.name}' observes values outside its support, "
+                    f"{distribution.support}. Recode them, or mask missing ones with poutine.mask."
                 )

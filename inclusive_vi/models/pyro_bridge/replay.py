@@ -80,8 +80,9 @@ def _refuse_subsampling(message: dict[str, Any]) -> None:
     taken = len(chosen) if chosen is not None else plate.subsample_size or plate.size
     if taken < plate.size:
         raise InclusiveVIError(
-            f"The plate '{message['name']}' subsamples {taken:,} of {plate.size:,} entries, but from_pyro needs the "
-            "whole density. Remove subsample_size and subsample; for minibatches, write an ivi.Model."
+            f"The plate '{message['name']}' subsamples {taken:,} of {plate.size:,} entries, but from_pyro "
+            "needs the whole density. Remove subsample_size and subsample; for minibatches, write an "
+            "ivi.Model."
         )
     if chosen is None:
         message["value"] = torch.arange(plate.size, device=plate.device)

@@ -56,7 +56,7 @@ class Site:
         return mask.reshape(mask.shape + (1,) * len(self.distribution.event_shape))
 
     def log_prob(self, *, observed: bool, masked: bool = True) -> Tensor:
-        """The site's terms as Pyro weighs them or, where `masked` is off, its plain density when masked out."""
+        """The terms as Pyro weighs them. With `masked` off, masked entries keep their plain density."""
         mask, value = self.mask, self.value
         if masked and mask is False:
             return value.new_zeros(())
@@ -123,8 +123,9 @@ def latent_of(message: dict[str, Any]) -> Latent:
     support, kind = _entry_support(distribution), type(_innermost(distribution)).__name__
     if support.is_discrete:
         raise InclusiveVIError(
-            f"The Pyro site '{name}' is a discrete latent ({kind}), and from_pyro fits only continuous ones. "
-            "If it is data, pass it so that obs= is set; otherwise sum it out, as dist.MixtureSameFamily does."
+            f"The Pyro site '{name}' is a discrete latent ({kind}), and from_pyro fits only continuous "
+            "ones. If it is data, pass it so that obs= is set; otherwise sum it out, as "
+            "dist.MixtureSameFamily does."
         )
     if isinstance(_innermost(distribution), _ANGLES):  # declared on the whole line, where it is improper
         return Latent(shape_of(message), constraints.interval(-math.pi, math.pi))

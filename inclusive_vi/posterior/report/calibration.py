@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.stats import beta
 
-from inclusive_vi.models.rows import Rows
 from inclusive_vi.posterior.canvas import BLUE, GREY, ORANGE, PALE_BLUE, canvas, literal, tidy
+from inclusive_vi.posterior.report.held_out import held_out_predictions, reliability
 from inclusive_vi.posterior.report.markup import Html, image, join, number, section, tag
 
 if TYPE_CHECKING:
     from inclusive_vi.posterior.posterior import Posterior
 
-_MOST_ROWS, _MOST_DRAWN, _MOST_BINS, _ROWS_PER_BIN = 4096, 150, 10, 15
+_MOST_DRAWN = 150
 _COVERAGE = 0.9
 
 
@@ -42,37 +40,6 @@ def held_out_section(posterior: Posterior, metrics: Mapping[str, Any]) -> Html:
     return section("Held-out rows", *parts) if len(parts) > 1 else Html()
 
 
-def held_out_predictions(posterior: Posterior, test: Rows) -> pd.DataFrame | None:
-    """`predict`'s columns and "observed", in original units. None unless each row has one number to predict."""
-    model, layout = posterior.model, posterior.dataset.layout
-    predicts = posterior.target.structure in ("shared", "mixed") and model.defines("predictive")
-    if not predicts or posterior.target.schema.shapes.get(model.observed) != ():
-        return None
-    chosen = posterior.noise("calibration").permutation(test.count)[:_MOST_ROWS].sort().values
-    pieces = []
-    for count, index in enumerate(chosen.cpu().split(posterior.chunk_rows)):
-        batch = test.take(index)
-        piece = pd.DataFrame(posterior._predict(batch, posterior.noise("calibration", count)))
-        observed = batch[model.observed].cpu().double().numpy()
-        if layout is not None:
-            observed = layout.target_centre + layout.target_scale * observed
-        pieces.append(piece.assign(observed=observed))
-    return pd.concat(pieces, ignore_index=True)
-
-
-def reliability(rows: pd.DataFrame) -> pd.DataFrame:
-    """Rows in equal groups by predicted chance: its mean, the share of class 1, and that share's 90% range."""
-    bins = min(_MOST_BINS, max(1, len(rows) // _ROWS_PER_BIN))
-    ordered = rows.sort_values("probability", kind="stable")
-    groups = ordered.groupby(np.arange(len(rows)) * bins // len(rows))
-    ones, count = groups["observed"].sum(), groups.size()
-    low = np.nan_to_num(beta.ppf(0.05, ones, count - ones + 1), nan=0.0)  # Clopper and Pearson's interval
-    high = np.nan_to_num(beta.ppf(0.95, ones + 1, count - ones), nan=1.0)
-    return pd.DataFrame(
-        {"predicted": groups["probability"].mean(), "seen": ones / count, "low": low, "high": high}
-    )
-
-
 def _classes(rows: pd.DataFrame, positive: str) -> Html:
     right = int(((rows["probability"] > 0.5) == (rows["observed"] == 1)).sum())
     share = rows["observed"].mean()
@@ -81,8 +48,9 @@ def _classes(rows: pd.DataFrame, positive: str) -> Html:
             "p",
             "The likelier class was the true one for ",
             tag("strong", f"{right:,} of {len(rows):,} rows ({right / len(rows):.1%})"),
-            f". Always naming the commoner class would score {max(share, 1 - share):.1%}. Below, rows are grouped "
-            "by predicted chance. If the chances can be taken at face value, most bars touch the dotted line.",
+            f". Always naming the commoner class would score {max(share, 1 - share):.1%}. Below, rows "
+            "are grouped by predicted chance. If the chances can be taken at face value, most bars touch the "
+            "dotted line.",
         ),
         image(_reliability_figure(reliability(rows), positive), "Predicted chances against what happened"),
     )

@@ -20,17 +20,22 @@ _HOW_TO_READ = (
     "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
     "value lies between the 5% and 95% columns. "
 )
+_PER_ROW = (
+    "Every row has unknowns of its own. These figures are for a training row picked at random, so they show "
+    "how rows differ rather than how sure the fit is. For a given row, use predict."
+)
 
 
 def estimate_sections(posterior: Posterior) -> list[Html]:
     summary = posterior.summary()
     if summary.empty:
         return []
+    per_row, scale = posterior.target.structure == "per_row", scale_sentence(posterior)
     sections = [
         section(
             "Estimates",
-            tag("p", _HOW_TO_READ, _direction(posterior)),
-            tag("p", tag("strong", scale_sentence(posterior))),
+            tag("p", _PER_ROW if per_row else _HOW_TO_READ, _direction(posterior)),
+            tag("p", tag("strong", scale)) if scale and not per_row else Html(),
             _summary_table(summary),
             _original_units(posterior),
         ),
@@ -57,8 +62,8 @@ def _direction(posterior: Posterior) -> str:
     classes = posterior.target.schema.labels.get("y")
     outcome = f"a higher chance of “{classes[1]}”" if classes else "a higher target"
     return (
-        f"A coefficient above 0 means that larger values of its column go with {outcome}, other columns being "
-        "equal. If its range includes 0, the direction is unclear."
+        f"A coefficient above 0 means that larger values of its column go with {outcome}, other "
+        "columns being equal. If its range includes 0, the direction is unclear."
     )
 
 
