@@ -51,7 +51,7 @@ class Encoder(Family):
         inputs: The tensors of the data that it reads.
     """
 
-    learning_rate = 0.003
+    learning_rate = 0.003  # for a network of the user's
     patience = 150
 
     def __init__(
@@ -89,6 +89,8 @@ class Encoder(Family):
                 columns, default_widths(columns) if self.hidden is None else self.hidden
             )
             self.width = self.network.width
+            # Adam moves every weight alike, so a wide layer's output moves further in one update.
+            self.learning_rate = min(0.01, 0.01 * (96 / self.width) ** 0.6)
 
     def initialise(self, target: Target, rows: Rows) -> None:
         if not isinstance(self.network, RowNetwork):

@@ -29,9 +29,7 @@ def mlp(inputs: int, hidden: Sequence[int]) -> nn.Sequential:
     """Hidden layers only. The activation is smooth, for gradients through draws and for DAIS."""
     layers: list[nn.Module] = []
     for before, after in pairwise([inputs, *hidden]):
-        linear = nn.Linear(before, after)
-        nn.init.normal_(linear.weight, std=before**-0.5)
-        layers += [linear, nn.SiLU()]
+        layers += [nn.Linear(before, after), nn.SiLU()]
     return nn.Sequential(*layers)
 
 
