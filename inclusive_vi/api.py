@@ -7,14 +7,15 @@ from typing import Any, Literal
 from torch import Tensor
 
 from inclusive_vi.component import resolve
-from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.model import LogDensity, Model
 from inclusive_vi.objectives.objective import Objective
+from inclusive_vi.posterior.files import KEY, read_file
+from inclusive_vi.posterior.identity import traced
 from inclusive_vi.posterior.posterior import Posterior
-from inclusive_vi.posterior.storage import from_record, read_record, stored_latents
+from inclusive_vi.posterior.storage import from_record, stored_latents
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions, OptimizerFactory
@@ -38,7 +39,7 @@ def fit(
     average: bool = True,
     stop: bool = True,
     patience: int | None = None,
-    tolerance: float = 0.01,
+    tolerance: float = FitOptions.tolerance,
     correction: Literal["auto", "imh", "hmc", "none"] = "auto",
     compile: bool | Literal["auto"] = "auto",
     dtype: Literal["float32", "float64"] | None = None,
@@ -73,7 +74,7 @@ def fit(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
         correction, compile, dtype,
     )  # fmt: skip
-    model, dataset = as_model(model, latents), as_dataset(data)
+    model, dataset = as_model(model, latents), traced(data)
     if folder is not None:
         from inclusive_vi.training.run import fit_in_folder  # Lightning takes seconds to import
 
@@ -81,8 +82,7 @@ def fit(
     else:
         engine = Engine(assemble(model, dataset, family, objective, options), dataset, options)
         engine.start()
-        while not engine.finished:
-            engine.advance(max(10, engine.schedule.patience // 5))
+        engine.advance(engine.max_steps)
         posterior = engine.finish()
     if not posterior.diagnostics().trusted:
         warn(str(posterior.diagnostics()))
@@ -96,22 +96,33 @@ def load(
     data: Any = None,
     family: Family | None = None,
     objective: Objective | None = None,
+    config: str | os.PathLike[str] | None = None,
 ) -> Posterior:
-    """Open a saved posterior or a checkpoint. No code that the file names is run, unless it is this package's.
+    """Open a saved posterior or a checkpoint. No code that the file names is run, but this package's.
 
     Args:
-        path: The file.
+        path: The file, or a run's folder.
         model: Your own model or log density, built as for the fit. Draws and summaries need none.
-        data: The training data, for more corrected draws than were saved and for pointwise log likelihoods.
+        data: The data that the fit was given, for more corrected draws than were saved and for pointwise
+            log likelihoods. A table gets the stored split and preprocessing. Other data is refused.
         family: Your own family, built as for the fit.
         objective: Your own objective, built as for the fit.
+        config: The run's config.yaml, in place of your own model, family and objective. The classes
+            that it names are imported, so pass only a config that you trust.
     """
-    record = read_record(path)
+    record = read_file(path)[KEY]
     if model is not None:
         bare = callable(model) and not isinstance(model, Model | type)
         model = as_model(model, stored_latents(record) if bare else None)
-    rows = None if data is None else as_dataset(data).train
-    return from_record(record, model, rows, family, objective)
+    parts: dict[str, Any] = {}
+    if config is not None:
+        from inclusive_vi.training.settings import Settings
+
+        parts = Settings().read(config).own_parts()
+    given = {"model": model, "family": family, "objective": objective}
+    return from_record(
+        record, data, **parts | {name: part for name, part in given.items() if part is not None}
+    )
 
 
 def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:

@@ -26,18 +26,25 @@ class IndependentBatches:
 
 
 class EpochBatches:
-    """Each of the given rows once an epoch, in shuffled order; an epoch's last batch may be short."""
+    """Each row once an epoch, in shuffled order. Process r of n owns rows r, r + n, r + 2n and so on.
 
-    def __init__(self, owned: Tensor, size: int, seed: int, rank: int = 0) -> None:
-        self.owned, self.size, self.keys = owned, size, (seed, "epoch", rank)
-        self.per_epoch = math.ceil(len(owned) / size)
-        self._epoch, self._order = -1, owned
+    Epochs end together on all processes, so an epoch's last batch may be short, or on some processes empty.
+    """
+
+    def __init__(self, rows: int, size: int, seed: int, rank: int = 0, processes: int = 1) -> None:
+        self.rows, self.size, self.processes, self.keys = rows, size, processes, (seed, "epoch", rank)
+        self.owned = torch.arange(rank, rows, processes)
+        self.per_epoch = math.ceil(rows / (size * processes))
+        self._epoch, self._order = -1, self.owned
 
     def indices(self, update: int) -> Tensor:
         epoch, position = divmod(update, self.per_epoch)
         if epoch != self._epoch:
-            self._epoch, self._order = (
-                epoch,
-                self.owned[Noise(*self.keys, epoch).permutation(len(self.owned))],
-            )
+            self._epoch = epoch
+            self._order = self.owned[Noise(*self.keys, epoch).permutation(len(self.owned))]
         return self._order[position * self.size : (position + 1) * self.size]
+
+    def total(self, update: int) -> int:
+        """How many rows all processes together have in this update."""
+        full = self.size * self.processes
+        return min(full, self.rows - update % self.per_epoch * full)

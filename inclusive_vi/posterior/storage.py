@@ -1,48 +1,57 @@
-"""A posterior as plain data and tensors, in a file that opens without running any code it names."""
+"""A posterior as plain data and tensors, which opens without running any code that it names."""
 
+import copy
 import os
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, TypeVar
 
 import torch
 
 from inclusive_vi.component import ForeignCodeError, describe, rebuild
-from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.layout import Layout
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.model import LogDensity, Model
-from inclusive_vi.models.rows import Rows, Schema
+from inclusive_vi.models.rows import Schema
 from inclusive_vi.models.supports import describe_support, rebuild_support
 from inclusive_vi.models.target import Target
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Objective
+from inclusive_vi.posterior import identity
+from inclusive_vi.posterior.files import FORMAT_VERSION, KEY, write_file
 from inclusive_vi.posterior.kinds import make_posterior
 from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
 from inclusive_vi.randomness import seeded
 
-FORMAT_VERSION = 1
-#: Where a file, be it a saved posterior or a Lightning checkpoint, holds the record.
-KEY = "inclusive_vi"
+_Part = TypeVar("_Part")
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    write_file({KEY: to_record(posterior)}, path)
 
 
 def to_record(posterior: Posterior) -> dict[str, Any]:
-    parts, target, layout = posterior.approximation, posterior.target, posterior.dataset.layout
-    latents = {
-        name: {**vars(latent), "support": describe_support(latent.support)}
-        for name, latent in target.latents.items()
-    }
+    if (opened := getattr(posterior, "_partly_opened", None)) is not None:
+        return opened | {"results": posterior.results}
+    parts, target, dataset = posterior.approximation, posterior.target, identity.traced(posterior.dataset)
+    layout = dataset.layout
     return {
         "format_version": FORMAT_VERSION,
-        "model": None if isinstance(target.model, LogDensity) else describe(target.model),
-        "family": describe(parts.family),
-        "objective": describe(parts.objective),
+        **describe_parts(parts),
         "layout": None if layout is None else {"description": describe(layout), "state": layout.state_dict()},
+        "structure": target.structure,
+        "table": dataset.table,
+        "digests": dataset.digests,
         "schema": asdict(target.schema),
-        "latents": latents,
-        "batching": {**vars(target.batcher), "differentiable": target.differentiable},
-        "dtype": str(parts.dtype).removeprefix("torch."),
+        "probe": identity.probe(parts, dataset.train),
+        "batching": {
+            "looped": target.batcher.looped,
+            "tolerant": target.batcher.tolerant,
+            "differentiable": target.differentiable,
+        },
+        "draws_from_family": parts.objective.draws_from_family,
         "state": dict(parts.state_dict()),
         "rivals": [list(rival) for rival in parts.rivals],
         "training": asdict(posterior.record),
@@ -52,44 +61,94 @@ def to_record(posterior: Posterior) -> dict[str, Any]:
     }
 
 
+def describe_parts(parts: Approximation) -> dict[str, Any]:
+    target = parts.target
+    return {
+        "model": None if isinstance(target.model, LogDensity) else describe(target.model),
+        "family": describe(parts.family),
+        "objective": describe(parts.objective),
+        "latents": {
+            name: {**vars(latent), "support": describe_support(latent.support)}
+            for name, latent in target.latents.items()
+        },
+        "dtype": str(parts.dtype).removeprefix("torch."),
+    }
+
+
 def from_record(
     record: dict[str, Any],
+    data: Any = None,
+    *,
     model: Model | None = None,
-    rows: Rows | None = None,
     family: Family | None = None,
     objective: Objective | None = None,
+    layout: Layout | None = None,
 ) -> Posterior:
-    state = dict(record["state"])
-    if model is None:
-        try:
-            model = rebuild(record["model"])
-        except ForeignCodeError:
-            if any(latent["per_row"] for latent in record["latents"].values()):
-                raise
-    if model is None:
-        model = LogDensity(None, stored_latents(record))
-        state = {name: value for name, value in state.items() if not name.startswith("target.")}
-    dtype = getattr(torch, record["dtype"])
-    with seeded("loading"):
-        target = Target(model, Schema(**record["schema"]))
-        target.batcher.looped, target.batcher.tolerant = (
-            record["batching"]["looped"],
-            record["batching"]["tolerant"],
-        )
-        target.differentiable = record["batching"]["differentiable"]
-        family, objective = family or rebuild(record["family"]), objective or rebuild(record["objective"])
-        approximation = Approximation(target, family, objective, dtype)
-    approximation.load_state_dict(state)
-    approximation.rivals = [tuple(rival) for rival in record["rivals"]]
-    dataset = Dataset(rows or Rows())
-    dataset.train.dtype = dtype
+    """The parts are the user's own, if any. One that is needed and not given has a stand-in."""
+    parts, absent = _approximation(record, {"model": model, "family": family, "objective": objective})
     if record["layout"] is not None:
-        dataset.layout = rebuild(record["layout"]["description"])
-        dataset.layout.load_state_dict(record["layout"]["state"])
+        layout = own_copy(layout) or _rebuilt(record["layout"]["description"])
+        if layout is None:
+            layout, absent = _AbsentLayout(), [*absent, "layout"]
+        layout.load_state_dict(record["layout"]["state"])
+    dataset = identity.TracedDataset(known_digests=record["digests"])
+    if data is not None:
+        dataset = identity.as_in_training(data, record, layout)
+    dataset.layout, dataset.table = layout, record["table"]
+    for rows in filter(None, (dataset.train, dataset.test)):
+        rows.dtype = parts.dtype
+    if difference := identity.code_difference(record, parts, dataset.train):
+        raise InclusiveVIError(f"This is not the model that was fitted: {difference}.")
     training = TrainingRecord(**record["training"])
-    posterior = make_posterior(approximation, dataset, training, record["seed"], record["correction"])
+    posterior = make_posterior(parts, dataset, training, record["seed"], record["correction"])
     posterior.results = record["results"]
+    if absent:  # so that saving it again loses nothing
+        vars(posterior)["_partly_opened"] = record
     return posterior
+
+
+def _approximation(record: dict[str, Any], given: dict[str, Any]) -> tuple[Approximation, list[str]]:
+    """With the names of the parts that have stand-ins."""
+    for name, part in given.items():
+        known = part is not None and record[name] is not None and not isinstance(part, LogDensity)
+        if known and (difference := identity.part_difference(name, record[name], describe(part))):
+            raise InclusiveVIError(f"This is not the {name} that was fitted: {difference}.")
+    with seeded("loading"):
+        parts = {
+            name: _rebuilt(record[name]) if part is None else own_copy(part) for name, part in given.items()
+        }
+        absent = [name for name, part in parts.items() if part is None]
+        latents = stored_latents(record)
+        pooled = "chains" in record["results"]
+        for name in absent:
+            if not (record["structure"] == "shared" and (pooled or name == "model")):
+                raise _needs_code(name)
+        if "family" in absent:
+            parts["family"], parts["objective"], absent = _AbsentFamily(), None, [*absent, "objective"]
+        if "objective" in absent:
+            parts["objective"] = _PlainObjective() if record["draws_from_family"] else _AbsentObjective()
+        model = LogDensity(None, latents) if "model" in absent else parts["model"]
+        target = Target(model, Schema(**record["schema"]))
+        batching = record["batching"]
+        target.batcher.looped, target.batcher.tolerant = batching["looped"], batching["tolerant"]
+        target.differentiable = batching["differentiable"]
+        approximation = Approximation(target, parts["family"], parts["objective"], _DTYPES[record["dtype"]])
+    skipped = tuple("target." if name == "model" else f"{name}." for name in absent)
+    state = {name: value for name, value in record["state"].items() if not name.startswith(skipped)}
+    own = {name: value for name, value in approximation.state_dict().items() if name.startswith(skipped)}
+    restore(approximation, record | {"state": state | own})
+    return approximation, absent
+
+
+def restore(approximation: Approximation, record: dict[str, Any]) -> None:
+    """Put what was learned into parts that are built as the stored ones were."""
+    try:
+        approximation.load_state_dict(record["state"])
+    except RuntimeError as error:
+        detail = " ".join(str(error).split()[5:])[:300]
+        raise InclusiveVIError(f"The stored parameters do not fit this model and family: {detail}") from None
+    device = approximation.device
+    approximation.rivals = [(centre.to(device), factor.to(device)) for centre, factor in record["rivals"]]
 
 
 def stored_latents(record: dict[str, Any]) -> dict[str, Latent]:
@@ -99,13 +158,49 @@ def stored_latents(record: dict[str, Any]) -> dict[str, Latent]:
     }
 
 
-def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    torch.save({KEY: to_record(posterior)}, path)
+def own_copy(part: _Part) -> _Part:
+    """A copy that later use of the user's object cannot change, if it can be copied."""
+    if isinstance(part, LogDensity):  # it has no state, and its function may hold anything
+        return part
+    try:
+        return copy.deepcopy(part)
+    except (TypeError, RuntimeError, copy.Error):
+        return part
 
 
-def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
-    record = torch.load(path, map_location="cpu", weights_only=True)[KEY]
-    if record["format_version"] > FORMAT_VERSION:
-        raise InclusiveVIError(f"{path} was written by a newer inclusive_vi. Upgrade to open it.")
-    return record
+def _rebuilt(description: Any) -> Any:
+    try:
+        return rebuild(description)
+    except ForeignCodeError:
+        return None
+
+
+def _needs_code(part: str) -> ForeignCodeError:
+    keyword = "config='config.yaml'" if part == "layout" else f"{part}=your_{part}"
+    return ForeignCodeError(
+        f"This needs the code of your own {part}, which is never imported on a stored file's word. Use "
+        f"ivi.load(path, {keyword}), or on the command line add --config with the run's config.yaml."
+    )
+
+
+class _AbsentFamily(Family):
+    def setup(self, target: Target) -> None:
+        self.placeholder = torch.nn.Parameter(torch.zeros(0))
+        self.noise_size = target.space.size
+
+    def forward(self, *context: Any) -> NoReturn:  # type: ignore[override]
+        raise _needs_code("family")
+
+
+class _PlainObjective(Objective):
+    """Stands in for one that only trained the family."""
+
+
+class _AbsentObjective(Objective):
+    def draw(self, *arguments: Any) -> NoReturn:  # type: ignore[override]
+        raise _needs_code("objective")
+
+
+class _AbsentLayout(Layout):
+    def transform(self, frame: Any) -> NoReturn:
+        raise _needs_code("layout")

@@ -10,8 +10,10 @@ import torch
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.files import plain
 from inclusive_vi.posterior.kinds import make_posterior
 from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
+from inclusive_vi.posterior.storage import own_copy
 from inclusive_vi.training.compiler import Compiler
 from inclusive_vi.training.feed import Feed
 from inclusive_vi.training.options import FitOptions
@@ -45,10 +47,12 @@ class Engine:
         self.stepper = Stepper(self.update, self.compiler, self.ranks, options.optimizer)
         own_rate = self.stepper.optimizer.param_groups[0]["lr"] if self.stepper.optimizer else None
         rate = options.learning_rate or own_rate or objective.learning_rate or family.learning_rate
-        self.schedule = Schedule(options, rate, patience)
+        self.schedule = Schedule(options, rate, patience, target.shared_space.size)
         self.feed = Feed(approximation, dataset.train, options.seed, self.ranks)
         self.record = TrainingRecord(notes=list(dataset.notes))
         self.window: dict[str, Moments] = defaultdict(Moments)
+        self.recent: dict[str, Moments] = defaultdict(Moments)  # since the last entry of the history
+        self.next_entry = self._entry_after(0)
         self.carry: Group = {}
         self.state: Group = {}
 
@@ -67,54 +71,73 @@ class Engine:
         if self.options.warm_start:
             warm_start(parts, rows, parts.noise(seed, "warm start"))
         parts.objective.initialise(parts.target, parts.family, rows, parts.noise(seed, "objective"))
+        if self.ranks.size > 1:  # the same seed may round differently on other hardware
+            parts.load_state_dict(self.ranks.broadcast(plain(dict(parts.state_dict()))))
         self.carry = self.update.initial_carry(self.schedule.rate)
         noise = parts.noise(seed, "chains", self.ranks.rank)
-        self.state = parts.objective.initial_state(parts.target, parts.family, rows, noise)
+        self.state = self._owned(parts.objective.initial_state(parts.target, parts.family, rows, noise))
 
     def advance(self, count: int) -> dict[str, float]:
         """Make up to `count` updates, and return the means of their statistics."""
         end = min(self.updates + count, self.max_steps)
         totals: dict[str, Moments] = defaultdict(Moments)
         while self.updates < end and not self.finished:
-            stop = min(end, self.schedule.window_end, self.updates + _LONGEST_STRETCH)
-            for name, values in self._stretch(stop).items():
-                totals[name].add(values)
-                self.window[name].add(values)
+            for name, values in self._stretch(min(end, self.schedule.window_end, self.next_entry)).items():
+                for moments in (totals, self.window, self.recent):
+                    moments[name].add(values)
                 self.record.skipped += round(sum(values)) if name == "skipped" else 0
             if self.updates == self.schedule.window_end:
                 self._close_window()
-        means = _means(totals)
-        if means:
-            self.record.history.append({"update": self.updates, **means})
-        if len(self.record.history) > _LONGEST_HISTORY:
-            del self.record.history[1::2]
-        return means
+            if self.updates == self.next_entry or self.finished:
+                self._extend_history()
+        return _means(totals)
+
+    def _entry_after(self, update: int) -> int:
+        """Entries of the history thin out as a run grows, wherever `advance` stops."""
+        return update + min(_LONGEST_STRETCH, max(10, self.schedule.patience // 5, update // 25))
+
+    def _extend_history(self) -> None:
+        history = self.record.history
+        if len(history) >= _LONGEST_HISTORY:
+            del history[1::2]
+        history.append({"update": self.updates, **_means(self.recent)})
+        self.recent.clear()
+        if self.updates == self.next_entry:
+            self.next_entry = self._entry_after(self.updates)
 
     def _stretch(self, stop: int) -> dict[str, list[float]]:
-        objective, feed, stepper = self.approximation.objective, self.feed, self.stepper
-        by_row = objective.row_state if feed.batches is not None else ()
         seen: dict[str, list[torch.Tensor]] = defaultdict(list)
-        for update in range(self.updates, stop):
-            method = objective.method_for(update)
-            batch, rows = feed.batch(update)
-            state = self.state | {name: self.state[name].index_select(1, batch["row"]) for name in by_row}
-            carry, state, statistics = stepper(
-                method, rows, self.carry, state, batch, feed.noise(update, method, rows)
-            )
-            for name in by_row:  # in place, so that an update's cost does not grow with the table
-                state[name] = self.state[name].index_copy_(1, batch["row"], state[name])
-            self.carry, self.state, self.record.updates = carry, state, update + 1
-            for name, value in statistics.items():
+        for _ in range(self.updates, stop):
+            for name, value in self.step().items():
                 seen[name].append(value)
-        return {name: self.ranks.average(torch.stack(values)).tolist() for name, values in seen.items()}
+        joined = torch.cat([torch.stack(values).to(self.approximation.dtype) for values in seen.values()])
+        pieces = self.ranks.average(joined).cpu().split([len(values) for values in seen.values()])
+        return {name: piece.tolist() for name, piece in zip(seen, pieces, strict=True)}
+
+    def step(self) -> Group:
+        """One update, which never waits for the device. It returns this process's part of the statistics."""
+        objective, feed, update = self.approximation.objective, self.feed, self.updates
+        method, weight = objective.method_for(update), feed.weight(update)
+        batch, rows = feed.batch(update)
+        by_row = objective.row_state if feed.batches is not None else ()
+        state = self.state
+        if by_row:
+            places = batch["row"] // self.ranks.size
+            state = state | {name: state[name].index_select(1, places) for name in by_row}
+        noise = feed.noise(update, method, rows)
+        carry, state, statistics = self.stepper(method, rows, self.carry, state, batch, noise, weight)
+        for name in by_row:  # in place, so that an update's cost does not grow with the table
+            state[name] = self.state[name].index_copy_(1, places, state[name])
+        self.carry, self.state, self.record.updates = carry, state, update + 1
+        return statistics if weight == 1 else {name: weight * value for name, value in statistics.items()}
 
     def _close_window(self) -> None:
         objective, statistics = self.approximation.objective, _means(self.window)
         if statistics["skipped"] > _MOST_SKIPPED:
             raise InclusiveVIError(
-                f"{statistics['skipped']:.0%} of the updates before update {self.updates:,} were not finite, and were "
-                "skipped. Lower learning_rate (and a DAIS step size), check that each latent has its support, or use "
-                "MSC, which rejects draws whose density is not finite."
+                f"{statistics['skipped']:.0%} of the updates before update {self.updates:,} were not "
+                "finite, and were skipped. Lower learning_rate (and a DAIS step size), check that each "
+                "latent has its support, or use MSC, which rejects draws whose density is not finite."
             )
         self.schedule.close_window(
             self.window[objective.watched], self.carry["mean"], int(self.carry["count"])
@@ -139,36 +162,70 @@ class Engine:
         )
 
     def finish(self) -> Posterior:
-        """The corrected and diagnosed posterior."""
+        """The corrected and diagnosed posterior, with its scores on held-out rows."""
         posterior = self.snapshot()
-        if self.options.stop and not self.schedule.converged:
+        if self.options.stop and not self.schedule.converged and self.updates >= self.max_steps:
             warn(
-                f"Training used all {self.max_steps:,} updates before q settled. Raise max_steps for a better q."
+                f"Training used all {self.max_steps:,} updates before q settled. "
+                "Raise max_steps for a better q."
             )
+        # The user's object keeps what was learned, but a second fit of it must not reach this posterior.
+        posterior.target.model = own_copy(posterior.model)
         posterior.analyse()
+        own = posterior.results.get("metrics", {})
+        if self.dataset.test is not None and "test_log_likelihood" not in own:
+            from inclusive_vi.training.held_out import held_out_metrics  # torchmetrics is slow to import
+
+            posterior.results["metrics"] = held_out_metrics(posterior) | own
         return posterior
 
     def state_dict(self) -> dict[str, Any]:
-        """What resuming needs beyond the posterior's own record."""
-        optimizer = self.stepper.optimizer
+        """What resuming needs beyond the posterior's own record. Every process must call it."""
+        optimizer, by_row = self.stepper.optimizer, self.approximation.objective.row_state
+        states = self.ranks.gather({name: value.to("cpu", copy=True) for name, value in self.state.items()})
         return {
             "carry": dict(self.carry),
-            "chains": {name: value.clone() for name, value in self.state.items()},
+            "chains": [{name: state[name] for name in state if name not in by_row} for state in states],
+            "row_chains": {name: _interleave([state[name] for state in states]) for name in by_row},
             "schedule": self.schedule.state_dict(),
             "window": {name: asdict(moments) for name, moments in self.window.items()},
+            "recent": {name: asdict(moments) for name, moments in self.recent.items()},
+            "next_entry": self.next_entry,
             "optimizer": optimizer.state_dict() if optimizer else None,
+            "optimizer_class": type(optimizer).__name__ if optimizer else None,
         }
 
     def load_state_dict(self, state: dict[str, Any], record: TrainingRecord) -> None:
-        """The approximation's own state is loaded first, by the caller."""
+        """The approximation's own state is loaded first, by the caller.
+
+        With more processes than before, the new ones start from copies of the others' chains.
+        """
         device = self.approximation.device
-        self.record = record
-        self.carry = {name: value.to(device) for name, value in state["carry"].items()}
-        self.state = {name: value.to(device, copy=True) for name, value in state["chains"].items()}
+        self.record, self.next_entry = record, state["next_entry"]
         self.schedule.load_state_dict(state["schedule"], device)
-        self.window.update({name: Moments(**moments) for name, moments in state["window"].items()})
+        self.carry = {name: value.to(device) for name, value in state["carry"].items()}
+        self.carry["rate"] = self.carry["rate"].new_tensor(self.schedule.rate)
+        chains = state["chains"][self.ranks.rank % len(state["chains"])] | state["row_chains"]
+        self.state = {name: value.to(device, copy=True) for name, value in self._owned(chains).items()}
+        for own, stored in ((self.window, state["window"]), (self.recent, state["recent"])):
+            own.update({name: Moments(**moments) for name, moments in stored.items()})
         if self.stepper.optimizer:
             self.stepper.optimizer.load_state_dict(state["optimizer"])
+
+    def _owned(self, state: Group) -> Group:
+        """Of the chains of all rows, those of this process's rows."""
+        shard = slice(self.ranks.rank, None, self.ranks.size)
+        return state | {
+            name: state[name][:, shard].contiguous() for name in self.approximation.objective.row_state
+        }
+
+
+def _interleave(shards: list[torch.Tensor]) -> torch.Tensor:
+    first = shards[0]
+    whole = first.new_empty((len(first), sum(shard.shape[1] for shard in shards), *first.shape[2:]))
+    for rank, shard in enumerate(shards):
+        whole[:, rank :: len(shards)] = shard
+    return whole
 
 
 def _means(totals: dict[str, Moments]) -> dict[str, float]:

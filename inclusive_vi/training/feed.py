@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.data.minibatches import EpochBatches, IndependentBatches
+from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.kernels.kernel import Shapes
 from inclusive_vi.models.rows import Rows
 from inclusive_vi.objectives.approximation import Approximation
@@ -23,14 +24,17 @@ class Feed:
         size = approximation.objective.rows_per_update
         self.indexed = approximation.target.structure in ("per_row", "mixed")
         self.batches: EpochBatches | IndependentBatches | None = None
-        if size is None:
-            self.whole = {name: tensor.contiguous() for name, tensor in rows.take().items()}
-            if self.indexed:
-                self.whole["row"] = torch.arange(rows.count, device=rows.device)
-        elif self.indexed:
-            self.batches = EpochBatches(
-                torch.arange(ranks.rank, rows.count, ranks.size), size, seed, ranks.rank
+        if self.indexed and rows.count < ranks.size:
+            raise InclusiveVIError(
+                f"{ranks.size} processes cannot share {rows.count} rows. Lower trainer.devices."
             )
+        if size is None:
+            owned = torch.arange(ranks.rank, rows.count, ranks.size) if self.indexed else None
+            whole = rows.take() if owned is None else rows.take(owned) | {"row": owned.to(rows.device)}
+            self.whole = {name: tensor.contiguous() for name, tensor in whole.items()}
+            self.whole_count = rows.count if owned is None else len(owned)
+        elif self.indexed:
+            self.batches = EpochBatches(rows.count, size, seed, ranks.rank, ranks.size)
         else:
             self.batches = IndependentBatches(rows.count, size, seed, ranks.rank)
         self.reset()
@@ -43,12 +47,28 @@ class Feed:
     def batch(self, update: int) -> tuple[Group, int]:
         """The rows of this update, and how many they are."""
         if self.batches is None:
-            return self.whole, self.rows.count
+            return self.whole, self.whole_count
         index = self.batches.indices(update)
+        if not len(index):  # a stand-in, whose `weight` is zero
+            index = torch.tensor([self.ranks.rank])
         batch = self.rows.take(index)
         if self.indexed:
             batch["row"] = index.to(self.rows.device)
         return batch, len(index)
+
+    def weight(self, update: int) -> float:
+        """This process's weight in an average over processes, so that every row counts the same."""
+        if self.ranks.size == 1 or not self.indexed:
+            return 1.0
+        if isinstance(self.batches, EpochBatches):
+            return self.ranks.size * len(self.batches.indices(update)) / self.batches.total(update)
+        return self.ranks.size * self.whole_count / self.rows.count
+
+    @property
+    def updates_per_epoch(self) -> int:
+        return (
+            1 if self.batches is None else math.ceil(self.rows.count / (self.batches.size * self.ranks.size))
+        )
 
     def noise(self, update: int, method: str, rows: int) -> Group:
         """Drawn for a block of updates at once: for a small model, seeding costs as much as the update."""

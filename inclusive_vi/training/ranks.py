@@ -1,19 +1,72 @@
 """The processes that share a fit."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch.distributed
 from torch import Tensor
 
+_Value = TypeVar("_Value")
+
+
+class LostProcessError(RuntimeError):
+    """Another process of this run has gone."""
+
 
 @dataclass(frozen=True)
 class Ranks:
+    """Every process must make the same calls in the same order."""
+
     rank: int = 0
     size: int = 1
 
     def average(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return tensor
-        total = tensor.clone()
-        torch.distributed.all_reduce(total)
-        return total / self.size
+        total = tensor / self.size
+        with _contact():
+            torch.distributed.all_reduce(total)
+        return total
+
+    def largest(self, values: list[float], device: torch.device) -> list[float]:
+        if self.size == 1:
+            return values
+        tensor = torch.tensor(values, dtype=torch.float32, device=device)
+        with _contact():
+            torch.distributed.all_reduce(tensor, torch.distributed.ReduceOp.MAX)
+        return tensor.tolist()
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """Every process's value, in order of rank."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            with _contact():
+                torch.distributed.all_gather_object(values, value)
+        return values
+
+    def broadcast(self, value: _Value) -> _Value:
+        """The first process's value."""
+        values = [value]
+        if self.size > 1:
+            with _contact():
+                torch.distributed.broadcast_object_list(values)
+        return values[0]
+
+
+def is_first_process() -> bool:
+    """As the launcher's variables tell it, before the processes have met."""
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+@contextmanager
+def _contact() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise LostProcessError(
+            "Contact with another process of this run was lost. Resume from the last checkpoint."
+        ) from error

@@ -30,9 +30,16 @@ class Stepper:
         self._functions.clear()
 
     def __call__(
-        self, method: str, rows: int, carry: Group, state: Group, batch: Group, noise: Group
+        self,
+        method: str,
+        rows: int,
+        carry: Group,
+        state: Group,
+        batch: Group,
+        noise: Group,
+        weight: float = 1.0,
     ) -> tuple[Group, ...]:
-        """The next carry, the next state and statistics."""
+        """The next carry, the next state and statistics. `weight` is this process's in the average."""
         inputs = (carry, self.buffers, state, batch, noise)
         fused = self.optimizer is None and self.ranks.size == 1
         function = self._functions.get((method, rows))
@@ -42,7 +49,13 @@ class Stepper:
         if fused:
             return function(*inputs)
         gradient, proposed, statistics = function(*inputs)
-        gradient = {"gradient": self.ranks.average(gradient["gradient"])}
+        own = gradient["gradient"]
+        if weight == 0:
+            own, proposed = torch.zeros_like(own), state
+        elif weight != 1:
+            own = own * weight
+        # A gradient that is not finite on one process is so on all, which therefore skip it together.
+        gradient = {"gradient": self.ranks.average(own)}
         step = adam_step if self.optimizer is None else self._optimizer_step
         carry, state, outcome = step(carry, gradient, state, proposed)
         return carry, state, statistics | outcome

@@ -1,0 +1,41 @@
+"""The command line: `inclusive-vi [fit]` and `inclusive-vi predict`."""
+
+import sys
+from collections.abc import Sequence
+
+from inclusive_vi.cli.console import console, explain
+from inclusive_vi.errors import InclusiveVIError, suggest
+
+_COMMANDS = ("fit", "predict")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in `sys.argv`, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    with console():
+        try:
+            _dispatch(words)
+        except SystemExit as stop:  # after --help or --print_config
+            return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        except BaseException as error:
+            return explain(error)
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    command = "fit" if words[0].startswith("-") else words.pop(0)
+    if words == ["--version"]:
+        from inclusive_vi import __version__
+
+        print(f"inclusive-vi {__version__}")
+    elif command == "fit":
+        from inclusive_vi.cli.fitting import fit  # Lightning takes seconds to import
+
+        fit(words)
+    elif command == "predict":
+        from inclusive_vi.cli.predicting import predict
+
+        predict(words)
+    else:
+        advice = f"Write --config {command}." if command.endswith(".yaml") else suggest(command, _COMMANDS)
+        raise InclusiveVIError(f"Unknown command '{command}'. {advice}")

@@ -1,0 +1,121 @@
+"""`inclusive-vi predict`: new rows in, a CSV out, a chunk at a time."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any, Literal
+
+from jsonargparse import ArgumentParser
+
+from inclusive_vi.cli.flags import assignments, help_text, settable
+from inclusive_vi.data.sources import is_named_set, locate
+from inclusive_vi.data.table import Table
+from inclusive_vi.data.writing import write_csv
+from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.posterior.files import KEY, read_file, replacing, stored_file
+from inclusive_vi.posterior.storage import from_record
+from inclusive_vi.training.settings import PARTS, Settings
+
+logger = logging.getLogger("inclusive_vi")
+
+_INTRODUCTION = """\
+Predict new rows from a checkpoint or a saved posterior, with the preprocessing of the fit.
+
+  inclusive-vi predict --ckpt_path runs/mine/checkpoints/last.ckpt --data.path new.csv --output out.csv
+  inclusive-vi predict --ckpt_path runs/prices --horizon 12 --output forecast.csv
+
+For a model of your own, add --config with the run's config.yaml, or --model.model my_file.MyModel.
+Only the classes are taken from a config."""
+
+_READING = (
+    "path",
+    "id",
+    "where",
+    "missing",
+    "missing_values",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "sheet",
+)
+_OPTIONS: dict[str, tuple[Any, str]] = {
+    "draws": (int, "Per-row latents: draws for each row."),
+    "correct": (Literal["none", "importance", "imh"], "Per-row latents: none, importance or imh."),
+    "proposals": (int, "Per-row latents: proposals for each row, when correcting."),
+    "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
+}
+_FIXED = {f"data.{name}": "The checkpoint holds it; leave it out." for name in Table.__dataclass_fields__}
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="inclusive-vi predict", exit_on_error=False)
+    parser.add_argument(
+        "--ckpt_path", type=str | None, help="A checkpoint, a run's folder or a saved posterior."
+    )
+    parser.add_argument(
+        "--output", type=str | None, help="The CSV file to write. By default standard output."
+    )
+    for name, (kind, text) in _OPTIONS.items():
+        parser.add_argument(f"--{name}", type=kind | None, help=text)
+    parser.add_class_arguments(Table, "data", skip=set(Table.__dataclass_fields__) - set(_READING))
+    return parser
+
+
+def predict(words: list[str]) -> None:
+    parser = _parser()
+    if not words or {"-h", "--help"} & set(words):
+        print(help_text(_INTRODUCTION, parser))
+        return
+    settings, classes = Settings(settable(parser), _FIXED), Settings()
+    for key, value in sorted(assignments(words), key=lambda pair: pair[0] != "config"):
+        if key == "config":
+            classes.read(value)
+        else:
+            (classes if key.startswith(tuple(PARTS)) else settings).set(key, value)
+    config = parser.parse_object(settings.tree())
+    if config.ckpt_path is None:
+        raise InclusiveVIError(
+            "predict needs --ckpt_path: a checkpoint, a run's folder or a saved posterior."
+        )
+    checkpoint, table = stored_file(config.ckpt_path), Table(**config.data.as_dict())
+    record = read_file(checkpoint)[KEY]
+    if table.path is None and record["structure"] != "sequential":
+        raise InclusiveVIError("predict needs new rows. Set --data.path to their file.")
+    if table.missing_values is None:  # or a code such as -999 would be taken for a measurement
+        table.missing_values = record["table"].get("missing_values")
+    output = None if config.output in (None, "-") else Path(config.output).expanduser()
+    _protect(output, checkpoint, table.path)
+    posterior = from_record(record, **classes.own_parts())
+    if posterior.results and not posterior.diagnostics().trusted:
+        warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
+    options = {name: config[name] for name in _OPTIONS if config[name] is not None}
+    chunks = posterior.predict_chunks(None if table.path is None else table, **options)
+    if output is None:
+        _write(chunks, sys.stdout)
+        return
+    with replacing(output) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+        rows = _write(chunks, stream)
+    logger.info(f"Wrote {rows:,} rows to {output}.")
+
+
+def _protect(output: Path | None, checkpoint: Path, data: Any) -> None:
+    inputs = [checkpoint] if data is None or is_named_set(data) else [checkpoint, locate(str(data))]
+    if output is None:
+        return
+    if output.exists() and any(os.path.samefile(output, file) for file in inputs):
+        raise InclusiveVIError(f"--output {output} is one of the inputs. Name another file.")
+    if output.suffix.lower() in (".xlsx", ".parquet", ".npy", ".gz", ".tsv", ".json"):
+        raise InclusiveVIError(f"predict writes plain CSV, which {output} does not promise. End it in .csv.")
+
+
+def _write(chunks: Iterable[Any], stream: IO[str]) -> int:
+    rows, columns = 0, None
+    for chunk in chunks:
+        write_csv(
+            chunk if columns is None else chunk.reindex(columns=columns), stream, append=columns is not None
+        )
+        rows, columns = rows + len(chunk), chunk.columns if columns is None else columns
+    return rows

@@ -1,0 +1,74 @@
+"""What a finished run prints."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from inclusive_vi.posterior.posterior import Posterior
+
+_MOST_ROWS = 40
+_HELD_OUT = {
+    "test_error": "error rate {:.3f}",
+    "test_rmse": "root mean squared error {:.4g}",
+    "test_log_likelihood": "log predictive density {:.3f} a row",
+}
+
+
+def print_results(posterior: Posterior, folder: Path, has_board: bool) -> None:
+    metrics, parts, notes = posterior.metrics(), posterior.approximation, posterior.dataset.notes
+    model, family, objective = (
+        type(part).__name__ for part in (posterior.model, parts.family, parts.objective)
+    )
+    diagnostics = posterior.diagnostics()
+    verdict = [diagnostics.verdict, *(f"- {text}" for text in diagnostics.messages if text not in notes)]
+    files = [f"Files:       {folder}"]
+    if (folder / "report.html").exists():
+        files.append(f"Report:      {folder / 'report.html'}")
+    if has_board:
+        files.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
+    sections = [
+        [f"{model} by {objective} with {family}, after {posterior.record.updates:,} updates."],
+        ["Data", *(f"- {note}" for note in notes)] if notes else [],
+        _summary(posterior),
+        verdict,
+        _evidence(metrics) + _held_out(posterior, metrics),
+        files,
+    ]
+    print("\n" + "\n\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def _summary(posterior: Posterior) -> list[str]:
+    summary = posterior.summary().rename_axis(None)
+    if summary.empty:
+        return []
+    lines = [summary.head(_MOST_ROWS).to_string(float_format=_figure)]
+    if len(summary) > _MOST_ROWS:
+        lines.append(f"... and {len(summary) - _MOST_ROWS:,} more in summary.csv")
+    return lines
+
+
+def _figure(value: float) -> str:
+    return f"{value:.3f}" if 0.01 <= abs(value) < 1e6 or value == 0 else f"{value:.2g}"
+
+
+def _evidence(metrics: dict[str, Any]) -> list[str]:
+    if metrics["log_evidence"] is None:
+        return []
+    line = f"Log evidence {metrics['log_evidence']:.2f}"
+    if metrics["log_evidence_error"] is not None:
+        line += f" +/- {metrics['log_evidence_error']:.2g}"
+    if not metrics["log_evidence_reliable"]:
+        line += " (not reliable)"
+    if metrics["elbo"] is not None:
+        line += f"; ELBO {metrics['elbo']:.2f}"
+    if metrics["cubo"] is not None:
+        line += f"; CUBO {metrics['cubo']:.2f}{'' if metrics['cubo_supported'] else ' (not a safe bound)'}"
+    return [line]
+
+
+def _held_out(posterior: Posterior, metrics: dict[str, Any]) -> list[str]:
+    figures = [
+        form.format(metrics[name]) for name, form in _HELD_OUT.items() if metrics.get(name) is not None
+    ]
+    test = posterior.dataset.test
+    return [f"On {test.count:,} held-out rows: {', '.join(figures)}"] if figures and test else []

@@ -1,0 +1,119 @@
+"""Files that are written whole or not at all, and read without unpickling any object."""
+
+import io
+import os
+import pickle
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from inclusive_vi.errors import InclusiveVIError
+
+FORMAT_VERSION = 1
+#: Where a file, be it a saved posterior or a Lightning checkpoint, holds the posterior's record.
+KEY = "inclusive_vi"
+LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+PARTIAL = ".partial"
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is complete and on the disk."""
+    final = Path(os.path.realpath(os.path.expanduser(path)))
+    if final.exists() and not final.is_file():
+        raise InclusiveVIError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+    partial = final.with_name(f".{final.name}.{os.getpid()}{PARTIAL}")
+    try:
+        final.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        partial.replace(final)
+    except OSError as error:
+        kept = " The earlier file is unchanged." if final.exists() else ""
+        raise InclusiveVIError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_file(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    buffer = io.BytesIO()  # torch's own writer hides why a write failed, and stores the file's name
+    torch.save(plain(contents), buffer)
+    with replacing(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
+
+
+def plain(value: Any) -> Any:
+    """The same contents in the types that `read_file` accepts, with tensors on the host."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu()
+        # A view would be stored with all of the tensor behind it, which might be the training rows.
+        return value.clone() if value.untyped_storage().nbytes() > value.nbytes else value
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(plain(item) for item in value)
+    return value
+
+
+def stored_file(path: str | os.PathLike[str]) -> Path:
+    """The file itself, or the last checkpoint of a run's folder."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        file /= LAST_CHECKPOINT.name if file.name == LAST_CHECKPOINT.parent.name else LAST_CHECKPOINT
+    if not file.is_file():
+        raise InclusiveVIError(f"No file '{file}'. A run keeps its checkpoint in {LAST_CHECKPOINT}.")
+    return file
+
+
+def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a saved posterior or a checkpoint, or one message on why there are none."""
+    file = stored_file(path)
+    foreign = f"{file} is not a checkpoint or a saved posterior of inclusive_vi"
+    _check_archive(file, foreign)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InclusiveVIError(f"{foreign}: it holds Python objects, which are never unpickled.") from None
+    except (RuntimeError, ValueError, EOFError, KeyError, IndexError):
+        raise InclusiveVIError(f"{foreign}.") from None
+    record = contents.get(KEY) if isinstance(contents, dict) else None
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if not isinstance(version, int):
+        raise InclusiveVIError(f"{foreign}.")
+    if version > FORMAT_VERSION:
+        raise InclusiveVIError(
+            f"{file} has format version {version}, from a newer inclusive_vi; this one reads up to "
+            f"{FORMAT_VERSION}. Upgrade to open it."
+        )
+    return contents
+
+
+def _check_archive(file: Path, foreign: str) -> None:
+    """torch reads past a wrong checksum, which would be a silently wrong posterior."""
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(2)
+    except OSError as error:
+        raise InclusiveVIError(f"Cannot read {file}: {error.strerror}.") from None
+    if not b"PK".startswith(start):
+        raise InclusiveVIError(f"{foreign}.")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            intact = archive.testzip() is None
+    except Exception:  # damage shows as any of half a dozen errors
+        intact = False
+    if not intact:
+        raise InclusiveVIError(f"{file} is cut short or damaged. Use another copy, or fit again.")

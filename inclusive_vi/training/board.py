@@ -1,0 +1,79 @@
+"""What TensorBoard shows."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from torch import Tensor
+
+from inclusive_vi.models.pictures import Picture
+
+_SANDWICH = ("elbo", "log_evidence", "cubo")
+
+
+class RunBoard(TensorBoardLogger):
+    """Writes its events, and nothing else, directly in the run's folder."""
+
+    def __init__(self, folder: Path, resumed_at: int | None = None) -> None:
+        # A killed run logged past its last checkpoint; TensorBoard hides those points.
+        purge_step = None if resumed_at is None else resumed_at + 1
+        super().__init__(
+            folder, name="", version="", default_hp_metric=False, purge_step=purge_step, max_queue=1000
+        )
+        self._has_chart = False
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if not self._has_chart:
+            self._has_chart = True
+            tags = [f"evidence/{name}$" for name in _SANDWICH]
+            self.experiment.add_custom_scalars({"evidence": {"sandwich": ["Multiline", tags]}})
+        super().log_metrics(metrics, step)
+
+    def save(self) -> None:
+        """config.yaml holds what hparams.yaml would."""
+
+
+def tagged(scalars: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
+    """Figures named as in metrics.json, under the headings that group them."""
+
+    def tag(name: str) -> str:
+        if prefix or "/" in name:
+            return prefix + name
+        if name.startswith("test_"):
+            return f"held_out/{name.removeprefix('test_')}"
+        return f"evidence/{name}" if name in _SANDWICH else f"diagnostics/{name}"
+
+    return {tag(name): float(value) for name, value in scalars.items() if isinstance(value, int | float)}
+
+
+def add_scalars(loggers: Iterable[Logger], scalars: Mapping[str, float], update: int) -> None:
+    finite = {name: value for name, value in scalars.items() if math.isfinite(value)}
+    for logger in loggers:
+        logger.log_metrics(finite, update)
+
+
+def add_histograms(loggers: Iterable[Logger], histograms: Mapping[str, Tensor], update: int) -> None:
+    for writer in _writers(loggers):
+        for name, values in histograms.items():
+            if len(finite := values[values.isfinite()].double()):
+                _add_histogram(writer, f"latents/{name}", finite, update)
+
+
+def _add_histogram(writer: Any, tag: str, values: Tensor, update: int) -> None:
+    counts, edges = values.cpu().histogram(30)  # several times quicker than the writer's own binning
+    moments = (values.min(), values.max(), len(values), values.sum(), values.square().sum())
+    writer.add_histogram_raw(tag, *map(float, moments), edges[1:].tolist(), counts.tolist(), update)
+
+
+def add_pictures(loggers: Iterable[Logger], pictures: Iterable[Picture], update: int) -> None:
+    for writer in _writers(loggers):
+        for picture in pictures:
+            from inclusive_vi.posterior.plots import picture_figure
+
+            writer.add_figure(f"pictures/{picture.name}", picture_figure(picture), update, close=False)
+
+
+def _writers(loggers: Iterable[Logger]) -> list[Any]:
+    return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]

@@ -1,0 +1,50 @@
+"""Going on from a checkpoint, but only with the data and the parts that made it."""
+
+import logging
+from typing import Any
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.posterior import identity
+from inclusive_vi.posterior.files import KEY
+from inclusive_vi.posterior.posterior import TrainingRecord
+from inclusive_vi.posterior.storage import describe_parts, restore
+from inclusive_vi.training.engine import Engine
+
+logger = logging.getLogger("inclusive_vi")
+
+#: Where a checkpoint holds what a saved posterior lacks.
+ENGINE_KEY = "inclusive_vi_engine"
+
+
+def resume(engine: Engine, checkpoint: dict[str, Any]) -> None:
+    record, state = checkpoint[KEY], checkpoint[ENGINE_KEY]
+    parts, optimizer = engine.approximation, engine.stepper.optimizer
+    _refuse("other data", identity.data_difference(record, identity.traced(engine.dataset)))
+    now = describe_parts(parts) | {"seed": engine.options.seed}
+    for name in ("model", "latents", "family", "objective", "dtype", "seed"):
+        _refuse("other settings", identity.part_difference(name, record[name], now[name]))
+    optimizer_class = type(optimizer).__name__ if optimizer else None
+    _refuse(
+        "other settings", identity.part_difference("optimizer", state["optimizer_class"], optimizer_class)
+    )
+    restore(parts, record)
+    _refuse("another model", identity.code_difference(record, parts, engine.dataset.train))
+    engine.load_state_dict(state, TrainingRecord(**record["training"]))
+
+    logger.info(f"Resuming from update {engine.updates:,}.")
+    if len(state["chains"]) != engine.ranks.size:
+        logger.info(
+            f"Processes: {len(state['chains'])} before, {engine.ranks.size} now. Chains are shared out anew."
+        )
+    if engine.options.stop and engine.schedule.converged:
+        logger.info("q has settled already. To train on regardless, add --model.stop false.")
+    elif engine.finished:
+        logger.info("The run has used its updates already. To train on, raise --trainer.max_steps.")
+
+
+def _refuse(what: str, difference: str | None) -> None:
+    if difference:
+        raise InclusiveVIError(
+            f"Cannot resume with {what}: {difference}. Use the run's own config.yaml and data, or leave out "
+            "--ckpt_path to start a new run."
+        )

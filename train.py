@@ -1,0 +1,3 @@
+from inclusive_vi.cli import main
+
+raise SystemExit(main())
