@@ -7,3 +7,4 @@ model:
 data:
   path: sklearn:breast_cancer
   test_fraction: 0.2
+  positive: malignant

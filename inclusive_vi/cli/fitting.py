@@ -57,8 +57,8 @@ _ADVICE = {
     "optimizer": "Use model.optimizer.",
     "model.lr": "Use model.learning_rate.",
 }
-# They pick rows of the config's own table, and would silently do so from any other.
-_OF_ONE_TABLE = ("data.where", "data.train_rows", "data.test_path")
+# They pick rows or a class of the config's own table, and have no sense for any other.
+_OF_ONE_TABLE = ("data.where", "data.train_rows", "data.test_path", "data.positive")
 
 
 @dataclass

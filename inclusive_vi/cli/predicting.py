@@ -94,11 +94,13 @@ def predict(words: list[str]) -> None:
     options = {name: config[name] for name in _OPTIONS if config[name] is not None}
     chunks = posterior.predict_chunks(None if table.path is None else table, **options)
     if output is None:
-        _write(chunks, sys.stdout)
-        return
-    with replacing(output) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
-        rows = _write(chunks, stream)
-    logger.info(f"Wrote {rows:,} rows to {output}.")
+        rows, flagged = _write(chunks, sys.stdout)
+    else:
+        with replacing(output) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+            rows, flagged = _write(chunks, stream)
+        logger.info(f"Wrote {rows:,} rows to {output}.")
+    if flagged:
+        warn(f"{flagged:,} of the {rows:,} rows are flagged: their results are not to be trusted.")
 
 
 def _protect(output: Path | None, checkpoint: Path, data: Any) -> None:
@@ -111,11 +113,17 @@ def _protect(output: Path | None, checkpoint: Path, data: Any) -> None:
         raise InclusiveVIError(f"predict writes plain CSV, which {output} does not promise. End it in .csv.")
 
 
-def _write(chunks: Iterable[Any], stream: IO[str]) -> int:
-    rows, columns = 0, None
+def _write(chunks: Iterable[Any], stream: IO[str]) -> tuple[int, int]:
+    """It returns how many rows there were, and how many of them are flagged."""
+    rows, flagged, columns = 0, 0, None
     for chunk in chunks:
+        first = columns is None
+        columns = chunk.columns if columns is None else columns
         write_csv(
-            chunk if columns is None else chunk.reindex(columns=columns), stream, append=columns is not None
+            chunk if chunk.columns.equals(columns) else chunk.reindex(columns=columns),
+            stream,
+            append=not first,
         )
-        rows, columns = rows + len(chunk), chunk.columns if columns is None else columns
-    return rows
+        rows += len(chunk)
+        flagged += int(chunk["flagged"].sum()) if {"flagged", "reliability"} <= set(columns) else 0
+    return rows, flagged

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from inclusive_vi.posterior.posterior import Posterior
+from inclusive_vi.posterior.units import scale_sentence
 
 _MOST_ROWS = 40
 _HELD_OUT = {
@@ -44,7 +45,7 @@ def _summary(posterior: Posterior) -> list[str]:
     lines = [summary.head(_MOST_ROWS).to_string(float_format=_figure)]
     if len(summary) > _MOST_ROWS:
         lines.append(f"... and {len(summary) - _MOST_ROWS:,} more in summary.csv")
-    return lines
+    return [*lines, *filter(None, [scale_sentence(posterior)])]
 
 
 def _figure(value: float) -> str:

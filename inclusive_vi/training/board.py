@@ -1,5 +1,6 @@
 """What TensorBoard shows."""
 
+import io
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,8 +8,6 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torch import Tensor
-
-from inclusive_vi.models.pictures import Picture
 
 _SANDWICH = ("elbo", "log_evidence", "cubo")
 
@@ -33,6 +32,13 @@ class RunBoard(TensorBoardLogger):
 
     def save(self) -> None:
         """config.yaml holds what hparams.yaml would."""
+
+    def finalize(self, status: str) -> None:
+        """The final figures come after Lightning's fit has ended, so the file stays open until `close`."""
+
+    def close(self) -> None:
+        if self._experiment is not None:
+            self._experiment.close()
 
 
 def tagged(scalars: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
@@ -67,12 +73,15 @@ def _add_histogram(writer: Any, tag: str, values: Tensor, update: int) -> None:
     writer.add_histogram_raw(tag, *map(float, moments), edges[1:].tolist(), counts.tolist(), update)
 
 
-def add_pictures(loggers: Iterable[Logger], pictures: Iterable[Picture], update: int) -> None:
+def add_images(loggers: Iterable[Logger], images: Mapping[str, bytes], update: int) -> None:
+    """From PNG files' contents."""
     for writer in _writers(loggers):
-        for picture in pictures:
-            from inclusive_vi.posterior.plots import picture_figure
+        for name, content in images.items():
+            from matplotlib.image import imread
 
-            writer.add_figure(f"pictures/{picture.name}", picture_figure(picture), update, close=False)
+            writer.add_image(
+                f"pictures/{name}", imread(io.BytesIO(content))[..., :3], update, dataformats="HWC"
+            )
 
 
 def _writers(loggers: Iterable[Logger]) -> list[Any]:

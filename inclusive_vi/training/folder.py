@@ -1,20 +1,24 @@
 """A run's folder: choosing one that holds no other run, and writing the results into it."""
 
+import io
 import itertools
 import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from inclusive_vi.data.writing import write_csv
 from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.models.pictures import Picture
 from inclusive_vi.posterior.files import LAST_CHECKPOINT, PARTIAL, replacing
 from inclusive_vi.posterior.posterior import Posterior
+from inclusive_vi.posterior.units import has_original_units
 
 logger = logging.getLogger("inclusive_vi")
 
-RESULTS = ("summary.csv", "metrics.json", "report.html")
+RESULTS = ("summary.csv", "summary_original_units.csv", "metrics.json", "report.html")
 
 
 def holds_a_run(folder: Path) -> bool:
@@ -41,11 +45,11 @@ def claim(wanted: Path) -> Path:
     return folder
 
 
-def release(folder: Path) -> None:
-    """Undo `claim` for a run that wrote nothing."""
-    with suppress(OSError):
-        if not (folder / "config.yaml").exists():
-            (folder / LAST_CHECKPOINT.parent).rmdir()
+def release(folder: Path, existed: bool) -> None:
+    """Undo as much of `claim` as the run did not use."""
+    with suppress(OSError):  # only empty folders go
+        (folder / LAST_CHECKPOINT.parent).rmdir()
+        if not existed:
             folder.rmdir()
 
 
@@ -61,16 +65,40 @@ def clear_outdated(folder: Path) -> None:
 def write_results(posterior: Posterior, folder: Path) -> None:
     with replacing(folder / "metrics.json") as file:
         file.write_text(json.dumps(posterior.metrics(), indent=2) + "\n", encoding="utf-8")
-    with replacing(folder / "summary.csv") as file:
-        write_csv(posterior.summary().rename_axis("name"), file, index=True)
-    with optional("the further tables"):
-        from inclusive_vi.posterior.tables import tables
-
-        for name, frame in tables(posterior).items():
-            with replacing(folder / f"{name}.csv") as file:
-                write_csv(frame, file)
+    _write_table(posterior.summary().rename_axis("name").reset_index(), folder / "summary.csv")
+    with optional("the summary in original units"):
+        if has_original_units(posterior):
+            original = posterior.summary(original_units=True).rename_axis("name").reset_index()
+            _write_table(original, folder / "summary_original_units.csv")
     with optional("report.html"), replacing(folder / "report.html") as file:
         posterior.report(file)
+
+
+def write_pictures(pictures: list[Picture], folder: Path) -> dict[str, bytes]:
+    """Each as a PNG file and, if it has one, a table. It returns the images by name."""
+    images = {}
+    for picture in pictures:
+        from inclusive_vi.posterior.plots import picture_table
+
+        if (table := picture_table(picture)) is not None:
+            _write_table(table, folder / f"{picture.name}.csv")
+        images[picture.name] = as_png(picture)
+        with replacing(folder / f"{picture.name}.png") as file:
+            file.write_bytes(images[picture.name])
+    return images
+
+
+def as_png(picture: Picture) -> bytes:
+    from inclusive_vi.posterior.plots import picture_figure  # matplotlib is slow to import
+
+    buffer = io.BytesIO()
+    picture_figure(picture).savefig(buffer, format="png", dpi=120)
+    return buffer.getvalue()
+
+
+def _write_table(frame: Any, path: Path) -> None:
+    with replacing(path) as file, file.open("w", encoding="utf-8", newline="") as stream:
+        write_csv(frame, stream)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from inclusive_vi.posterior.storage import to_record
 from inclusive_vi.training import board
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
+from inclusive_vi.training.folder import as_png, optional
 from inclusive_vi.training.held_out import held_out_metrics
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.pacing import Chore
@@ -129,8 +130,9 @@ class InferenceModule(LightningModule):
                 scalars = board.tagged(glance.scalars | held_out_metrics(posterior, most_chunks=1))
                 board.add_histograms(self.trainer.loggers, glance.histograms, updates)
             if glance.pictures and self._pictures.due(updates):
-                with self._pictures.doing(updates):
-                    board.add_pictures(self.trainer.loggers, glance.pictures, updates)
+                with self._pictures.doing(updates), optional("TensorBoard's pictures"):
+                    images = {picture.name: as_png(picture) for picture in glance.pictures}
+                    board.add_images(self.trainer.loggers, images, updates)
         self._publish(self.engine.ranks.broadcast(scalars))
 
     def _publish(self, scalars: dict[str, float]) -> None:

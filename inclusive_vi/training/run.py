@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,16 +45,20 @@ class Run:
         """The posterior, on the first process. `self.folder` then holds the run's files."""
         resumed_at = self._read_position()
         self.data.setup("fit")  # before any other process starts, so that bad data is reported once
+        self._wanted = Path(self.settings.default_root_dir or "runs/run").expanduser()
+        existed = self._wanted.exists()
         self.folder = self._choose_folder()
         try:
             with quiet_lightning():
                 self.trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
                 self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
-        except BaseException:
+            return self._conclude() if self.trainer.is_global_zero else None
+        finally:
+            for each in self.trainer.loggers if hasattr(self, "trainer") else ():
+                with suppress(OSError):
+                    each.close() if isinstance(each, board.RunBoard) else each.finalize("success")
             if is_first_process():
-                folder.release(self.folder)
-            raise
-        return self._conclude() if self.trainer.is_global_zero else None
+                folder.release(self.folder, existed and self.folder == self._wanted)
 
     def _read_position(self) -> int | None:
         if self.checkpoint is None:
@@ -69,8 +73,7 @@ class Run:
         return contents[KEY]["training"]["updates"]
 
     def _choose_folder(self) -> Path:
-        given = self.settings.default_root_dir
-        wanted = Path(given or "runs/run").expanduser()
+        given, wanted = self.settings.default_root_dir, self._wanted
         if self.checkpoint is not None and (given is None or folder.holds_a_run(wanted)):
             parent = Path(os.path.abspath(self.checkpoint)).parent
             if parent.name == LAST_CHECKPOINT.parent.name:
@@ -102,11 +105,8 @@ class Run:
             if name in _FINAL_FIGURES or name.startswith("test_")
         }
         board.add_scalars(loggers, board.tagged(figures, "final/"), updates)
-        if loggers:
-            with folder.optional("TensorBoard's pictures"):
-                board.add_pictures(loggers, posterior.pictures(), updates)
-        for each in loggers:
-            each.finalize("success")
+        with folder.optional("the model's pictures"):
+            board.add_images(loggers, folder.write_pictures(posterior.pictures(), self.folder), updates)
         return posterior
 
 
