@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = ["interval_figure", "marginal_figure", "picture_figure", "picture_table", "plot_posterior"]
 
-_MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _MARGINAL_COLUMNS = 6, 40, 12, 4
+_MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 6, 40, 12, 104
 _MOST_DRAWS, _BINS = 20_000, 36
 
 Groups = dict[str, pd.DataFrame]
@@ -79,20 +79,25 @@ def _groups(summary: pd.DataFrame) -> Groups:
     return apart | {"": pd.concat([rows for name, rows in groups.items() if name not in apart])}
 
 
+def _is_sequence(rows: pd.DataFrame) -> bool:
+    """Too many entries to name, and numbered rather than named, so that their order is what matters."""
+    return len(rows) > _MOST_NAMED and bool(rows.index.astype(str).str.contains(r"\d\]?$").all())
+
+
 def _interval_height(rows: pd.DataFrame) -> float:
-    return 2.4 if len(rows) > _MOST_NAMED else 0.45 + 0.19 * len(rows)
+    return 2.4 if _is_sequence(rows) else 0.45 + 0.19 * min(len(rows), _MOST_NAMED + 1)
 
 
 def _draw_intervals(figure: FigureBase, groups: Groups) -> None:
     ratios = [_interval_height(rows) - 0.4 for rows in groups.values()]
     column = figure.subplots(len(groups), squeeze=False, height_ratios=ratios)[:, 0]
     for axes, (name, rows) in zip(column, groups.items(), strict=True):
-        if len(rows) > _MOST_NAMED:
-            _numbered_intervals(
-                tidy(axes, f"{name or 'The rest'}: all {len(rows):,} entries, in order"), rows
-            )
+        name, count = name or "Unknowns", len(rows)
+        if _is_sequence(rows):
+            _numbered_intervals(tidy(axes, f"{name}: all {count:,}, in order"), rows)
         else:
-            _named_intervals(tidy(axes), rows)
+            title = f"{name}: the {_MOST_NAMED} of {count:,} most clearly not zero" * (count > _MOST_NAMED)
+            _named_intervals(tidy(axes, title), leading_rows(rows, _MOST_NAMED))
 
 
 def _named_intervals(axes: Axes, rows: pd.DataFrame) -> None:
@@ -125,20 +130,24 @@ def _marginals(posterior: Posterior, summary: pd.DataFrame) -> Marginals:
     return {name: values[:, columns[name]] for name in leading_rows(varying, _MOST_MARGINALS).index}
 
 
+def _marginal_columns(marginals: Marginals) -> int:
+    fitting = 4 if max(map(len, marginals)) <= _LETTERS_ACROSS // 4 else 3
+    return min(max(len(marginals), 2), fitting)
+
+
 def _marginal_height(marginals: Marginals) -> float:
-    return 0.3 + 1.25 * math.ceil(len(marginals) / _MARGINAL_COLUMNS)
+    return 0.3 + 1.2 * math.ceil(len(marginals) / _marginal_columns(marginals))
 
 
 def _draw_marginals(figure: FigureBase, marginals: Marginals) -> None:
-    columns = min(max(len(marginals), 2), _MARGINAL_COLUMNS)
+    columns = _marginal_columns(marginals)
     for axes, (name, values) in zip(panels(figure, len(marginals), columns), marginals.items(), strict=True):
-        low, high = np.quantile(
-            values[np.isfinite(values)], [0.002, 0.998]
-        )  # a heavy tail would flatten the rest
+        # Without the far tails, which would flatten the rest.
+        low, high = np.quantile(values[np.isfinite(values)], [0.002, 0.998])
         edges = np.linspace(low, high, _BINS + 1)
         axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=PALE_BLUE)
         axes.axvline(np.median(values), color=BLUE, linewidth=1.2)
-        tidy(axes).set_title(literal(name, 104 // columns), fontsize=8.5, y=1.0)
+        tidy(axes).set_title(literal(name, _LETTERS_ACROSS // columns), fontsize=8.5, y=1.0)
         axes.locator_params(axis="x", nbins=3)
         axes.yaxis.set_visible(False)
         axes.spines["left"].set_visible(False)

@@ -71,8 +71,8 @@ def summary_in_original_units(posterior: SharedPosterior) -> pd.DataFrame:
         return posterior.summary()
     if not isinstance(model, Regression):
         raise InclusiveVIError(
-            f"original_units is for the ready-made regressions, but this model is {type(model).__name__}. Fit it "
-            "to a Table with standardise=False, or convert posterior.sample() yourself."
+            f"original_units is for the ready-made regressions, not {type(model).__name__}. Fit it to a "
+            "Table with standardise=False, or convert posterior.sample() yourself."
         )
     summary, draws = posterior.summary(), posterior.chains.draws
     intercept, slopes = model.coefficients(space.constrain(draws))

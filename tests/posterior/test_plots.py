@@ -60,6 +60,11 @@ def test_thousands_of_latents_fit_a_small_figure(names):
     assert figure.get_figheight() < 4 and len(figure.axes[0].lines[0].get_ydata()) == 2500
 
 
+def test_of_many_named_entries_the_clearest_keep_their_names():
+    figure = interval_figure(summary_of([f"beta[{i}th column]" for i in range(100)], range(100)))
+    assert figure.axes[0].get_yticklabels()[0].get_text() == "beta[60th column]"
+
+
 def test_the_leading_rows_keep_every_latent_and_the_clearest_entries():
     summary = summary_of(["b[0]", "b[1]", "b[2]", "b[3]", "sigma"], [1, -9, 2, 8, 0.1])
     assert list(leading_rows(summary, 3).index) == ["b[1]", "b[3]", "sigma"]

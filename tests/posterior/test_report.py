@@ -81,7 +81,9 @@ def test_the_page_needs_nothing_else_and_names_stay_text(page):
 
 
 def test_both_scales_are_named_and_tabled(page, classifier):
-    assert "standardised scale" in page.text and "a higher chance of “<i>yes”" in page.text
+    assert "standardised scale" in page.text
+    assert f"a higher chance of “<i>yes”: {ODD_NAMES[0]}." in page.text
+    assert f"a lower chance of “<i>yes”: {ODD_NAMES[1]}." in page.text
     name = f"beta[{ODD_NAMES[0]}]"
     shown = [float(page.texts[index + 1]) for index, text in enumerate(page.texts) if text == name]
     means = [classifier.summary(original_units=choice).loc[name, "mean"] for choice in (False, True)]
@@ -132,7 +134,7 @@ def test_a_loaded_posterior_with_many_latents_and_no_code_is_reported(tmp_path):
         tmp_path / "fit.pt"
     )
     page = Page(ivi.load(tmp_path / "fit.pt"), tmp_path)
-    assert "20 of 60" in page.text and "f[9,5]" in page.texts and "Held-out" not in page.text
+    assert "10 of 60" in page.text and "f[9,5]" in page.texts and "Held-out" not in page.text
 
 
 def test_a_report_leaves_later_draws_as_they_were(classifier, tmp_path):

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from inclusive_vi.models.regression import Regression
+from inclusive_vi.models.regression import Regression, feature_names
 from inclusive_vi.posterior.plots import interval_figure, leading_rows, marginal_figure
-from inclusive_vi.posterior.report.markup import Html, image, join, number, section, table, tag
+from inclusive_vi.posterior.report.markup import Html, bullets, image, join, number, section, table, tag
 from inclusive_vi.posterior.units import has_original_units, scale_sentence
 
 if TYPE_CHECKING:
     from inclusive_vi.posterior.posterior import Posterior
 
-_ROWS_SHOWN, _ROWS_FOLDED = 40, 5000
+_ROWS_SHOWN, _ROWS_FOLDED, _NAMES_LISTED = 20, 5000, 6
 _HEADER = ["Name", "Estimate", "Uncertainty (sd)", "5%", "Median", "95%", "Calculation error"]
 _HOW_TO_READ = (
     "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
-    "value lies between the 5% and 95% columns. "
+    "value lies between the 5% and 95% columns."
 )
 _PER_ROW = (
     "Every row has unknowns of its own. These figures are for a training row picked at random, so they show "
@@ -34,7 +34,8 @@ def estimate_sections(posterior: Posterior) -> list[Html]:
     sections = [
         section(
             "Estimates",
-            tag("p", _PER_ROW if per_row else _HOW_TO_READ, _direction(posterior)),
+            _directions(posterior, summary),
+            tag("p", _PER_ROW if per_row else _HOW_TO_READ),
             tag("p", tag("strong", scale)) if scale and not per_row else Html(),
             _summary_table(summary),
             _original_units(posterior),
@@ -56,15 +57,34 @@ def estimate_sections(posterior: Posterior) -> list[Html]:
     return sections
 
 
-def _direction(posterior: Posterior) -> str:
+def _directions(posterior: Posterior, summary: pd.DataFrame) -> Html:
+    """Which of a regression's columns have a 90% range on one side of zero."""
     if not isinstance(posterior.model, Regression):
-        return ""
-    classes = posterior.target.schema.labels.get("y")
-    outcome = f"a higher chance of “{classes[1]}”" if classes else "a higher target"
-    return (
-        f"A coefficient above 0 means that larger values of its column go with {outcome}, other "
-        "columns being equal. If its range includes 0, the direction is unclear."
+        return Html()
+    schema = posterior.target.schema
+    columns = {f"beta[{name}]": name for name in feature_names(schema)}
+    if not columns or not columns.keys() <= set(summary.index):
+        return Html()
+    rows = summary.loc[list(columns)].rename(columns)
+    rows = rows.iloc[(-rows["mean"].abs() / rows["sd"]).argsort()]
+    classes = schema.labels.get("y")
+    outcome = f"chance of “{classes[1]}”" if classes else "target"
+    higher, lower = list(rows.index[rows["q05"] > 0]), list(rows.index[rows["q95"] < 0])
+    unclear = list(rows.index[(rows["q05"] <= 0) & (rows["q95"] >= 0)])
+    findings = {
+        f"Larger values go with a higher {outcome}": higher,
+        f"Larger values go with a lower {outcome}": lower,
+        "The direction is unclear, as the range includes 0": unclear,
+    }
+    return join(
+        tag("p", "Other columns being equal (these are associations, which need not be causes):"),
+        bullets([f"{finding}: {_some(names)}." for finding, names in findings.items() if names]),
     )
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_LISTED:,} more" if len(names) > _NAMES_LISTED else ""
+    return ", ".join(names[:_NAMES_LISTED]) + more
 
 
 def _original_units(posterior: Posterior) -> Html:
