@@ -34,6 +34,23 @@ class Transitions(NamedTuple):
         return torch.where(chance > 0, chance * (self.proposals - self.states[:-1]), 0.0)
 
 
+def accept_in_turn(first_weight: Tensor, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Run chains from states of log weight `first_weight` through weighed proposals, (steps, chains).
+
+    Returns:
+        The state after each step, as the number of its proposal counting from 1, or 0 for the first state;
+        and the chance that each proposal had.
+    """
+    bars, held = log_weights - uniform.log(), [first_weight]
+    for weight, bar in zip(log_weights, bars, strict=True):
+        held.append(torch.where(held[-1] < bar, weight, held[-1]))
+    before = torch.stack(held[:-1])
+    numbers = torch.arange(1, len(bars) + 1, device=bars.device)[:, None]
+    return (numbers * (before < bars)).cummax(0).values, (log_weights - before).clamp_max(0).exp().nan_to_num(
+        0.0
+    )
+
+
 def plain(transitions: Transitions) -> Tensor:
     """The mean over the states (5)."""
     return transitions.states[1:].mean(0)

@@ -5,22 +5,28 @@ from torch import Tensor
 
 from inclusive_vi.estimators.control_variates import Transitions
 from inclusive_vi.estimators.mixing import mean_and_error
+from inclusive_vi.estimators.weights import Weights
 
 _MOST_BLOCKS, _SHORTEST_BLOCK = 8, 25
 _WORTHWHILE = 0.9  # a near tie would be won by whichever error came out too small
 _SUSPECT_ERRORS = 6.0
-_RIDGE = 1e-12
+_RIDGE = 1e-13
 
 
-def cross_fitted_mean(transitions: Transitions) -> tuple[Tensor, Tensor]:
+def cross_fitted_mean(transitions: Transitions, log_weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each quantity's mean and Monte Carlo error: with control variates, or plain where they gain nothing.
 
-    A chain's two coefficients are fitted on the other chains alone. They then add no bias, and the scatter
-    between the chains includes their noise.
+    A chain's coefficients are fitted on the other chains alone. They then add no bias, and the scatter
+    between the chains includes their noise. The proposals' `log_weights`, (steps, chains), add a control
+    to the paper's two: the gap between the importance-sampling estimate and the plain one.
     """
     visited = transitions.states[1:]
     plain_mean, plain_error = mean_and_error(visited.double())
-    terms = (transitions.states[:-1] - plain_mean, transitions.moves, transitions.controls)
+    terms = [transitions.states[:-1] - plain_mean, transitions.moves, transitions.controls]
+    if log_weights is not None:
+        weights = Weights(log_weights.double().flatten()).normalised.view(*log_weights.shape, 1)
+        weighted = weights * weights.numel() * (transitions.proposals - plain_mean)
+        terms.append(weighted.where(weights > 0, 0.0) - terms[0])
     blocks = torch.stack([_block_means(term) for term in terms], -1)
     shift, error = mean_and_error(_residuals(blocks))
     mean = plain_mean + shift
@@ -49,7 +55,7 @@ def _block_means(values: Tensor) -> Tensor:
 
 
 def _residuals(blocks: Tensor) -> Tensor:
-    """The first of three terms less its regression on the others, whose expectations are zero."""
+    """The first term less its regression on the others, whose expectations are zero."""
     count, chains = blocks.shape[:2]
     centred = blocks - blocks.mean((0, 1))
     scale = centred.abs().amax((0, 1))
@@ -58,6 +64,6 @@ def _residuals(blocks: Tensor) -> Tensor:
     sums, products = centred.sum(0), (centred[..., :, None] * centred[..., None, :]).sum(0)
     sums, products = sums.sum(0) - sums, products.sum(0) - products
     scatter = products - sums[..., :, None] * sums[..., None, :] / (count * (chains - 1))
-    system = scatter[..., 1:, 1:] + _RIDGE * torch.eye(2, dtype=blocks.dtype, device=blocks.device)
-    slopes = torch.linalg.solve_ex(system, scatter[..., 1:, :1]).result[..., 0]
+    scatter.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+    slopes = torch.linalg.solve_ex(scatter[..., 1:, 1:], scatter[..., 1:, :1]).result[..., 0]
     return blocks[..., 0] - (slopes * (scale[..., :1] / scale[..., 1:]) * blocks[..., 1:]).sum(-1)

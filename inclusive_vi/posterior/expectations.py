@@ -66,7 +66,10 @@ def _means(values: Tensor, chains: Chains, q: Density | None, known: Tensor | No
         controls[..., unknown] = _approximate_controls(within_range(rest, chains.at_states(rest)), chains, q)
     width = max(1, _NUMBERS_AT_ONCE // chains.acceptance.numel())
     parts = [
-        cross_fitted_mean(Transitions(part.flatten(0, 1)[chains.index], part, chains.acceptance, control))
+        cross_fitted_mean(
+            Transitions(part.flatten(0, 1)[chains.index], part, chains.acceptance, control),
+            getattr(chains, "log_weights", None),
+        )
         for part, control in zip(values.split(width, -1), controls.split(width, -1), strict=True)
     ]
     return Expectation(*map(torch.cat, zip(*parts, strict=True)))

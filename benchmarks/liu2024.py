@@ -1,0 +1,301 @@
+"""Tables 1, 2, 3, 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import inclusive_vi as ivi
+from benchmarks.tables import table
+from inclusive_vi.estimators.control_variates import ESTIMATORS
+from inclusive_vi.estimators.g_prior import (
+    WhitenedLikelihood,
+    fit_scale_mixture,
+    hyper_g_prior,
+    relative_estimates,
+)
+from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.models.target import FullDensity
+from inclusive_vi.randomness import Noise
+from inclusive_vi.training.adaptive import AdaptiveIMH, Gradient, decaying_rates
+from inclusive_vi.training.assembly import assemble
+from inclusive_vi.training.options import FitOptions
+
+BATCH, BURN_IN, CONVERGED, FIRST_RATE = 50, 1000, 5000, 0.05
+COMPARED = ("control_variate", "control_variate_fitted", "rao_blackwellised", "coupled_fitted")
+HEADINGS = ["control variate (12)", "fitted (56)", "Rao-Blackwellised (14)", "coupled (57)"]
+
+
+class Logistic(NamedTuple):
+    """The paper's figures are for β, β² and the odds: `after` adaptation, and `during` a short and a long run."""
+
+    path: str
+    target: str
+    acceptance: float
+    after: list[list[str]]
+    during: list[list[str]]
+
+
+def _cells(*lines: str) -> list[list[str]]:
+    return [[cell.replace("-", " to ") for cell in line.split()] for line in lines]
+
+
+# The paper's figures, in the order of COMPARED where a line has four.
+TABLE_1 = {
+    "1": 4.29, "2": 3.74, "3": 8.71, "4": 6.30, "12": 5.01, "13": 8.10, "14": 4.02, "23": 5.39, "24": 16.74,
+    "34": 37.25, "123": 30.34, "124": 25.36, "134": 49.12, "234": 106.15, "1234": 4763.42,
+}  # fmt: skip
+TABLE_2 = {
+    5: (0.98, "268.8-678.0 257.2-696.5 0.9-1.2 20.9-42.0"),
+    10: (0.97, "124.7-239.5 120.4-242.0 1.0-1.2 10.1-16.4"),
+    20: (0.94, "40.0-107.0 42.8-114.1 1.0-1.3 4.3-14.8"),
+    50: (0.88, "8.0-22.0 8.6-24.1 1.0-1.5 2.2-5.9"),
+    100: (0.76, "2.1-6.9 2.4-7.3 1.0-1.6 1.1-3.0"),
+}
+TABLE_3 = {10: "41.2 to 87.5", 20: "20.3 to 41.6", 50: "6.2 to 12.2", 100: "1.8 to 6.0"}
+LOGISTIC = {
+    "Ripley": Logistic(
+        "ripley.csv", "label", 0.97,
+        _cells("46.5-65.6 47.6-66.9 1.1-1.2 9.6-13.7", "39.7-54.0 41.8-55.6 1.1-1.3 7.3-12.3", "71.4 74.4 1.2 12.1"),
+        _cells("42.4-50.5 40.7-50.1 43.6", "41.4-57.2 42.6-54.5 52.5"),
+    ),
+    "Pima": Logistic(
+        "pima532.csv", "diabetes", 0.89,
+        _cells("8.4-20.0 9.5-22.1 1.0-1.4 3.5-7.1", "6.3-16.0 9.8-18.3 1.1-1.3 2.6-5.2", "14.1 15.0 1.2 3.2"),
+        _cells("5.1-14.3 3.0-13.6 10.9", "9.7-17.4 9.6-17.1 16.4"),
+    ),
+    "Heart": Logistic(
+        "heart.csv", "disease", 0.89,
+        _cells("9.2-24.7 11.4-27.1 1.0-1.4 2.5-6.3", "10.0-20.0 10.6-21.9 1.0-1.3 2.9-5.5", "15.8 19.4 1.3 2.89"),
+        _cells("6.5-18.5 3.7-16.3 12.2", "12.5-22.1 10.3-19.7 17.4"),
+    ),
+    "German": Logistic(
+        "german.csv", "bad_credit", 0.81,
+        _cells("4.6-11.8 4.5-11.5 0.9-1.6 1.9-4.1", "3.4-10.1 3.6-9.7 1.0-1.6 1.6-3.2", "6.3 6.5 1.2 2.6"),
+        _cells("3.2-7.2 3.0-6.8 5.5", "8.1-11.5 6.2-10.9 8.2"),
+    ),
+}  # fmt: skip
+TABLE_7 = {
+    "Boston": (
+        ("boston.csv", "medv", 0.1), 0.92,
+        _cells("3.0 3.2 1.2 1.7", "2.1 2.5 1.1 1.6", "7.8 10.2 1.1 3.7",
+               "2.9 4.7 1.1 1.2", "3.2 4.5 1.0 1.4", "7.0 7.5 1.0 2.2"),
+    ),
+    "Pendulum": (
+        ("pendulum.csv", "y", 0.5), 0.89,
+        _cells("7.5 8.6 0.9 3.5", "9.4 13.1 1.1 4.3", "1.7 3.0 0.9 1.2",
+               "6.6 9.2 1.1 2.8", "3.7 5.4 1.0 1.7", "3.3 5.0 0.9 1.3"),
+    ),
+}  # fmt: skip
+
+#: From points to quantities, and from a Gaussian's mean and covariance factor to their expectations.
+Quantities = tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]
+
+
+def logistic_table(name: str) -> ivi.Table:
+    return ivi.Table(LOGISTIC[name].path, target=LOGISTIC[name].target, standardise=name != "Ripley")
+
+
+def span(factors: Tensor) -> str:
+    ends = sorted({float(factors.min()), float(factors.max())})
+    return " to ".join(f"{end:,.0f}" if end >= 100 else f"{end:.1f}" for end in ends)
+
+
+class Experiment:
+    """One proposal is adapted; then the repeats go on from it as one batch, each adapting by itself or not at all."""
+
+    def __init__(
+        self,
+        model: ivi.Model,
+        data: ivi.Table,
+        gradient: Gradient,
+        quantities: Quantities,
+        dtype: str = "float64",
+    ) -> None:
+        dataset = data.load()
+        parts = assemble(model, dataset, "FullRankGaussian", "ELBO", FitOptions(dtype=dtype))
+        self.density, self.noise = (
+            FullDensity(parts.target, dataset.train),
+            parts.noise("liu", parts.family.size),
+        )
+        self.identity = LocalGaussian(parts.family.centre, parts.family.factor)
+        self.start, self.gradient, self.quantities = self.identity, gradient, quantities
+
+    def _sampler(self, proposal: LocalGaussian, chains: int) -> AdaptiveIMH:
+        loc, factor = proposal.centre.expand(chains, -1), proposal.factor.expand(chains, -1, -1)
+        return AdaptiveIMH(self.density, self.identity, loc, factor, self.gradient, self.noise)
+
+    def adapted(self, rates: list[float]) -> LocalGaussian:
+        sampler = self._sampler(self.start, 1)
+        sampler.adapt(BATCH, rates)
+        return LocalGaussian(sampler.loc[0], sampler.factor[0])
+
+    def reductions(
+        self, proposal: LocalGaussian, batch_size: int, rates: list[float], repeats: int
+    ) -> tuple[float, Tensor]:
+        """The acceptance, and (estimators, quantities) of variance reduction factors (18)."""
+        function, expectation = self.quantities
+        at_once = max(1, 5 * 10**6 // (batch_size * len(rates) * len(proposal.centre)))
+        estimates, acceptance = [], []
+        for part in torch.arange(repeats).split(at_once):
+            run = self._sampler(proposal, len(part)).collect(batch_size, rates)
+            known = expectation(run.means.double(), run.factors.double())
+            transitions = run.transitions(
+                function(run.states.double()), function(run.proposals.double()), known
+            )
+            estimates.append(torch.stack([ESTIMATORS[name](transitions) for name in ("plain", *COMPARED)]))
+            acceptance.append(run.acceptance.mean(0))
+        variances = torch.cat(estimates, 1).var(1)
+        return float(torch.cat(acceptance).mean()), variances[0] / variances[1:]
+
+    def after(self, repeats: int) -> tuple[float, Tensor]:
+        return self.reductions(self.adapted(decaying_rates(FIRST_RATE, CONVERGED)), 5000, [0.0], repeats)
+
+    def during(self, batch_size: int, batches: int, repeats: int) -> tuple[float, Tensor]:
+        rates = decaying_rates(FIRST_RATE, BURN_IN + batches)
+        return self.reductions(self.adapted(rates[:BURN_IN]), batch_size, rates[BURN_IN:], repeats)
+
+
+def _beside(factors: Tensor, papers: list[str]) -> list[str]:
+    return [f"{span(ours)} ({paper})" for ours, paper in zip(factors, papers, strict=True)]
+
+
+def _evidence(repeats: int) -> str:
+    noise, rows = Noise("liu", "evidence"), []
+    x = noise.normal((50, 4))
+    y = 4 * x[:, 2] + 4 * x[:, 3] + 2.5 * noise.normal((50,))
+    for name, paper in TABLE_1.items():
+        likelihood = WhitenedLikelihood(x[:, [int(digit) - 1 for digit in name]], y, 2.5)
+        prior = hyper_g_prior(len(name), x)
+        proposal = fit_scale_mixture(prior.sample((1000,), noise), 4)
+        exact = likelihood.log_mean(prior)
+        controlled = relative_estimates(likelihood, proposal, 1000, repeats, noise)
+        controlled = controlled * (likelihood.log_mean(proposal) - exact).exp()
+        crude = (likelihood(prior.sample((1000, repeats), noise)) - exact).exp().mean(0)
+        logs = [
+            -(exact + ratio.log()) / math.log(10)
+            for ratio in (controlled.mean(), crude.mean(), x.new_ones(()))
+        ]
+        errors = [f"{(ratios - 1).square().mean().sqrt():.0%}" for ratios in (controlled, crude)]
+        reduction = f"{span(crude.var() / controlled.var())} ({paper:,.1f})"
+        rows.append([name, *(f"{value:.2f}" for value in logs), reduction, " / ".join(errors)])
+    header = ["features", "control variate", "crude", "quadrature", "reduction", "one run's rms error, each"]
+    return table(header, rows)
+
+
+def _gaussian(repeats: int) -> tuple[str, str]:
+    after, during = [], []
+    for size, (paper_acceptance, papers) in TABLE_2.items():
+        quantities = (lambda points: points, lambda mean, factor: mean)
+        experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, "float32")
+        experiment.start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
+        acceptance, factors = experiment.after(repeats)
+        after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *_cells(papers))])
+        if size in TABLE_3:
+            during.append([size, *_beside(experiment.during(BATCH, 100, repeats)[1][:1], [TABLE_3[size]])])
+    return table(["dimension", "acceptance", *HEADINGS], after), table(["dimension", "equation 26"], during)
+
+
+def _logistic_quantities(data: ivi.Table) -> Quantities:
+    features = data.load().train.take()["x"].mean(0)
+    row = torch.cat([features.new_ones(1), features])[:, None]
+
+    def expectation(mean: Tensor, factor: Tensor) -> Tensor:
+        log_odds = mean @ row + 0.5 * (row.mT @ factor).square().sum(-1)
+        return torch.cat([mean, mean**2 + factor.square().sum(-1), log_odds.exp()], -1)
+
+    return lambda beta: torch.cat([beta, beta**2, (beta @ row).exp()], -1), expectation
+
+
+def _logistic(repeats: int, long_repeats: int) -> tuple[str, str]:
+    after, during = [], []
+    for name, problem in LOGISTIC.items():
+        data = logistic_table(name)
+        experiment = Experiment(
+            ivi.models.LogisticRegression(), data, "stl", _logistic_quantities(data), "float32"
+        )
+        size = len(experiment.start.centre)
+        acceptance, factors = experiment.after(repeats)
+        for label, part, papers in zip(
+            ("β", "β²", "odds"), factors.split(size, 1), problem.after, strict=True
+        ):
+            after.append([name, f"{acceptance:.2f} ({problem.acceptance})", label, *_beside(part, papers)])
+        for sizes, papers in zip(
+            ((BATCH, 20, repeats), (500, 200, long_repeats)), problem.during, strict=True
+        ):
+            factors = experiment.during(*sizes)[1][0]
+            during.append([name, f"{sizes[1]} of {sizes[0]}", *_beside(factors.split(size), papers)])
+    return table(["data", "acceptance", "F", *HEADINGS], after), table(
+        ["data", "batches", "β", "β²", "odds"], during
+    )
+
+
+def _gaussian_process(repeats: int) -> str:
+    quantities = (
+        lambda logs: torch.cat([logs, logs.exp()], -1),
+        lambda mean, factor: torch.cat([mean, (mean + 0.5 * factor.square().sum(-1)).exp()], -1),
+    )
+    labels = [
+        f"{prefix}{name}"
+        for prefix in ("log ", "")
+        for name in ("length²", "signal variance", "noise variance")
+    ]
+    rows = []
+    for name, ((path, target, held_out), paper_acceptance, papers) in TABLE_7.items():
+        data = ivi.Table(path, target=target, standardise_target=True, test_fraction=held_out)
+        acceptance, factors = Experiment(ivi.models.GPRegression(), data, "stl", quantities).during(
+            BATCH, 20, repeats
+        )
+        for label, column, paper in zip(labels, factors.mT, papers, strict=True):
+            rows.append([name, f"{acceptance:.2f} ({paper_acceptance})", label, *_beside(column, paper)])
+    return table(["data", "acceptance", "F", *HEADINGS], rows)
+
+
+@torch.no_grad()
+def run(quick: bool) -> str:
+    repeats, long_repeats = (20, 3) if quick else (200, 50)
+    (table_2, table_3), (table_5, table_6) = _gaussian(repeats), _logistic(repeats, long_repeats)
+    return f"""## Liu, Dellaportas and Titsias (2024): control variates for independent Metropolis
+
+Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over the
+coordinates. The paper's figure follows in brackets. Ours come from {repeats} repeats, which leaves each uncertain by
+about {2 / repeats**0.5:.0%} or more; the paper's come from 50, so its ranges are wider by chance. One proposal is adapted, and the
+repeats go on from it. The paper gives no step sizes: ours fall from {FIRST_RATE} to a hundredth of that, over
+{CONVERGED:,} updates before 5,000 steps are collected, or over {BURN_IN:,} and the batches collected while adapting. Nor does
+it give its preprocessing: Ripley's features are raw, which gives its acceptance, and the rest are standardised.
+
+### Table 1: the evidence under a mixture of g-priors
+
+Minus log10 of the evidence, averaged over {repeats} runs of 1,000 draws, and the reduction against crude sampling of
+the prior. The data are simulated afresh, so the values differ from the paper's. Where few draws come near the
+likelihood's peak, a run returns little more than the proposal's own evidence: its variance is then tiny and its
+error is not, so read the last column beside the reduction.
+
+{_evidence(repeats)}
+
+### Table 2: a standard normal target, after adaptation by DSVI
+
+{table_2}
+
+### Table 3: the same, during 100 batches of 50
+
+{table_3}
+
+### Table 5: logistic regression, after adaptation by sticking the landing
+
+{table_5}
+
+### Table 6: the same, during adaptation
+
+The long runs have {long_repeats} repeats.
+
+{table_6}
+
+### Table 7: Gaussian process hyperparameters, during 20 batches of 50
+
+On 455 and 315 rows chosen at random, with the target standardised.
+
+{_gaussian_process(repeats)}
+"""
