@@ -52,7 +52,7 @@ class Radon(Model):
     def predictive(self, z: Values, data: Batch) -> Distribution:
         intercept, slope = (z[f"mu_{a}"] + z[f"sigma_{a}"] * z[f"offset_{a}"] for a in ("a1", "a2"))
         group = data[self.group]
-        return Normal(intercept[group] + slope[group] * data["x"][:, 0], z["sigma_y"])
+        return Normal(intercept.gather(0, group) + slope.gather(0, group) * data["x"][:, 0], z["sigma_y"])
 
     def check(self, data: Batch) -> None:
         require_finite(data, "x", "y")

@@ -15,23 +15,28 @@ _NEGLIGIBLE_NATS = 0.02  # absolute, since a relative change means nothing where
 
 @dataclass
 class Moments:
-    """A running count, mean and sum of squared deviations."""
+    """A running count and mean, with sums of squared deviations and of squared jumps between values."""
 
     count: int = 0
     mean: float = 0.0
     scatter: float = 0.0
+    jumps: float = 0.0
+    last: float = 0.0
 
     def add(self, values: list[float]) -> None:
         for value in values:
             if math.isfinite(value):
-                self.count += 1
+                self.jumps += (value - self.last) * (value - self.last) if self.count else 0.0
+                self.count, self.last = self.count + 1, value
                 change = value - self.mean
                 self.mean += change / self.count
                 self.scatter += change * (value - self.mean)
 
     @property
     def variance_of_mean(self) -> float:
-        return self.scatter / max(self.count * (self.count - 1), 1)
+        """Allowing for autocorrelation as in an AR(1) series, but not so much that a trend passes for noise."""
+        memory = 4 * self.scatter / self.jumps - 1 if self.jumps else 1.0
+        return self.scatter / max(self.count * (self.count - 1), 1) * max(1.0, min(memory, self.count / 5))
 
 
 class Schedule:
@@ -85,8 +90,8 @@ class Schedule:
     def close_window(self, watched: Moments, window_mean: Tensor, length: int) -> None:
         change = self._change(watched, window_mean, length)
         settling = self.stage == _LAST_STAGE
-        # Sticky chains make the errors look too small, so only a gross change throws an average away.
-        if change > (4.0 if settling else 1.0):
+        # Only a gross change throws an average away.
+        if change > (2.0 if settling else 1.0):
             self._forget_average()
             self.converged = False
         elif settling:

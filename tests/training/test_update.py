@@ -1,0 +1,101 @@
+import logging
+import math
+
+import pytest
+import torch
+
+import inclusive_vi as ivi
+from inclusive_vi.data.convert import as_dataset
+from inclusive_vi.kernels import ParallelIMH
+from inclusive_vi.models import HierarchicalLogisticRegression, SkewNormal
+from inclusive_vi.objectives import MSC
+from inclusive_vi.randomness import Noise
+from inclusive_vi.training.assembly import assemble
+from inclusive_vi.training.engine import Engine
+from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.update import adam_step
+
+DATA = {"x": Noise(0).normal((40, 3)), "y": Noise(1).uniform((40,)).round()}
+
+
+def started(model=None, data=DATA, objective=None, **options):
+    dataset, options = as_dataset(data), FitOptions(**options)
+    objective = objective or MSC(ParallelIMH(chains=10))
+    engine = Engine(
+        assemble(model or HierarchicalLogisticRegression(), dataset, None, objective, options),
+        dataset,
+        options,
+    )
+    engine.start()
+    return engine
+
+
+def assert_same_run(first, second):
+    statistics = first.advance(30), second.advance(30)
+    assert statistics[0] == pytest.approx(statistics[1])
+    assert torch.allclose(first.carry["parameters"], second.carry["parameters"], atol=1e-8)
+    assert torch.allclose(first.state["position"], second.state["position"], atol=1e-8)
+
+
+def test_compiled_and_eager_updates_agree_from_the_same_noise():
+    compiled = started(compile=True)
+    assert_same_run(compiled, started(compile=False))
+    assert compiled.compiler.compiled
+
+
+def test_built_in_adam_is_torchs():
+    own = started(optimizer=lambda parameters: torch.optim.Adam(parameters, lr=0.01))
+    assert_same_run(own, started(learning_rate=0.01))
+
+
+def test_a_failing_compiler_means_eager_and_one_line(monkeypatch, caplog):
+    def no_compiler(*arguments):
+        raise RuntimeError("No working C++ compiler found\nmore detail")
+
+    monkeypatch.setattr("torch._inductor.compile", no_compiler)
+    monkeypatch.setattr(logging.getLogger("inclusive_vi"), "propagate", True)
+    assert_same_run(started(compile=True), started(compile=False))
+    assert [message for message in caplog.messages if "compil" in message and "without" in message] == [
+        "Running without compilation: RuntimeError: No working C++ compiler found"
+    ]
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
+def test_a_non_finite_update_changes_nothing(bad):
+    engine = started()
+    engine.advance(3)
+    gradient = torch.ones_like(engine.carry["parameters"])
+    gradient[0] = bad
+    proposed = {name: value + 1 for name, value in engine.state.items()}
+    carry, state, outcome = adam_step(engine.carry, {"gradient": gradient}, engine.state, proposed)
+    assert outcome["skipped"] == 1
+    assert all(
+        torch.equal(carry[name], engine.carry[name]) for name in ("parameters", "first", "second", "steps")
+    )
+    assert all(torch.equal(state[name], engine.state[name]) for name in state)
+
+
+def test_many_skipped_updates_stop_the_run_with_advice():
+    with pytest.raises(ivi.InclusiveVIError, match="not finite"):
+        ivi.fit(
+            lambda z: z["x"].log() - z["x"], latents={"x": ivi.Latent()}, objective="ELBO", warm_start=False
+        )
+
+
+def test_running_out_of_updates_gives_a_result_and_a_warning():
+    with pytest.warns(ivi.InclusiveVIWarning, match="all 10 updates"):
+        posterior = ivi.fit(SkewNormal(), max_steps=10)
+    assert posterior.record.updates == 10 and not posterior.record.converged
+    assert posterior.summary().loc["z", "sd"] == pytest.approx(1.2456, rel=0.1)
+
+
+@pytest.mark.parametrize("switch", ["decay", "average", "stop"])
+def test_each_stage_can_be_switched_off(switch):
+    engine = started(SkewNormal(), None, MSC(), max_steps=800, **{switch: False})
+    while not engine.finished:
+        engine.advance(100)
+    engine.snapshot()
+    published = torch.cat([value.flatten() for value in engine.update.learned.values()])
+    assert (engine.schedule.rate < 0.03) == (switch != "decay")
+    assert torch.equal(published, engine.carry["parameters"]) == (switch == "average")
+    assert (engine.updates == 800) == (switch == "stop")  # log Z is zero here
