@@ -10,6 +10,7 @@ from torch import Tensor
 from inclusive_vi.training.options import FitOptions
 
 _DECAY, _LAST_STAGE = 0.3, 2
+_NEGLIGIBLE_DRIFT = 0.2
 _NEGLIGIBLE_NATS = 0.02  # absolute, since a relative change means nothing where log Z is near zero
 
 
@@ -105,8 +106,9 @@ class Schedule:
         """How much this window differs from the last, where 1 is the most that noise would explain."""
         if self.level is None or self.last_mean is None:
             return math.inf
-        drift = float((window_mean - self.last_mean).abs().max()) / self.rate
-        if drift > max(0.3 * length, 5 * length**0.5):  # some parameter moved one way all along
+        drift = float((window_mean - self.last_mean).abs().max())
+        # More than a random walk or a few wild gradients explain: some parameter moved one way all along.
+        if drift > max(_NEGLIGIBLE_DRIFT, self.rate * max(0.3 * length, 5 * length**0.5)):
             return math.inf
         error = (watched.variance_of_mean + self.level[1]) ** 0.5
         return abs(watched.mean - self.level[0]) / max(self.negligible, 2.5 * error)
