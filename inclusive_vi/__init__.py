@@ -6,6 +6,7 @@ from inclusive_vi.data import Table
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.model import Model
+from inclusive_vi.models.pyro_bridge import from_pyro
 from inclusive_vi.models.supports import ordered, positive_ordered
 from inclusive_vi.posterior.comparison import compare
 from inclusive_vi.posterior.posterior import Posterior
@@ -22,6 +23,7 @@ __all__ = [
     "compare",
     "families",
     "fit",
+    "from_pyro",
     "kernels",
     "load",
     "models",

@@ -34,5 +34,10 @@ class Weights:
         return ((count / self.effective_size - 1).clamp_min(0) / max(count - 1, 1)).sqrt()
 
     @property
+    def nearly_flat(self) -> Tensor:
+        """Whether no draw matters much more than another. k-hat ignores scale, so it can be high even then."""
+        return (self.effective_size > 0.85 * len(self.log)) & (self.normalised.amax(0) < 0.005)
+
+    @property
     def zero_share(self) -> Tensor:
         return torch.isneginf(self.log).to(self.log.dtype).mean()

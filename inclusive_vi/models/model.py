@@ -33,6 +33,9 @@ class Model(Component, nn.Module):
     sequential = False
     #: The name of the tensor in the data that `predictive` describes.
     observed = "y"
+    #: False where something that rows share is integrated out. `log_likelihood` then only has to sum to the
+    #: training rows' joint density, and `predictive`, given the training rows, scores held-out ones.
+    independent_rows = True
 
     def setup(self, schema: Schema) -> None:
         """Create parameters and buffers whose shapes depend on the data. Also runs on loading."""

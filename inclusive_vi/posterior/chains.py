@@ -24,6 +24,7 @@ class Chains:
         divergences: For "hmc", the share of trajectories that diverged.
         step_size: For "hmc", what it ran with, so that it can go on.
         duration: For "hmc", a trajectory's mean length.
+        log_weights: For "imh", the proposals' log importance weights: (steps, chains).
     """
 
     method: str
@@ -33,6 +34,7 @@ class Chains:
     divergences: float = 0.0
     step_size: float = 0.0
     duration: float = 0.0
+    log_weights: Tensor | None = None
 
     def at_states(self, values: Tensor) -> Tensor:
         """Something computed at `points`, at the chains' states."""
@@ -63,4 +65,4 @@ def independent_chains(points: Tensor, log_weights: Tensor, noise: Noise) -> Cha
         index.append(torch.where(log_weights[index[-1]] < bar, proposal, index[-1]))
     states = torch.stack(index)
     acceptance = (proposal_weights - log_weights[states[:-1]]).clamp_max(0).exp().nan_to_num(0.0)
-    return Chains("imh", points.unflatten(0, (steps, CHAINS)), acceptance, states)
+    return Chains("imh", points.unflatten(0, (steps, CHAINS)), acceptance, states, log_weights=proposal_weights)

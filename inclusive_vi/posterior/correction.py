@@ -62,7 +62,7 @@ class Corrector:
         evidence = importance_evidence(log_weights, self.approximation.objective.order)
         chains, notes = independent, []
         problems = self._weight_problems(log_weights, tail) or check.problems or self._reach(chains, evidence)
-        doubtful = problems or tail > _PARETO_FOR_IMH
+        doubtful = problems or (tail > _PARETO_FOR_IMH and not Weights(log_weights).nearly_flat)
         if method == "hmc" or (method == "auto" and doubtful and not self._obstacle_to_hmc()):
             if obstacle := self._obstacle_to_hmc():
                 raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
@@ -133,8 +133,9 @@ class Corrector:
         return points, log_weights, chains, check
 
     def _weight_problems(self, log_weights: Tensor, tail: float) -> list[str]:
-        effective = float(Weights(log_weights).effective_size)
-        if tail < PARETO_LIMIT and effective > 0.01 * len(log_weights):
+        weights = Weights(log_weights)
+        effective = float(weights.effective_size)
+        if weights.nearly_flat or (tail < PARETO_LIMIT and effective > 0.01 * len(log_weights)):
             return []
         return [
             f"q misses part of the posterior (k-hat {tail:.2f}; {len(log_weights):,} draws are worth {effective:,.0f}). "

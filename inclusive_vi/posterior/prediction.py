@@ -11,6 +11,7 @@ from torch.distributions import Bernoulli
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.batching import validation
 from inclusive_vi.models.latent import Values
+from inclusive_vi.models.model import Model
 from inclusive_vi.models.rows import Batch
 from inclusive_vi.models.target import Target
 from inclusive_vi.posterior.summary import quantiles
@@ -36,8 +37,13 @@ def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Te
 
 
 def log_predictive_density(target: Target, points: Tensor, batch: Batch) -> Tensor:
-    terms = torch.cat([target.log_likelihood(piece, batch) for piece in points.split(_DRAWS_PER_CALL)])
-    return terms.logsumexp(0) - math.log(len(points))
+    def terms(piece: Tensor) -> Tensor:
+        if target.model.independent_rows:
+            return target.log_likelihood(piece, batch)
+        values = target.shared_space.constrain(piece)
+        return target.map(lambda z: Model.log_likelihood(target.model, z, batch), values, piece.shape[:1])
+
+    return torch.cat([terms(piece) for piece in points.split(_DRAWS_PER_CALL)]).logsumexp(0) - math.log(len(points))
 
 
 def prediction_columns(

@@ -95,6 +95,7 @@ def _regroup(names: list[list[str]], tensors: Sequence[Tensor]) -> tuple[Group, 
 
 def _simplify(graph: Any) -> None:
     for node in list(graph.graph.nodes):
+        node.meta.pop("val", None)  # each has a fake mode of its own, which Inductor refuses
         if node.target in (torch.ops.aten.detach.default, torch.ops.aten.alias.default):
             node.replace_all_uses_with(node.args[0])
     graph.graph.eliminate_dead_code()
@@ -103,6 +104,13 @@ def _simplify(graph: Any) -> None:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+    """The compiler's remarks are about its own internals."""
+    lowering = logging.getLogger("torch._inductor.ir")
+    level = lowering.level
+    lowering.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        lowering.setLevel(level)
