@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.models.latent import Values
@@ -125,9 +126,12 @@ class Posterior:
 
         if new_data is None:
             raise InclusiveVIError("predict needs new rows: a file, a DataFrame or a dict of arrays.")
-        for number, (identity, tensors) in enumerate(
-            new_batches(new_data, self.dataset.layout, self.chunk_rows)
-        ):
+        # Without the fit's own codes for a missing cell, a -999 would be taken for a measurement.
+        reading = Table(missing_values=getattr(self.dataset, "table", {}).get("missing_values"))
+        if isinstance(new_data, Table) and new_data.missing_values is None:
+            new_data = replace(new_data, missing_values=reading.missing_values)
+        batches = new_batches(new_data, self.dataset.layout, self.chunk_rows, reading)
+        for number, (identity, tensors) in enumerate(batches):
             with torch.no_grad():
                 columns = self._predict(self._checked(tensors), self.noise("predict", number), **options)
             yield pd.concat([identity.reset_index(drop=True), pd.DataFrame(columns)], axis=1)

@@ -15,6 +15,7 @@ from inclusive_vi.training.update import Group
 logger = logging.getLogger("inclusive_vi")
 
 Function = Callable[..., tuple[Group, ...]]
+FlatFunction = Callable[[list[Tensor]], Sequence[Tensor]]
 
 # Rough costs in seconds, for `auto`. They are fixed, not timed, so that a run is the same on every machine.
 _EAGER_PER_OPERATION, _COMPILE_PER_OPERATION, _COMPILE_FIXED = 6e-6, 0.02, 10.0
@@ -45,7 +46,6 @@ class Compiler:
             return function
 
     def _compile(self, function: Function, example: Sequence[Group]) -> Function:
-        import torch._inductor
         from torch.fx.experimental.proxy_tensor import make_fx
 
         input_names = [list(group) for group in example]
@@ -70,27 +70,43 @@ class Compiler:
             self.mode = False
             return function
         logger.info("Compiling the update. A later run of the same fit reuses the result.")
-        with torch.no_grad():
-            compiled = torch._inductor.compile(graph, inputs, {"cpp_wrapper": True, "size_asserts": False})
-            compiled(*inputs)  # so that a failure shows here, and not in mid-run
+        compiled = CompiledFunction(_inductor_function(graph, inputs), input_names, output_names)
+        compiled(*example)  # so that a failure shows here, and not in mid-run
         self.compiled = True
-        layout = [(index, name) for index, names in enumerate(input_names) for name in names]
-
-        def run(*groups: Group) -> tuple[Group, ...]:
-            return _regroup(
-                output_names, compiled(*[groups[index][name].contiguous() for index, name in layout])
-            )
-
-        return run
+        return compiled
 
     def _pays(self, operations: int) -> bool:
         saved = self.expected_updates * operations * _EAGER_PER_OPERATION
         return operations <= _MOST_OPERATIONS and saved > _COMPILE_FIXED + operations * _COMPILE_PER_OPERATION
 
 
+class CompiledFunction:
+    """Groups in, groups out, around code that takes and gives a flat list. No shape is checked."""
+
+    def __init__(
+        self, compiled: FlatFunction, input_names: list[list[str]], output_names: list[list[str]]
+    ) -> None:
+        self.compiled, self.output_names = compiled, output_names
+        self.layout = [(index, name) for index, names in enumerate(input_names) for name in names]
+
+    def flatten(self, groups: Sequence[Group]) -> list[Tensor]:
+        return [groups[index][name].contiguous() for index, name in self.layout]
+
+    def __call__(self, *groups: Group) -> tuple[Group, ...]:
+        return _regroup(self.output_names, self.compiled(self.flatten(groups)))
+
+
+def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
+    import torch._inductor
+
+    with torch.no_grad():
+        compiled = torch._inductor.compile(graph, inputs, {"cpp_wrapper": True, "size_asserts": False})
+    return lambda tensors: compiled(*tensors)
+
+
 def _regroup(names: list[list[str]], tensors: Sequence[Tensor]) -> tuple[Group, ...]:
     remaining = iter(tensors)
-    return tuple({name: next(remaining) for name in group} for group in names)
+    return tuple([dict(zip(group, remaining, strict=False)) for group in names])
 
 
 def _simplify(graph: Any) -> None:

@@ -55,3 +55,12 @@ def test_classes_come_back_under_their_names():
     beta = posterior.sample(4000)["beta"].numpy()
     chances = stats.norm.cdf(beta[:, 0] + beta[:, 1] * (-3 - X[:, 1].mean()) / X[:, 1].std())
     assert predicted["probability"][0] == pytest.approx(chances.mean(), abs=4 * chances.std() / 1300**0.5)
+
+
+def test_the_fits_code_for_a_missing_cell_holds_for_new_rows():
+    frame = pd.DataFrame({"dose": X[:, 1], "outcome": Y})
+    posterior = ivi.fit(
+        "LinearRegression", ivi.Table(frame, target="outcome", missing_values=[-999]), max_steps=0, stop=False
+    )
+    with pytest.raises(ivi.InclusiveVIError, match="dose"):
+        posterior.predict(pd.DataFrame({"dose": [1.0, -999.0]}))

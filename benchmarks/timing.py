@@ -1,0 +1,62 @@
+"""Timing updates as a user gets them: through the real Trainer, with its default logging."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+from unittest import mock
+
+import inclusive_vi as ivi
+from inclusive_vi.training.engine import Engine
+
+
+class Timing(NamedTuple):
+    """Seconds to the end of the first stretch, which holds compilation, and for each later update."""
+
+    first: float
+    per_update: float
+    compiled: bool
+
+
+class _Enough(Exception):
+    """Raised in place of correction, which is not being timed."""
+
+
+def time_trainer(model: Any, data: Any, family: Any, objective: Any, updates: int, **options: Any) -> Timing:
+    """The steady state is the last four fifths of the run, with the validation and checkpoints in them."""
+    marks: list[tuple[int, float]] = []
+    engines: list[Engine] = []
+    advance = Engine.advance
+
+    def timed_advance(engine: Engine, count: int) -> dict[str, float]:
+        if not engines:
+            engines.append(engine)
+            marks.append((0, time.perf_counter()))
+        statistics = advance(engine, count)
+        marks.append((engine.updates, time.perf_counter()))
+        return statistics
+
+    options = {"compile": True, "stop": False, "max_steps": updates} | options
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(Engine, "advance", timed_advance),
+        mock.patch.object(Engine, "finish", side_effect=_Enough),
+        suppress(_Enough),
+    ):
+        ivi.fit(model, data, family=family, objective=objective, folder=folder, **options)
+    begun, ended = next(mark for mark in marks if mark[0] >= updates // 5), marks[-1]
+    per_update = (ended[1] - begun[1]) / (ended[0] - begun[0])
+    return Timing(marks[1][1] - marks[0][1], per_update, engines[0].compiler.compiled)
+
+
+def trainer_seconds_per_update(
+    model: Any, data: Any, family: Any, objective: Any, updates: int, **options: Any
+) -> float:
+    return time_trainer(model, data, family, objective, updates, **options).per_update
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
