@@ -1,5 +1,6 @@
 """The integrator that every kind of DAIS shares: uncorrected Hamiltonian steps from q towards p."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from inclusive_vi.families.density import Density, Transported
+from inclusive_vi.families.density import Affine, Density, Transported
+from inclusive_vi.families.maps import Diagonal
 
 #: The log density that steers step number k, at points in the latents' unconstrained coordinates.
 Guide = Callable[[int, Tensor], Tensor]
 
 _FIRST_PERSISTENCE = 0.9
+_MOST_MULTIPLIED_OUT = 128  # coordinates; the cost is their cube
 
 
 class Path(NamedTuple):
@@ -42,6 +45,33 @@ class _Untransformed(Transported):
 
     def base_log_prob(self, white: Tensor) -> Tensor:
         return self.density.log_prob(white)
+
+
+class _Product(NamedTuple):
+    """Affine maps multiplied out, so that a step takes one matrix product and no triangular solve."""
+
+    loc: Tensor
+    matrix: Tensor
+    log_determinant: Tensor
+
+    def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
+        return self.loc + source @ self.matrix, self.log_determinant
+
+    def pull(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("a trajectory only pushes")
+
+
+def _as_map(base: Density) -> Transported:
+    if not isinstance(base, Transported):
+        return _Untransformed(base)
+    if not isinstance(base, Affine) or len(base.origin) > _MOST_MULTIPLIED_OUT:
+        return base
+    if all(isinstance(step, Diagonal) for step in base.maps):
+        return base
+    images, log_determinant = base.push(torch.cat([base.origin[None], torch.ones_like(base.origin).diag()]))
+    product = copy.copy(base)
+    product.maps = [_Product(images[0], images[1:] - images[0], log_determinant)]
+    return product
 
 
 class Annealer(nn.Module):
@@ -78,7 +108,7 @@ class Annealer(nn.Module):
 
     def forward(self, base: Density, guide: Guide, start_noise: Tensor, momentum_noise: Tensor) -> Path:
         """`momentum_noise` is (steps, ..., size): the first momentum, then each refresh."""
-        base = base if isinstance(base, Transported) else _Untransformed(base)
+        base = _as_map(base)
         temperatures, step_sizes = self.schedule()
         # Momenta are held as M^(-1/2) v, which is standard normal; the mass then only scales the steps.
         strides = step_sizes[:, None] * (-0.5 * self.log_mass).exp()

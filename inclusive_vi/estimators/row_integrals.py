@@ -1,0 +1,80 @@
+"""Each row's own latents given the shared ones: a Gaussian around their mode, and integrals over them."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.families.maps import Diagonal
+from inclusive_vi.models.rows import Batch
+from inclusive_vi.models.target import Target, count_rows, reject_non_finite
+from inclusive_vi.randomness import Noise
+
+#: From per-row points (..., draws, rows, size) to their log densities (..., draws, rows).
+RowDensity = Callable[[Tensor], Tensor]
+
+_NEWTON_ROUNDS = 3
+_LENGTHS = (1.0, 6.0, 2.5, 1 / 4, 1 / 16, 1 / 128, 0.0)  # of a Newton step
+_FLATTEST = 1e-4  # so that a scale grows at most a hundred times in a round
+
+
+def conditional(target: Target, shared: Tensor, batch: Batch) -> tuple[RowDensity, Tensor]:
+    """The rows' joint density given shared points (draws, size), and the origin of its points."""
+
+    def density(points: Tensor) -> Tensor:
+        return target.log_row_density(points, batch, shared.expand(*points.shape[:-2], -1))
+
+    return density, shared.new_zeros((len(shared), count_rows(batch), target.row_space.size))
+
+
+def locate(density: RowDensity, origin: Tensor) -> Diagonal:
+    """A few Newton steps, coordinate by coordinate, on differences taken one sd apart.
+
+    It has no parameters, so it costs nothing for rows outside the batch and serves new rows too.
+    """
+    size = origin.shape[-1]
+    axes = torch.eye(size, dtype=origin.dtype, device=origin.device)
+    probes = torch.cat([torch.zeros_like(axes[:1]), axes, -axes])[:, None, None]
+    lengths = origin.new_tensor(_LENGTHS)
+    centre, scale = origin, torch.ones_like(origin)
+    for round_number in range(_NEWTON_ROUNDS + 1):
+        middle, ahead, behind = density(centre + scale * probes).movedim(0, -1).split([1, size, size], -1)
+        curvature = (2 * middle - ahead - behind).abs().clamp_min(_FLATTEST)
+        if round_number < _NEWTON_ROUNDS:
+            step = scale * (ahead - behind) / (2 * curvature)
+            with torch.no_grad():
+                best = reject_non_finite(density(centre + lengths[:, None, None, None] * step)).argmax(0)
+            centre = centre + lengths[best][..., None] * step
+        scale = scale * curvature.rsqrt()
+    return Diagonal(centre, scale.log())
+
+
+def node_count(size: int) -> int:
+    return min(16 * 4 ** (size - 1), 256)
+
+
+def evaluations(size: int) -> int:
+    """Of one row's density, for `weighted_nodes`."""
+    return node_count(size) + _NEWTON_ROUNDS * len(_LENGTHS) + (_NEWTON_ROUNDS + 1) * (2 * size + 1)
+
+
+def weighted_nodes(density: RowDensity, origin: Tensor, noise: Noise | None) -> tuple[Tensor, Tensor]:
+    """Points (nodes, draws, rows, size), and log weights whose exponentials sum, without bias, to the integral.
+
+    The nodes are a randomly shifted Latin lattice under a logistic density. In one dimension that is the
+    trapezoid rule, whose error is small enough to be multiplied over thousands of rows. Without
+    `noise` the lattice is not shifted, and the sum is a plain quadrature.
+    """
+    size = origin.shape[-1]
+    count = node_count(size)
+    width = 1.6 if size == 1 else 0.8  # in sds; only a line has nodes to spare for its tails
+    order = noise or Noise("lattice")
+    strata = torch.stack([order.permutation(count) for _ in range(size)], -1).to(origin)[:, None, None]
+    shift = noise.uniform(origin.shape) if noise else 0.5 / count
+    tiny = torch.finfo(origin.dtype).eps
+    levels = (strata / count + shift).frac().clamp(tiny, 1 - tiny)
+    with torch.no_grad():  # the integral does not depend on where the nodes lie
+        points, log_determinant = locate(density, origin).push(width * levels.logit())
+    log_proposal = (levels * (1 - levels) / width).log().sum(-1) - log_determinant
+    return points, reject_non_finite(density(points) - log_proposal) - math.log(count)
