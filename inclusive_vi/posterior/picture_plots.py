@@ -75,7 +75,7 @@ def _images(picture: Images) -> Figure:
     """One mosaic, since each further set of axes costs as much as the whole figure."""
     images = _array(picture.values[:_MOST_IMAGES])
     count, height, width = images.shape
-    columns = min(count, 10 if count <= 100 else 20)
+    columns = math.ceil(count / math.ceil(count / (10 if count <= 100 else 20)))
     rows = math.ceil(count / columns)
     cells = np.full((rows * columns, height + 1, width + 1), np.nan)
     cells[:count, :height, :width] = images

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 __all__ = ["interval_figure", "marginal_figure", "picture_figure", "picture_table", "plot_posterior"]
 
 _MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 6, 40, 12, 104
-_MOST_DRAWS, _BINS = 20_000, 36
+_MOST_DRAWS, _BINS, _LEADERS = 20_000, 36, 20
+_NUMBERED = r"\[[\d,:/. -]+\]$|\d$"  # f[3], f[2,5], f[2020-01-31] or site7
 
 Groups = dict[str, pd.DataFrame]
 Marginals = dict[str, np.ndarray]
@@ -81,11 +82,12 @@ def _groups(summary: pd.DataFrame) -> Groups:
 
 def _is_sequence(rows: pd.DataFrame) -> bool:
     """Too many entries to name, and numbered rather than named, so that their order is what matters."""
-    return len(rows) > _MOST_NAMED and bool(rows.index.astype(str).str.contains(r"\d\]?$").all())
+    return len(rows) > _MOST_NAMED and bool(rows.index.astype(str).str.contains(_NUMBERED).all())
 
 
 def _interval_height(rows: pd.DataFrame) -> float:
-    return 2.4 if _is_sequence(rows) else 0.45 + 0.19 * min(len(rows), _MOST_NAMED + 1)
+    lines = len(rows) if len(rows) <= _MOST_NAMED else _LEADERS + 1
+    return 2.4 if _is_sequence(rows) else 0.45 + 0.19 * lines
 
 
 def _draw_intervals(figure: FigureBase, groups: Groups) -> None:
@@ -95,9 +97,11 @@ def _draw_intervals(figure: FigureBase, groups: Groups) -> None:
         name, count = name or "Unknowns", len(rows)
         if _is_sequence(rows):
             _numbered_intervals(tidy(axes, f"{name}: all {count:,}, in order"), rows)
+        elif count > _MOST_NAMED:
+            title = f"{name}: the {_LEADERS} of {count:,} most clearly not zero"
+            _named_intervals(tidy(axes, title), leading_rows(rows, _LEADERS))
         else:
-            title = f"{name}: the {_MOST_NAMED} of {count:,} most clearly not zero" * (count > _MOST_NAMED)
-            _named_intervals(tidy(axes, title), leading_rows(rows, _MOST_NAMED))
+            _named_intervals(tidy(axes), rows)
 
 
 def _named_intervals(axes: Axes, rows: pd.DataFrame) -> None:

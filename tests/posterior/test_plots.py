@@ -62,7 +62,7 @@ def test_thousands_of_latents_fit_a_small_figure(names):
 
 def test_of_many_named_entries_the_clearest_keep_their_names():
     figure = interval_figure(summary_of([f"beta[{i}th column]" for i in range(100)], range(100)))
-    assert figure.axes[0].get_yticklabels()[0].get_text() == "beta[60th column]"
+    assert figure.axes[0].get_yticklabels()[0].get_text() == "beta[80th column]"
 
 
 def test_the_leading_rows_keep_every_latent_and_the_clearest_entries():

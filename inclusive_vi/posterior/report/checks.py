@@ -33,6 +33,8 @@ _FIGURES = {
     "ess": ("Effective draws", ",.0f", "How many independent draws the least certain mean is worth."),
     "r_hat": ("R-hat", ".3f", "Whether separate chains agree. 1 is full agreement."),
     "divergences": ("Divergences", ".2%", "Steps that broke down in a narrow region. It should be near 0."),
+    "reliability": ("Reliability", ".2f", "How well the encoder answers a typical row. 1 is exact."),
+    "flagged_share": ("Flagged rows", ".1%", "Training rows for which the encoder's answer is poor."),
     "modes": ("Modes", "d", "How many separate good explanations turned up from different starts."),
 }
 
@@ -59,7 +61,7 @@ def _messages(messages: list[str], most: int) -> Html:
 def checks_section(posterior: Posterior, metrics: Mapping[str, Any]) -> Html:
     correction = posterior.diagnostics().correction
     rows = [
-        ("Correction", _CORRECTIONS.get(correction, correction), "What removed the approximation's error.")
+        ("Correction", _CORRECTIONS.get(correction, correction), "How the approximation's error was removed.")
     ]
     rows += [
         (name, format(metrics[key], style), meaning)

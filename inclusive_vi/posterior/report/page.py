@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.model import LogDensity
 from inclusive_vi.posterior.plots import picture_figure
 from inclusive_vi.posterior.report.calibration import held_out_section
 from inclusive_vi.posterior.report.checks import checks_section, verdict_box
@@ -61,10 +62,12 @@ def write_report(
 
 
 def _title(posterior: Posterior) -> str:
+    if isinstance(posterior.model, LogDensity):  # a bare function, or a model whose code was not loaded
+        return "Fitted posterior"
     first, *rest = re.split(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", type(posterior.model).__name__)
     model = " ".join([first, *(word if word.isupper() else word.lower() for word in rest)])
     target = getattr(posterior.dataset.layout, "target_column", None)
-    return f"{model} for “{target}”" if target else model
+    return f"{model} for “{target}”" if target and posterior.model.observed == "y" else model
 
 
 def _description(posterior: Posterior) -> str:
