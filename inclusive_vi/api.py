@@ -57,7 +57,7 @@ def fit(
         seed: The same seed gives the same fit.
         max_steps: The most parameter updates. By default 40 times `patience`.
         learning_rate: The first step size. By default the objective's or the family's.
-        optimizer: Makes a `torch.optim` optimiser from parameters. By default a built-in Adam, which is faster.
+        optimizer: Makes a `torch.optim` optimiser from parameters. By default a faster built-in Adam.
         warm_start: Find and whiten the posterior before training. Without it q starts at N(0, I).
         decay: Lower the step size when progress levels off.
         average: Average the late iterates.

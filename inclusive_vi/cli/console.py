@@ -126,6 +126,7 @@ def _brief(message: str) -> str:
         "str": "text",
         "list": "a list",
     }
+    expected = [(name, f"one of {choices}" if "," in choices else choices) for name, choices in expected]
     wanted = dict.fromkeys(kinds.get(name, choices) for name, choices in expected if name in kinds or choices)
     if not (keys and wanted and values):
         return " ".join(message.split())

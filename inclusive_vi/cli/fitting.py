@@ -46,7 +46,7 @@ result, and --model.objective.help CHIVI lists a class's arguments. Defaults are
 Bundled configs: {configs}"""
 
 _ADVICE = {
-    f"trainer.{name}": "Lightning's Trainer has it, but it would do nothing to these updates."
+    f"trainer.{name}": "Lightning's Trainer has it, but it does not apply to these fits. See --help."
     for name in inspect.signature(Trainer).parameters
 } | {
     "seed": "Use seed_everything.",
@@ -129,6 +129,8 @@ class InferenceCLI(LightningCLI):
                 parser.parse_args(self.words[position : position + (1 if "=" in word else 2)])
         words = [word for word in self.words if word != "--print_config"]
         self.config = parser.parse_object(_gather(words, Settings(settable(parser), _ADVICE)).tree())
+        if not 0 <= self.config.seed_everything < 2**32:
+            raise InclusiveVIError(f"seed_everything must be from 0 to {2**32 - 1}.")
         if words != self.words:
             print(yaml.safe_dump(self._as_plain(), sort_keys=False), end="")
             raise SystemExit(0)
@@ -199,6 +201,12 @@ def fit(words: list[str]) -> None:
             config, checkpoint = str(run.folder / "config.yaml"), str(run.folder / LAST_CHECKPOINT)
             resume = shlex.join([*program(), "--config", config, "--ckpt_path", checkpoint])
             stop.args = (f"{stop} To go on from there:\n  {resume}",)
+        raise
+    except InclusiveVIError as error:
+        if run.data.data.path is None and "holds nothing" in str(error):
+            raise InclusiveVIError(
+                "This model needs a table: add --data.path my.csv --data.target COLUMN."
+            ) from None
         raise
     if posterior is not None:
         print_results(posterior, run.folder, run.settings.logger is True)

@@ -9,6 +9,7 @@ from typing import Any
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.training.config_files import whole_if_exponent
 
+_INDENT = 27
 _NAMES_COLUMNS = ("data.target", "data.features", "data.drop", "data.positive", "data.id", "data.groups")
 
 
@@ -52,7 +53,8 @@ def help_text(introduction: str, parser: argparse.ArgumentParser) -> str:
         text = " ".join((action.help or "").replace("%%", "%").replace("`", "").split())
         if action.default is not None:
             text += f" [{str(action.default).lower()}]"
-        lines += textwrap.wrap(
-            text or "-", max(width, 60), initial_indent=f"  --{key} ".ljust(27), subsequent_indent=" " * 27
-        )
+        flag, indent = f"  --{key} ".ljust(_INDENT), " " * _INDENT
+        if len(flag) > _INDENT:
+            lines, flag = [*lines, flag.rstrip()], indent
+        lines += textwrap.wrap(text or "-", max(width, 60), initial_indent=flag, subsequent_indent=indent)
     return "\n".join(lines)

@@ -14,7 +14,9 @@ from inclusive_vi.data.sources import is_named_set, locate
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.writing import write_csv
 from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.models.model import LogDensity
 from inclusive_vi.posterior.files import KEY, read_file, replacing, stored_file
+from inclusive_vi.posterior.stand_ins import needs_code
 from inclusive_vi.posterior.storage import from_record
 from inclusive_vi.training.settings import PARTS, Settings
 
@@ -89,6 +91,8 @@ def predict(words: list[str]) -> None:
     output = None if config.output in (None, "-") else Path(config.output).expanduser()
     _protect(output, checkpoint, table.path)
     posterior = from_record(record, **classes.own_parts())
+    if isinstance(posterior.model, LogDensity) and record["model"] is not None:
+        raise needs_code("model")
     if posterior.results and not posterior.diagnostics().trusted:
         warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
     options = {name: config[name] for name in _OPTIONS if config[name] is not None}

@@ -3,11 +3,12 @@
 import copy
 import dataclasses
 import hashlib
+import os
 from typing import Any
 
 import torch
 
-from inclusive_vi.component import describe
+from inclusive_vi.component import describe, public_classes
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.layout import Layout
@@ -42,6 +43,7 @@ def traced(data: Any) -> TracedDataset:
     """Whatever a user passes as data."""
     if isinstance(data, TracedDataset):
         return data
+    data = Table(data) if isinstance(data, str | os.PathLike) else data
     dataset = TracedDataset(**vars(as_dataset(data)))
     if isinstance(data, Table):
         dataset.source = data
@@ -143,9 +145,8 @@ def _shown(description: Any) -> str:
 def probe(approximation: Approximation, rows: Rows) -> dict[str, torch.Tensor]:
     """A user's model of shared latents at two fixed points, which shows a change in its code."""
     target, model = approximation.target, approximation.target.model
-    bare = isinstance(model, LogDensity)
-    ours = type(model).__module__.startswith("inclusive_vi.") and not bare
-    if target.structure != "shared" or ours or (bare and model.function is None):
+    ours = type(model) in public_classes("models").values()  # a later release may round otherwise
+    if target.structure != "shared" or ours or (isinstance(model, LogDensity) and model.function is None):
         return {}
     angles = torch.arange(
         1, 2 * target.space.size + 1, dtype=approximation.dtype, device=approximation.device

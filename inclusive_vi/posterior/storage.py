@@ -3,7 +3,7 @@
 import copy
 import os
 from dataclasses import asdict
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -22,6 +22,7 @@ from inclusive_vi.posterior import identity
 from inclusive_vi.posterior.files import FORMAT_VERSION, KEY, write_file
 from inclusive_vi.posterior.kinds import make_posterior
 from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
+from inclusive_vi.posterior.stand_ins import AbsentLayout, stand_ins_for
 from inclusive_vi.randomness import seeded
 
 _Part = TypeVar("_Part")
@@ -42,6 +43,7 @@ def to_record(posterior: Posterior) -> dict[str, Any]:
         **describe_parts(parts),
         "layout": None if layout is None else {"description": describe(layout), "state": layout.state_dict()},
         "structure": target.structure,
+        "observed": target.model.observed,
         "table": dataset.table,
         "digests": dataset.digests,
         "schema": asdict(target.schema),
@@ -89,7 +91,7 @@ def from_record(
     if record["layout"] is not None:
         layout = own_copy(layout) or _rebuilt(record["layout"]["description"])
         if layout is None:
-            layout, absent = _AbsentLayout(), [*absent, "layout"]
+            layout, absent = AbsentLayout(), [*absent, "layout"]
         layout.load_state_dict(record["layout"]["state"])
     dataset = identity.TracedDataset(known_digests=record["digests"])
     if data is not None:
@@ -118,17 +120,9 @@ def _approximation(record: dict[str, Any], given: dict[str, Any]) -> tuple[Appro
             name: _rebuilt(record[name]) if part is None else own_copy(part) for name, part in given.items()
         }
         absent = [name for name, part in parts.items() if part is None]
-        latents = stored_latents(record)
-        pooled = "chains" in record["results"]
-        for name in absent:
-            if not (record["structure"] == "shared" and (pooled or name == "model")):
-                raise _needs_code(name)
-        if "family" in absent:
-            parts["family"], parts["objective"], absent = _AbsentFamily(), None, [*absent, "objective"]
-        if "objective" in absent:
-            parts["objective"] = _PlainObjective() if record["draws_from_family"] else _AbsentObjective()
-        model = LogDensity(None, latents) if "model" in absent else parts["model"]
-        target = Target(model, Schema(**record["schema"]))
+        stand_ins = stand_ins_for(record, absent, stored_latents(record))
+        parts, absent = parts | stand_ins, list(stand_ins)
+        target = Target(parts["model"], Schema(**record["schema"]))
         batching = record["batching"]
         target.batcher.looped, target.batcher.tolerant = batching["looped"], batching["tolerant"]
         target.differentiable = batching["differentiable"]
@@ -173,34 +167,3 @@ def _rebuilt(description: Any) -> Any:
         return rebuild(description)
     except ForeignCodeError:
         return None
-
-
-def _needs_code(part: str) -> ForeignCodeError:
-    keyword = "config='config.yaml'" if part == "layout" else f"{part}=your_{part}"
-    return ForeignCodeError(
-        f"This needs the code of your own {part}, which is never imported on a stored file's word. Use "
-        f"ivi.load(path, {keyword}), or on the command line add --config with the run's config.yaml."
-    )
-
-
-class _AbsentFamily(Family):
-    def setup(self, target: Target) -> None:
-        self.placeholder = torch.nn.Parameter(torch.zeros(0))
-        self.noise_size = target.space.size
-
-    def forward(self, *context: Any) -> NoReturn:  # type: ignore[override]
-        raise _needs_code("family")
-
-
-class _PlainObjective(Objective):
-    """Stands in for one that only trained the family."""
-
-
-class _AbsentObjective(Objective):
-    def draw(self, *arguments: Any) -> NoReturn:  # type: ignore[override]
-        raise _needs_code("objective")
-
-
-class _AbsentLayout(Layout):
-    def transform(self, frame: Any) -> NoReturn:
-        raise _needs_code("layout")

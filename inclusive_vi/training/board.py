@@ -21,14 +21,17 @@ class RunBoard(TensorBoardLogger):
         super().__init__(
             folder, name="", version="", default_hp_metric=False, purge_step=purge_step, max_queue=1000
         )
-        self._has_chart = False
+        self._is_open = False
 
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if not self._has_chart:
-            self._has_chart = True
-            tags = [f"evidence/{name}$" for name in _SANDWICH]
-            self.experiment.add_custom_scalars({"evidence": {"sandwich": ["Multiline", tags]}})
-        super().log_metrics(metrics, step)
+    @property
+    def experiment(self) -> Any:
+        """Lightning asks for it before the fit has passed its checks, and a refused fit must write nothing."""
+        return super().experiment if self._is_open else None
+
+    def open(self) -> None:
+        self._is_open = True
+        tags = [f"evidence/{name}$" for name in _SANDWICH]
+        self.experiment.add_custom_scalars({"evidence": {"sandwich": ["Multiline", tags]}})
 
     def save(self) -> None:
         """config.yaml holds what hparams.yaml would."""

@@ -103,7 +103,7 @@ def _write_table(frame: Any, path: Path) -> None:
 
 @contextmanager
 def optional(what: str) -> Iterator[None]:
-    """For output that must not cost a run its other files. Drawing calls a user's model, and may fail anyhow."""
+    """For output that must not cost a run its other files. Drawing may fail in a user's model."""
     try:
         yield
     except Exception as error:

@@ -74,6 +74,7 @@ class InferenceModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         del checkpoint["loops"]  # the count of updates is the whole position
+        checkpoint.get("callbacks", {}).pop("Timer", None)  # max_time is for each sitting
         checkpoint[KEY] = to_record(self.engine.snapshot())
         checkpoint[ENGINE_KEY] = self.engine.state_dict()
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -46,13 +47,20 @@ class Run:
         resumed_at = self._read_position()
         self.data.setup("fit")  # before any other process starts, so that bad data is reported once
         self._wanted = Path(self.settings.default_root_dir or "runs/run").expanduser()
-        existed = self._wanted.exists()
+        existed, on_interrupt = self._wanted.exists(), signal.getsignal(signal.SIGINT)
         self.folder = self._choose_folder()
         try:
             with quiet_lightning():
                 self.trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
                 self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
             return self._conclude() if self.trainer.is_global_zero else None
+        except SystemExit as stop:
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(
+                signal.SIGINT, on_interrupt
+            )  # Lightning turns Ctrl-C into an exit, and then ignores it
+            raise KeyboardInterrupt from None
         finally:
             for each in self.trainer.loggers if hasattr(self, "trainer") else ():
                 with suppress(OSError):
@@ -83,6 +91,8 @@ class Run:
         return folder.claim(wanted) if is_first_process() else wanted
 
     def _started(self) -> None:
+        if isinstance(self.trainer.logger, board.RunBoard):
+            self.trainer.logger.open()
         if self.trainer.is_global_zero:
             self.config.setdefault("trainer", {})["default_root_dir"] = str(self.folder)
             with replacing(self.folder / "config.yaml") as file:
@@ -91,7 +101,9 @@ class Run:
                 folder.clear_outdated(self.folder)
 
     def _conclude(self) -> Posterior:
-        """The other processes have left by now, so the finished posterior is put into their last checkpoint."""
+        """The other processes have left by now, so the posterior is put into their last checkpoint."""
+        if not self.module.engine.finished:
+            warn("Training was ended by max_time or a callback before q settled. Resume it for a better q.")
         logger.info("Correcting and checking the posterior.")
         posterior = self.module.engine.finish()
         if self.settings.enable_checkpointing:

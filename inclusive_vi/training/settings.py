@@ -18,7 +18,7 @@ from inclusive_vi.data.layout import Layout
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Kernel
-from inclusive_vi.models.model import Model
+from inclusive_vi.models.model import LogDensity, Model
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.training.config_files import find_config, load_yaml, read_config
 from inclusive_vi.training.options import FitOptions
@@ -215,7 +215,11 @@ def _imported(key: str, name: str) -> Any:
 def as_config(model: Model, family: Any, objective: Any, options: FitOptions, dataset: Any) -> dict[str, Any]:
     """The config of a fit from Python. Functions and data in memory have no place in it."""
     keywords = {name: value for name, value in vars(options).items() if name not in ("seed", "max_steps")}
-    parts = {"model": model, "family": family, "objective": objective}
+    parts = {
+        "model": None if isinstance(model, LogDensity) else model,
+        "family": family,
+        "objective": objective,
+    }
     table = getattr(dataset, "source", None)
     fields = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)} if table else {}
     return {

@@ -98,6 +98,8 @@ class RunTrainer(Trainer):
                 callbacks=callbacks,
                 plugins=[SafeCheckpointIO()],
                 max_epochs=-1,
+                val_check_interval=1,  # the module says in which iterations
+                check_val_every_n_epoch=None,
                 max_time=settings.max_time,
                 enable_progress_bar=settings.enable_progress_bar,
                 enable_model_summary=False,
