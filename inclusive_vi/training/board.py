@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ class RunBoard(TensorBoardLogger):
 
     @property
     def experiment(self) -> Any:
-        """Lightning asks for it before the fit has passed its checks, and a refused fit must write nothing."""
+        """Lightning asks for it before a fit has passed its checks, and a refused one must write nothing."""
         return super().experiment if self._is_open else None
 
     def open(self) -> None:
@@ -85,6 +86,11 @@ def add_images(loggers: Iterable[Logger], images: Mapping[str, bytes], update: i
             writer.add_image(
                 f"pictures/{name}", imread(io.BytesIO(content))[..., :3], update, dataformats="HWC"
             )
+
+
+def add_text(loggers: Iterable[Logger], tag: str, text: str, update: int) -> None:
+    for writer in _writers(loggers):
+        writer.add_text(tag, textwrap.indent(text, "    "), update)  # so that Markdown leaves names alone
 
 
 def _writers(loggers: Iterable[Logger]) -> list[Any]:

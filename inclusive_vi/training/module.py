@@ -97,7 +97,9 @@ class InferenceModule(LightningModule):
             self._unlogged[name].append((mean, engine.updates - before))
         self._show_position()
         pace = (time.monotonic() - start) / max(engine.updates - before, 1)
-        due = self._validation.due(engine.updates) and trainer.is_global_zero
+        # Whatever it costs, a look each time the run has doubled gives even a short one its curves.
+        doubled = engine.updates >= max(10, 2 * self._validation.done_at) and not trainer.validate_every
+        due = (doubled or self._validation.due(engine.updates)) and trainer.is_global_zero
         pace, validate = engine.ranks.largest([pace, float(due)], self.device)
         self._stride = max(1, int(_SECONDS_PER_ITERATION / max(pace, 1e-6)))
         if engine.updates == log_at or engine.finished:

@@ -117,6 +117,7 @@ class Run:
             if name in _FINAL_FIGURES or name.startswith("test_")
         }
         board.add_scalars(loggers, board.tagged(figures, "final/"), updates)
+        board.add_text(loggers, "verdict", str(posterior.diagnostics()), updates)
         with folder.optional("the model's pictures"):
             board.add_images(loggers, folder.write_pictures(posterior.pictures(), self.folder), updates)
         return posterior
