@@ -2,7 +2,8 @@
 
 from inclusive_vi.data.layout import Layout
 from inclusive_vi.data.point_pattern import PointPattern
+from inclusive_vi.data.series import Series
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.tabular import Tabular
 
-__all__ = ["Layout", "PointPattern", "Table", "Tabular"]
+__all__ = ["Layout", "PointPattern", "Series", "Table", "Tabular"]

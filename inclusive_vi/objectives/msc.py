@@ -11,6 +11,7 @@ from inclusive_vi.component import resolve
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family, WhitenedFamily
 from inclusive_vi.kernels.cis import CIS
+from inclusive_vi.kernels.csmc import CSMC
 from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel, Shapes, State
 from inclusive_vi.kernels.parallel_imh import ParallelIMH
@@ -22,7 +23,7 @@ from inclusive_vi.randomness import Noise
 
 __all__ = ["MSC"]
 
-_LOWEST_ACCEPTANCE = 0.2
+_LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
 
 
 class MSC(Objective):
@@ -58,11 +59,14 @@ class MSC(Objective):
         self.fell_back = False
 
     def setup(self, target: Target, family: Family) -> None:
-        self.refuse_structures(target)
-        self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
         shared = target.structure == "shared"
-        default = ParallelIMH(chains=default_draws(target, 128, 1)) if shared else CIS(proposals=9)
-        self.first_kernel = self.chosen_kernel or default
+        self.first_kernel = self.chosen_kernel or _default_kernel(target)
+        _require_match(self.first_kernel, target)
+        if not self.first_kernel.sequential:
+            self.refuse_structures(target)
+            self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
+        elif self.batch_size is not None:
+            raise InclusiveVIError("A state-space model is fitted on all of its series at once. Remove batch_size.")
         self.first_kernel.check(target, family)
         may_fall_back = (
             self.chosen_kernel is None and isinstance(family, WhitenedFamily) and target.differentiable
@@ -87,10 +91,17 @@ class MSC(Objective):
         return patience_for(self.kernel.draws, target, family)
 
     def review(self, statistics: Mapping[str, float]) -> str | None:
-        if self.fallback is None or self.fell_back or not statistics["acceptance"] < _LOWEST_ACCEPTANCE:
+        if self.fallback is None or self.fell_back:
+            return None
+        acceptance, effective, chains = statistics["acceptance"], statistics["ess"], self.kernel.chains
+        # In high dimension q overfits a few stuck chains, which keeps the acceptance high.
+        if not (acceptance < _LOWEST_ACCEPTANCE or effective < _LOWEST_EFFECTIVE_SHARE * chains):
             return None
         self.fell_back = True
-        return f"Only {statistics['acceptance']:.0%} of independent proposals were accepted, so training moved to HMC."
+        return (
+            f"Independent proposals stopped working (acceptance {acceptance:.0%}, effective sample size "
+            f"{effective:.0f} of {chains}), so training moved to HMC."
+        )
 
     @torch.no_grad()
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
@@ -111,6 +122,25 @@ class MSC(Objective):
         if target.learns:
             loss = loss - log_density(state["position"]).mean()
         return Step(loss, state, info.statistics)
+
+
+def _default_kernel(target: Target) -> Kernel:
+    if target.structure == "shared":
+        return ParallelIMH(chains=default_draws(target, 128, 1))
+    return CSMC() if target.structure == "sequential" else CIS(proposals=9)
+
+
+def _require_match(kernel: Kernel, target: Target) -> None:
+    name, model = type(kernel).__name__, type(target.model).__name__
+    if kernel.sequential and target.structure != "sequential":
+        raise InclusiveVIError(
+            f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH or CIS."
+        )
+    if target.structure == "sequential" and not kernel.sequential:
+        raise InclusiveVIError(
+            f"{name} proposes whole paths at once, which are rarely accepted in a long series. For the "
+            f"state-space model {model}, use CSMC."
+        )
 
 
 def shared_chains(
@@ -134,7 +164,7 @@ def _row_chains(
     target: Target, family: Family, rows: Rows, chains: int, noise: Noise
 ) -> tuple[Tensor, Tensor]:
     positions, densities = [], []
-    for batch in rows.chunks(2048):
+    for batch in rows.chunks(rows.count if target.structure == "sequential" else 2048):
         positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
         densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
     if not any(density.isfinite().any() for density in densities):
