@@ -71,6 +71,7 @@ class Series(Layout):
         self.chosen, self.drop = [*as_names(target), *as_names(features)], as_names(drop)
         self.date_column: str | None = None
         self.last_prices: list[float] = []
+        self._has_training_rows = False
 
     def fit(self, frame: DataFrame) -> list[str]:
         dropped, chosen = find_columns(frame, self.drop), find_columns(frame, self.chosen, "series column")
@@ -78,26 +79,45 @@ class Series(Layout):
             self.date_column = timeline.find_time_column(frame.drop(columns=[*dropped, *chosen]))
         else:
             self.date_column = find_column(frame, self.date, "date column")
-        others = [name for name in dict.fromkeys(chosen or frame.columns) if name not in (self.date_column, *dropped)]
+        others = [
+            name
+            for name in dict.fromkeys(chosen or frame.columns)
+            if name not in (self.date_column, *dropped)
+        ]
         self.inputs = others if chosen else [name for name in others if roles.role(frame, name) == "numbers"]
         if not self.inputs:
-            raise InclusiveVIError(f"No column of {source(frame)} holds a series of numbers. Set data.features.")
+            raise InclusiveVIError(
+                f"No column of {source(frame)} holds a series of numbers. Set data.features."
+            )
         y, dates, self.last_prices = self.history(frame)
         for name, series in zip(self.inputs, y, strict=True):
             self._require_usable(series[~np.isnan(series)], f"column '{name}' of {source(frame)}")
         self.labels = {"series": list(self.inputs)} | ({"dates": dates} if dates else {})
-        notes = timeline.describe_gap(dates) if dates else ["No date column was found: the rows keep their order."]
+        notes = (
+            timeline.describe_gap(dates)
+            if dates
+            else ["No date column was found: the rows keep their order."]
+        )
         if unused := [name for name in others if name not in self.inputs]:
             notes.append(f"Left out {listed(unused)}: not a series of numbers.")
         if missing := int(np.isnan(y).sum()):
             why = " A missing price leaves out the returns on both sides of it." if self.log_returns else ""
             notes.append(f"Missing, and taken as not observed: {counted(missing, 'value')}.{why}")
-        self._training_rows = frame.index
+        self._has_training_rows = False
         return notes
 
     def admit(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
-        if frame.index is self._training_rows:
+        """The training rows come first. Held-out ones are only left out, so that forecasts can be tried."""
+        if not self._has_training_rows:
+            self._has_training_rows = True
             return frame, []
+        if self.date_column is not None:
+            first = timeline.read_times(frame, find_column(frame, self.date_column), self.day_first)[1][0]
+            if not timeline.comes_after(first, last := self.labels["dates"][-1]):
+                raise InclusiveVIError(
+                    f"The held-out rows begin on {first}, but the training rows run to {last}. "
+                    "Sort the table from its earliest date to its latest."
+                )
         return frame.iloc[:0], [f"Left out of the fit, and not scored: {counted(len(frame), 'row')}."]
 
     def transform(self, frame: DataFrame) -> Batch:

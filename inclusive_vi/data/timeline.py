@@ -21,7 +21,9 @@ _MONTH = re.compile(r"\d{4}-\d\d")
 
 def find_time_column(frame: DataFrame) -> str | None:
     found = [name for name in frame.columns if looks_like_dates(frame, name)]
-    found = found or [name for name in frame.columns if has_date_name(name) or _TIME_NAME.fullmatch(fold(name))]
+    found = found or [
+        name for name in frame.columns if has_date_name(name) or _TIME_NAME.fullmatch(fold(name))
+    ]
     if len(found) > 1:
         raise InclusiveVIError(
             f"Both '{found[0]}' and '{found[1]}' could give the time of a row. Name one as the layout's date."
@@ -38,7 +40,9 @@ def read_times(frame: DataFrame, name: str, day_first: bool | None) -> tuple[np.
         times = parse_dates(frame, name, day_first=day_first, option="the layout's day_first")
         monthly = all(_MONTH.fullmatch(str(value)) for value in frame[name].tolist())
         units = ("M",) if monthly else ("D", "s", "us")
-        labels = times.astype(f"datetime64[{next(u for u in units if (times.astype(f'M8[{u}]') == times).all())}]")
+        labels = times.astype(
+            f"datetime64[{next(u for u in units if (times.astype(f'M8[{u}]') == times).all())}]"
+        )
     order = np.argsort(times, kind="stable")
     if len(repeats := np.flatnonzero(times[order][1:] == times[order][:-1])):
         first, second = order[repeats[0]], order[repeats[0] + 1]
@@ -58,6 +62,11 @@ def _as_times(labels: list[str]) -> np.ndarray:
         return np.array(labels, dtype=np.float64)
     except ValueError:
         return np.array(labels, dtype="datetime64")
+
+
+def comes_after(label: str, other: str) -> bool:
+    later, earlier = _as_times([label, other])
+    return bool(later > earlier)
 
 
 def describe_gap(labels: list[str]) -> list[str]:

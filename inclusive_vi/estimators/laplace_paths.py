@@ -52,7 +52,9 @@ def laplace_evidence(
 ) -> Tensor:
     """For any number of settings, in bounded memory."""
     count = max(1, _NUMBERS_PER_CALL // (math.prod(data["y"].shape[:2]) * model.algebra.size**2))
-    return torch.cat([laplace(model, data, part, start, tolerance).log_evidence for part in offsets.split(count)])
+    return torch.cat(
+        [laplace(model, data, part, start, tolerance).log_evidence for part in offsets.split(count)]
+    )
 
 
 def _central_paths(dynamics: Dynamics, shape: tuple[int, ...]) -> Tensor:

@@ -34,7 +34,9 @@ class Sweep(NamedTuple):
     last: Tensor
 
 
-def sweep(q: TwistedPaths, noise: StepNoise, retained: Tensor | None = None, keep_paths: bool = True) -> Sweep:
+def sweep(
+    q: TwistedPaths, noise: StepNoise, retained: Tensor | None = None, keep_paths: bool = True
+) -> Sweep:
     """With `retained` points, the first particle follows them, and its ancestors are drawn afresh."""
     with torch.inference_mode():  # these operations are so small that their bookkeeping shows
         result = _sweep(q, noise, retained, keep_paths)

@@ -28,13 +28,17 @@ class Twist(NamedTuple):
         return algebra.dot(gap, self.slope.sub(algebra.apply(self.precision, gap), alpha=0.5))
 
     def tilt(self, algebra: Algebra, prior: StateNormal) -> Proposal:
-        shrink = algebra.invert(algebra.root(algebra.plus_identity(algebra.sandwich(prior.root, self.precision))))
+        shrink = algebra.invert(
+            algebra.root(algebra.plus_identity(algebra.sandwich(prior.root, self.precision)))
+        )
         factor = algebra.times(prior.root, algebra.transpose(shrink))
         gap = prior.mean - self.centre
         gradient = self.slope - algebra.apply(self.precision, gap)
         move = algebra.apply(algebra.times(factor, algebra.transpose(factor)), gradient)
         twice = algebra.dot(gap, self.slope) + algebra.dot(gap + move, gradient)
-        return Proposal(prior, prior.mean + move, factor, algebra.log_determinant(shrink).add(twice, alpha=0.5))
+        return Proposal(
+            prior, prior.mean + move, factor, algebra.log_determinant(shrink).add(twice, alpha=0.5)
+        )
 
     def by_step(self, axis: int = 0) -> list["Twist"]:
         """`axis` counts from the front."""

@@ -25,7 +25,9 @@ class TwistedPaths(Density):
     def sample(self, noise: Tensor) -> Tensor:
         dynamics, algebra = self.dynamics, self.dynamics.algebra
         states: list[Tensor] = []
-        for twist, white in zip(self.twist.by_step(), dynamics.to_paths(noise).unbind(dynamics.time_axis), strict=True):
+        for twist, white in zip(
+            self.twist.by_step(), dynamics.to_paths(noise).unbind(dynamics.time_axis), strict=True
+        ):
             proposal = twist.tilt(algebra, dynamics.transition(states[-1]) if states else dynamics.initial())
             states.append(proposal.mean + algebra.apply(proposal.factor, white))
         return dynamics.to_points(torch.stack(states, dynamics.time_axis))
@@ -39,7 +41,9 @@ class TwistedPaths(Density):
         with torch.no_grad():  # the model's parameters follow the likelihood alone, and not q's fit
             priors = self.dynamics.priors(paths)
             log_prior = priors.log_prob(algebra, paths)
-        return (log_prior + self.twist.log(algebra, paths) - self.twist.tilt(algebra, priors).log_normaliser).sum(-2)
+        return (
+            log_prior + self.twist.log(algebra, paths) - self.twist.tilt(algebra, priors).log_normaliser
+        ).sum(-2)
 
 
 class TwistedGaussian(Family):
@@ -84,7 +88,9 @@ class TwistedGaussian(Family):
         algebra = dynamics.algebra
         factor = twist.tilt(algebra, dynamics.priors(twist.centre)).factor
         root = algebra.root(algebra.times(factor, algebra.transpose(factor)))
-        precision = algebra.plus_identity(algebra.sandwich(root, twist.precision), 1e-4)  # zero would be a saddle
+        precision = algebra.plus_identity(
+            algebra.sandwich(root, twist.precision), 1e-4
+        )  # zero would be a saddle
         inverse = algebra.invert(algebra.root(algebra.plus_identity(precision)))
         slope = algebra.apply(algebra.transpose(root), twist.slope)
         self.centre.copy_(twist.centre)

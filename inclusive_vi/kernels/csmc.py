@@ -46,7 +46,9 @@ class CSMC(Kernel):
         with torch.no_grad():
             density = reject_non_finite(log_density(position))
         log_q = q.log_prob(position)
-        statistics = chain_statistics(density, log_q) | {"acceptance": replaced(state["position"], position).mean()}
+        statistics = chain_statistics(density, log_q) | {
+            "acceptance": replaced(state["position"], position).mean()
+        }
         weights = torch.ones_like(log_q)[None]
         return self.init(position, density), KernelInfo(log_q[None], weights, weights, statistics)
 

@@ -59,7 +59,9 @@ class Dynamics:
         first, rest = self.initial(), self.transition(earlier)
         head = paths.narrow(axis, 0, 1).shape
         mean = torch.cat([first.mean.expand(head), rest.mean.expand(earlier.shape)], axis)
-        leading = torch.broadcast_shapes(rest.root.shape[: axis - len(shape)], first.root.shape[: axis - len(shape)])
+        leading = torch.broadcast_shapes(
+            rest.root.shape[: axis - len(shape)], first.root.shape[: axis - len(shape)]
+        )
         roots = [
             root.expand((*leading, steps, self.series, *shape, *shape))
             for root, steps in ((first.root, 1), (rest.root, self.steps - 1))

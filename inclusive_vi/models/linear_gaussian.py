@@ -82,7 +82,9 @@ class LinearSystem(StateSpaceModel):
         emission_matrix: Sequence[Sequence[float]] = ((1.0,),),
     ) -> None:
         super().__init__()
-        moves, shows = (torch.as_tensor(item, dtype=torch.float64) for item in (transition_matrix, emission_matrix))
+        moves, shows = (
+            torch.as_tensor(item, dtype=torch.float64) for item in (transition_matrix, emission_matrix)
+        )
         if shows.ndim != 2 or moves.shape != (shows.shape[1],) * 2:
             raise InclusiveVIError(
                 "transition_matrix is (states, states) and emission_matrix is (observed entries, states), but "
@@ -109,7 +111,9 @@ class LinearSystem(StateSpaceModel):
         size = y.square().flatten(1).nanmean(1).sqrt()
         change = y.diff(dim=1).square().flatten(1).nanmean(1).sqrt()
         change = torch.where(change > 0, change, size)
-        later = torch.arange(self.state_shape[0], device=y.device) > 0  # slopes and seasons move less than levels
+        later = (
+            torch.arange(self.state_shape[0], device=y.device) > 0
+        )  # slopes and seasons move less than levels
         return [
             {
                 "sigma": change[:, None] * moving * torch.where(later, slower, 1.0),

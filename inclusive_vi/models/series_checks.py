@@ -50,7 +50,9 @@ def require_usable(y: Tensor, names: list[str], learning: bool) -> None:
     for name, series in zip(names, y, strict=True):
         if series.isinf().any():
             step = int(series.isinf().nonzero()[0, 0])
-            raise InclusiveVIError(f"Series '{name}' is infinite at step {step}. Mark a missing value with NaN.")
+            raise InclusiveVIError(
+                f"Series '{name}' is infinite at step {step}. Mark a missing value with NaN."
+            )
         values = series[~series.isnan()]
         if learning and len(values) < FEWEST_OBSERVATIONS:
             raise InclusiveVIError(
@@ -85,7 +87,9 @@ def require_broadcasting(model: StateSpaceModel, theta: Values, y: Tensor) -> No
         reason = str(error).partition("\n")[0][:200]
         raise InclusiveVIError(f"{type(model).__name__} failed on a batch ({reason}). {advice}") from error
     except KeyError as error:
-        raise InclusiveVIError(f"The model asked theta for {error}, which unknowns() does not list.") from error
+        raise InclusiveVIError(
+            f"The model asked theta for {error}, which unknowns() does not list."
+        ) from error
     right_shapes = together.shape == (settings, series) and alone.shape == (1,)
     if not right_shapes or not torch.allclose(together[-1, -1:], alone, rtol=1e-3, equal_nan=True):
         raise InclusiveVIError(f"{type(model).__name__} mixes up the entries of a batch. {advice}")

@@ -114,9 +114,15 @@ class StateSpaceModel(Model):
         dynamics = self.dynamics(data)
         series_checks.require_whole_observations(dynamics, self.series_names)
         with validation(False):
-            emission = self.emission(dynamics.theta, dynamics.y.new_zeros((dynamics.series, *self.state_shape)))
-        support = type(emission).support  # a support that moves with the state is a property, and says nothing
-        if isinstance(support, torch.distributions.constraints.Constraint) and not isinstance(support, property):
+            emission = self.emission(
+                dynamics.theta, dynamics.y.new_zeros((dynamics.series, *self.state_shape))
+            )
+        support = type(
+            emission
+        ).support  # a support that moves with the state is a property, and says nothing
+        if isinstance(support, torch.distributions.constraints.Constraint) and not isinstance(
+            support, property
+        ):
             inside = support.check(dynamics.y).reshape(dynamics.steps, dynamics.series, -1).all(-1)
             outside = ~inside & dynamics.seen.reshape(*inside.shape, -1).any(-1)
             if outside.any():
@@ -160,5 +166,7 @@ class StateSpaceModel(Model):
 
     def _known(self, name: str) -> str:
         if name not in self.theta_space.latents:
-            raise InclusiveVIError(f"'{name}' is not among unknowns(). {suggest(name, self.theta_space.latents)}")
+            raise InclusiveVIError(
+                f"'{name}' is not among unknowns(). {suggest(name, self.theta_space.latents)}"
+            )
         return name

@@ -36,7 +36,11 @@ class StochasticVolatility(Autoregressive):
         self.free_start = free_start
 
     def unknowns(self, schema: Schema) -> dict[str, Latent]:
-        return super().unknowns(schema) | ({"start": Latent()} if self.free_start else {}) | {"rounding": Latent()}
+        return (
+            super().unknowns(schema)
+            | ({"start": Latent()} if self.free_start else {})
+            | {"rounding": Latent()}
+        )
 
     def initialise(self, rows: Rows) -> None:
         super().initialise(rows)
@@ -46,7 +50,10 @@ class StochasticVolatility(Autoregressive):
         y = y.to(self.origin.dtype)
         rounding = rounding_variance(y)
         # Large returns lead the first estimate of mu, and typical ones the second.
-        log_variance, typical = y.square().nanmean(1).log(), (y.square() + rounding[:, None]).log().nanmean(1) + 1.27
+        log_variance, typical = (
+            y.square().nanmean(1).log(),
+            (y.square() + rounding[:, None]).log().nanmean(1) + 1.27,
+        )
         return [
             {"mu": mu, "phi": phi, "sigma": spread * math.sqrt(1 - phi**2), "rounding": rounding}
             | ({"start": mu} if self.free_start else {})
@@ -72,6 +79,7 @@ class BayesianVolatility(Model):
     `shock`. The first state is stationary around mu.
     """
 
+    independent_rows = False  # leaving out a whole series says nothing of the fit
     rounding: Tensor
 
     def setup(self, schema: Schema) -> None:
@@ -103,7 +111,9 @@ class BayesianVolatility(Model):
         """h, (..., series, steps), from one draw or from many."""
         phi, shock = z["phi"][..., None], z["shock"]
         first = shock[..., :1] * (1 - phi.square()).rsqrt()
-        return z["mu"][..., None] + z["sigma"][..., None] * autoregress(torch.cat([first, shock[..., 1:]], -1), phi)
+        return z["mu"][..., None] + z["sigma"][..., None] * autoregress(
+            torch.cat([first, shock[..., 1:]], -1), phi
+        )
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         y, variance = data["y"], self.log_variance(z).exp() + self.rounding
@@ -118,14 +128,13 @@ class BayesianVolatility(Model):
             for name, paths in (("state", state), ("volatility", (state / 2).exp()))
         ]
 
-    def forecast(self, draws: Values, horizon: int) -> tuple[Tensor, Values]:
-        """Observations and named states, each (draws, series, horizon), from the global generator."""
+    def forecast(self, draws: Values, noise: Tensor) -> tuple[Normal, Values]:
+        """Later returns and named states, each (draws, horizon, series), from normal noise of that shape."""
         mu, phi, sigma = (draws[name][..., None] for name in ("mu", "phi", "sigma"))
-        last = self.log_variance(draws)[..., -1:] - mu
-        shocks = sigma * torch.randn((*last.shape[:-1], horizon), dtype=last.dtype).to(last.device)
-        state = mu + autoregress(torch.cat([last, shocks], -1), phi)[..., 1:]
-        observations = Normal(0.0, (state.exp() + self.rounding).sqrt()).sample()
-        return observations, {"state": state, "volatility": (state / 2).exp()}
+        inputs = torch.cat([self.log_variance(draws)[..., -1:] - mu, sigma * noise.mT], -1)
+        state = (mu + autoregress(inputs, phi)[..., 1:]).mT
+        returns = Normal(state.new_zeros(()), (state.exp() + self.rounding[:, 0]).sqrt())
+        return returns, {"state": state, "volatility": (state / 2).exp()}
 
 
 def autoregress(inputs: Tensor, phi: Tensor) -> Tensor:

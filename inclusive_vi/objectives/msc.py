@@ -66,7 +66,9 @@ class MSC(Objective):
             self.refuse_structures(target)
             self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
         elif self.batch_size is not None:
-            raise InclusiveVIError("A state-space model is fitted on all of its series at once. Remove batch_size.")
+            raise InclusiveVIError(
+                "A state-space model is fitted on all of its series at once. Remove batch_size."
+            )
         self.first_kernel.check(target, family)
         may_fall_back = (
             self.chosen_kernel is None and isinstance(family, WhitenedFamily) and target.differentiable

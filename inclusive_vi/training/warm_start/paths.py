@@ -39,7 +39,9 @@ def start_paths(approximation: Approximation, rows: Rows, noise: Noise) -> None:
 def _choose_units(model: StateSpaceModel, data: Batch, points: Tensor) -> None:
     """A real parameter's unit is what one step of a known path could tell of it. The others have no scale."""
     space = model.theta_space
-    real = [name for name, transform in space.transforms.items() if transform is None and name not in model.fixed]
+    real = [
+        name for name, transform in space.transforms.items() if transform is None and name not in model.fixed
+    ]
     with torch.enable_grad():
         dynamics = model.dynamics(data)
         total = dynamics.log_joint(dynamics.to_paths(points)).mean(0).sum()
