@@ -8,6 +8,7 @@ from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
 
 _KINDS = {
     "shared": ("shared", "SharedPosterior"),
+    "shared_series": ("forecast", "SharedSeriesPosterior"),
     "per_row": ("per_row", "PerRowPosterior"),
     "mixed": ("mixed", "MixedPosterior"),
     "sequential": ("sequential", "SequentialPosterior"),
@@ -17,6 +18,8 @@ _KINDS = {
 def make_posterior(
     approximation: Approximation, dataset: Dataset, record: TrainingRecord, seed: int, correction: str
 ) -> Posterior:
-    module, name = _KINDS[approximation.target.structure]
+    target = approximation.target
+    forecasts = target.structure == "shared" and hasattr(target.model, "forecast")
+    module, name = _KINDS["shared_series" if forecasts else target.structure]
     kind = getattr(importlib.import_module(f"inclusive_vi.posterior.{module}"), name)
     return kind(approximation, dataset, record, seed, correction)

@@ -108,6 +108,12 @@ class Posterior:
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(**self.analysed["diagnostics"])
 
+    def base(self) -> Posterior:
+        """After DAIS, the family that its trajectories start from, as a posterior. Otherwise this one."""
+        from inclusive_vi.posterior.base import base_posterior
+
+        return base_posterior(self)
+
     def expect(self, function: Callable[[Values], Tensor]) -> Expectation:
         """The posterior mean of a function of one draw, as `.value` and `.standard_error`."""
         raise InclusiveVIError("expect is for shared latents. Average over posterior.sample() instead.")

@@ -12,6 +12,8 @@ from inclusive_vi.models.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import climb
+from inclusive_vi.training.warm_start.mixed import with_rows_integrated
+from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
@@ -23,6 +25,13 @@ _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     """Whiten the family by the best Gaussian found, and keep the other modes for the diagnostics."""
     target, family = approximation.target, approximation.family
+    if target.structure == "sequential":
+        return start_paths(approximation, rows, noise)
+    if target.structure == "mixed":
+        stand_in, sample = with_rows_integrated(approximation, rows, noise)
+        warm_start(stand_in, sample, noise)
+        approximation.rivals = stand_in.rivals
+        return
     if target.structure != "shared" or not isinstance(family, WhitenedFamily):
         return
     density = _on_sample(approximation, rows, _SEARCH_ROWS, noise)
