@@ -38,10 +38,10 @@ def problems() -> dict[str, tuple[ivi.Model, Dataset, float | None]]:
     }
 
 
-def course(model: ivi.Model, dataset: Dataset, objective: str) -> list[Evidence]:
+def course(model: ivi.Model, dataset: Dataset, objective: CHIVI | str) -> list[Evidence]:
     """The bounds during training from N(0, I)."""
     engine = start(
-        model, dataset, "FullRankGaussian", objective, warm_start=False, stop=False, max_steps=_UPDATES
+        model, dataset, "FullRankGaussian", objective, warm_start=False, decay=False, stop=False, max_steps=_UPDATES
     )
     seen = []
     while not engine.finished:
@@ -68,7 +68,7 @@ def line(name: str, model: ivi.Model, dataset: Dataset, family: str, order: floa
 
 def draw(name: str, model: ivi.Model, dataset: Dataset, level: float, axes: Axes) -> None:
     updates = range(_EVERY, _UPDATES + 1, _EVERY)
-    upper = course(model, dataset, "CHIVI")
+    upper = course(model, dataset, CHIVI(estimator="score"))
     axes.plot(updates, [item.lower for item in course(model, dataset, "ELBO")], label="ELBO, maximised")
     axes.plot(updates, [item.upper for item in upper], color="C1", label="CUBO, minimised")
     doubtful = [math.nan if item.upper_supported else item.upper for item in upper]
@@ -100,7 +100,8 @@ def run(quick: bool) -> str:
     return f"""## The evidence sandwich (Dieng et al., 2017, Figures 1 and 4)
 
 Two full-rank fits of each model from N(0, I), with no warm start, each bound taken from {_DRAWS:,} fresh draws.
-Until q covers the posterior, the estimate of the CUBO lies below the evidence that it should bound.
+The step size is constant, and CHIVI uses the score estimator, as the paper's Algorithm 1 does.
+Until q is near the posterior, the estimate of the CUBO can lie below the evidence that it should bound.
 
 ![The ELBO and the CUBO during training](figures/{FIGURE.name})
 
