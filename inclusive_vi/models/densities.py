@@ -23,7 +23,9 @@ def half_normal_log_prob(value: Tensor, scale: float = 1.0) -> Tensor:
 
 
 def log_sigmoid(value: Tensor) -> Tensor:
-    return -torch.nn.functional.softplus(-value, threshold=30.0)
+    """Written with `log`, which on a CPU is several times faster than the `log1p` in torch's own."""
+    size = value.abs()
+    return 0.5 * (value - size) - (1 + (-size).exp()).log()
 
 
 def log_normal_cdf(value: Tensor) -> Tensor:
