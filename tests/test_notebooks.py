@@ -21,6 +21,9 @@ assert not fits["ELBO"].evidence().upper_supported
 assert fits["CHIVI"].evidence().lower < 0 < fits["CHIVI"].evidence().upper
 assert evidence.upper - evidence.lower < 0.05
 """,
+    "3-time-series": """
+assert posterior.diagnostics().trusted and covered > 0.75
+""",
     "4-amortised": """
 assert strange["log_evidence"].max() < answers["log_evidence"].min()
 assert answers["flagged"].mean() < strange["flagged"].mean()

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
 _INDEPENDENT_DRAWS, _FEWEST_DRAWS = 1000, 100
-_TERMS_PER_CALL = 2**20
+_TERMS_PER_CALL, _COST_OF_INTEGRATING = 2**20, 400
 
 Groups = dict[str, Values]
 
@@ -58,6 +58,7 @@ def _from_chains(posterior: Posterior, chains: Chains) -> Groups:
     rows = target.schema.rows
     if from_pyro:
         rows = sum(terms.numel() for terms in model.pointwise(space.constrain(points[0, :1]))[1].values())  # type: ignore[operator]
+    rows *= _COST_OF_INTEGRATING if target.structure == "mixed" else 1
     draws = max(min(_MOST_DRAWS, _MOST_TERMS // max(rows, space.size)), _FEWEST_STEPS * points.shape[1])
     points = points[-(draws // points.shape[1]) :].transpose(0, 1)
     groups = {"posterior": space.constrain(points)}
@@ -66,7 +67,7 @@ def _from_chains(posterior: Posterior, chains: Chains) -> Groups:
         groups["observed_data"], terms = model.pointwise(flat)  # type: ignore[operator]
         groups["log_likelihood"] = _by_chain(terms, len(points))
         groups["posterior"] |= _by_chain(model.deterministic(flat), len(points))  # type: ignore[operator]
-    elif rows and target.structure == "shared":
+    elif rows:
         groups |= _pointwise(posterior, points)
     return groups
 
@@ -82,7 +83,7 @@ def _pointwise(posterior: Posterior, points: Tensor) -> Groups:
     if not (posterior.has_data and target.has_likelihood):
         warn("az.loo needs the training rows, which are not saved. Use ivi.load(path, model=..., data=...).")
         return {}
-    flat = points.flatten(0, 1)
+    flat, noise = points.flatten(0, 1), posterior.noise("pointwise")
     if len(flat) * rows.count > 2 * _MOST_TERMS:
         warn(
             f"The pointwise log likelihood of {rows.count:,} rows is too large to hold, and was left out. "
@@ -91,7 +92,10 @@ def _pointwise(posterior: Posterior, points: Tensor) -> Groups:
         return {}
     terms, observed, start = flat.new_empty((len(flat), rows.count)), [], 0
     for batch in rows.chunks(max(1, _TERMS_PER_CALL // len(flat))):
-        piece = target.log_likelihood(flat, batch)
+        if target.structure == "mixed":  # each row's own latents are integrated out, as az.loo needs
+            piece = posterior._log_likelihood(flat, batch, noise)  # type: ignore[attr-defined]
+        else:
+            piece = target.log_likelihood(flat, batch)
         terms[:, start : start + piece.shape[1]] = piece
         start += piece.shape[1]
         observed += [batch[name]] if name in batch else []
@@ -104,6 +108,7 @@ def _pointwise(posterior: Posterior, points: Tensor) -> Groups:
 def _from_draws(posterior: Posterior) -> Groups:
     """Latents of rows and of times come as exchangeable draws, so they form one chain."""
     size = sum(math.prod(latent.shape) for latent in posterior.target.latents.values())
+    size *= posterior.target.schema.rows if posterior.target.structure == "sequential" else 1
     count = max(_FEWEST_DRAWS, min(_INDEPENDENT_DRAWS, _MOST_TERMS // size))
     return {"posterior": _by_chain(posterior.sample(count, seed=0), 1)}
 
@@ -117,6 +122,9 @@ def _array(posterior: Posterior, group: str, name: str, values: Tensor) -> Any:
     labels: dict[str, Any] = {}
     latent = posterior.target.latents.get(name) if group == "posterior" else None
     if latent is not None:
+        if posterior.target.structure == "sequential":
+            axes[:2] = "series", "step"
+            labels["series"] = list(posterior.model.series_names)  # type: ignore[arg-type]
         if latent.labels is not None:
             labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
     elif group != "posterior" and posterior.target.schema.rows:

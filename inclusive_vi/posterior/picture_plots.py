@@ -13,7 +13,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.pictures import Bands, Images, Maps, Picture
 from inclusive_vi.posterior.canvas import BLUE, PALE_BLUE, WIDTH, canvas, literal, panels, tidy
 
-_MOST_PANELS, _MOST_IMAGES, _MOST_VECTOR_POINTS = 12, 200, 1000
+_MOST_PANELS, _MOST_IMAGES, _MOST_VECTOR_POINTS = 24, 200, 1000
 
 
 def _array(values: Tensor) -> np.ndarray:
@@ -34,11 +34,11 @@ def picture_figure(picture: Picture) -> Figure:
 @picture_figure.register
 def _bands(picture: Bands) -> Figure:
     shown = min(len(picture.panels), _MOST_PANELS)
-    columns = 1 if shown <= 4 else 2
-    figure = canvas(0.7 + (2.4 if shown == 1 else 1.5) * math.ceil(shown / columns))
+    columns = 1 if shown <= 4 else 2 if shown <= 10 else 3
+    figure = canvas(0.7 + (2.4 if shown == 1 else 1.3) * math.ceil(shown / columns))
     curves = zip(picture.panels, *map(_array, (picture.low, picture.middle, picture.high)), strict=True)
     for axes, (name, low, middle, high) in zip(panels(figure, shown, columns), curves, strict=False):
-        across = _place(tidy(axes, name), picture.positions, 6 // columns)
+        across = _place(tidy(axes, name), picture.positions, max(3, 6 // columns))
         dense = len(across) > _MOST_VECTOR_POINTS
         axes.fill_between(across, low, high, color=PALE_BLUE, linewidth=0, rasterized=dense)
         axes.plot(across, middle, "o" if len(across) == 1 else "-", color=BLUE, linewidth=1, rasterized=dense)

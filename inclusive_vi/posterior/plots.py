@@ -20,7 +20,7 @@ __all__ = ["interval_figure", "marginal_figure", "picture_figure", "picture_tabl
 
 _MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 6, 40, 12, 104
 _MOST_DRAWS, _BINS, _LEADERS = 20_000, 36, 20
-_NUMBERED = r"\[[\d,:/. -]+\]$|\d$"  # f[3], f[2,5], f[2020-01-31] or site7
+_NUMBERED = r"[\[,][\d:/. -]+\]$|\d$"  # f[3], f[oil,5], f[2020-01-31] or site7
 
 Groups = dict[str, pd.DataFrame]
 Marginals = dict[str, np.ndarray]

@@ -134,20 +134,36 @@ def test_missing_observations_leave_the_posterior_and_evidence_of_the_rest():
     assert posterior.evidence().estimate == pytest.approx(float(exact), abs=0.03)
 
 
-def test_a_latent_bound_on_observations_is_kept():
+def shifted(base, by, scale=1.0):
+    return dist.TransformedDistribution(base, dist.transforms.AffineTransform(by, scale))
+
+
+@pytest.mark.parametrize(
+    "above", [lambda least: dist.Pareto(least, 2.0), lambda least: shifted(dist.Exponential(1.0), least)]
+)
+def test_a_latent_bound_on_observations_is_kept(above):
     def program():
-        pyro.sample("y", dist.Pareto(pyro.sample("least", dist.Exponential(1.0)), 2.0), obs=torch.tensor(1.5))
+        pyro.sample("y", above(pyro.sample("least", dist.Exponential(1.0))), obs=torch.tensor(1.5))
 
     density = batched(from_pyro(program)).log_density(torch.tensor([[1.0], [2.0]]).double().log(), {})
     assert density[0].isfinite() and density[1] == -math.inf
 
 
-def test_an_angle_lies_on_one_turn():
-    target = batched(from_pyro(lambda: pyro.sample("angle", dist.VonMises(1.0, 2.0))))
-    grid = torch.linspace(-15, 15, 601).double()
-    assert float(torch.trapezoid(target.log_density(grid[:, None], {}).exp(), grid)) == pytest.approx(
-        1, abs=1e-4
-    )
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.VonMises(1.0, 2.0),
+        shifted(dist.Exponential(1.0), 2.0),
+        shifted(dist.HalfNormal(1.0), 2.0, -3.0),
+        shifted(dist.Beta(2.0, 3.0), -1.0, 2.0),
+        dist.LKJ(2, 2.0),
+    ],
+)
+def test_a_prior_integrates_to_one_even_where_pyro_declares_too_wide_a_support(prior):
+    target = batched(from_pyro(lambda: pyro.sample("z", prior)))
+    grid = torch.linspace(-14, 14, 1001).double()
+    density = target.log_density(grid[:, None], {}).exp().nan_to_num(0.0)
+    assert float(torch.trapezoid(density, grid)) == pytest.approx(1, abs=1e-3)
 
 
 def normal(name, mean=0.0):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.batching import Batcher, _Tolerance, validation
@@ -32,6 +32,9 @@ class Program:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Program":
+        return self  # a fit copies its model but never changes this, which may hold what cannot be copied
+
 
 class PyroModel(Model):
     """The whole joint density is `log_prior`, since the program holds its own data."""
@@ -39,10 +42,9 @@ class PyroModel(Model):
     def __init__(self, program: Program) -> None:
         super().__init__()
         self.program = program
-        self._leaves, self._structure = tree_flatten((program.args, program.kwargs))
-        for index, leaf in enumerate(self._leaves):
-            if isinstance(leaf, Tensor):  # as buffers they follow the fit's precision and device
-                self.register_buffer(f"argument_{index}", leaf.detach(), persistent=False)
+        tensors = [leaf for leaf in tree_leaves((program.args, program.kwargs)) if isinstance(leaf, Tensor)]
+        for index, tensor in enumerate(tensors):  # as buffers they follow the fit's precision and device
+            self.register_buffer(f"argument_{index}", tensor.detach(), persistent=False)
         self.double()
         self._latents: dict[str, Latent] = {}
         self._bounds: dict[str, list[Tensor]] = {}
@@ -105,9 +107,9 @@ class PyroModel(Model):
         return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
 
     def _call(self) -> None:
-        leaves = [getattr(self, f"argument_{index}", leaf) for index, leaf in enumerate(self._leaves)]
-        args, kwargs = tree_unflatten(leaves, self._structure)
-        self.program.function(*args, **kwargs)
+        program, tensors = self.program, iter(self._buffers.values())
+        args, kwargs = tree_map_only(Tensor, lambda _: next(tensors), (program.args, program.kwargs))
+        program.function(*args, **kwargs)
 
     def _first_run(self) -> Replay:
         """Validated as the user has it, so that each distribution records whether to check its data."""

@@ -7,7 +7,13 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import (
+    AffineTransform,
+    ComposeTransform,
+    Distribution,
+    TransformedDistribution,
+    constraints,
+)
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.latent import Latent
@@ -67,7 +73,10 @@ class Site:
         plain = self.distribution.log_prob(value)
         if observed and _is_bounded(self.distribution):
             # Unvalidated, a density such as Pareto's carries on beyond a bound that a latent sets.
-            plain = torch.where(self.distribution.support.check(value), plain, -math.inf)
+            support = constraints.independent(
+                _entry_support(self.distribution), len(self.distribution.event_shape)
+            )
+            plain = torch.where(support.check(value), plain, -math.inf)
         terms = plain if isinstance(self.scale, float) and self.scale == 1.0 else plain * self.scale
         if mask is None:
             return terms
@@ -84,7 +93,23 @@ def _entry_support(distribution: Distribution) -> Any:
     support = distribution.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return support
+    return (_moved_support(_innermost(distribution)) or support) if support is constraints.real else support
+
+
+def _moved_support(distribution: Distribution) -> constraints.Constraint | None:
+    """Of a bounded distribution that is shifted or scaled, which torch declares to be the whole line."""
+    if type(distribution) not in (TransformedDistribution, dist.TransformedDistribution):
+        return None
+    base, transforms = _entry_support(distribution.base_dist), distribution.transforms  # type: ignore[attr-defined]
+    if not (_has_bounds(base) and all(isinstance(transform, AffineTransform) for transform in transforms)):
+        return None
+    ends = getattr(base, "lower_bound", -math.inf), getattr(base, "upper_bound", math.inf)
+    first, second = (ComposeTransform(transforms)(torch.as_tensor(end)) for end in ends)
+    return constraints.interval(torch.minimum(first, second), torch.maximum(first, second))
+
+
+def _has_bounds(support: constraints.Constraint) -> bool:
+    return any(hasattr(support, bound) for bound in _BOUNDS)
 
 
 def _is_bounded(distribution: Distribution) -> bool:
@@ -94,7 +119,7 @@ def _is_bounded(distribution: Distribution) -> bool:
         support = _entry_support(distribution)
     except NotImplementedError:  # a user's own distribution need not declare one
         return False
-    return any(hasattr(support, bound) for bound in _BOUNDS) and not support.is_discrete
+    return _has_bounds(support) and not support.is_discrete
 
 
 def _has_inner_mask(distribution: Distribution) -> bool:
@@ -135,5 +160,12 @@ def latent_of(message: dict[str, Any]) -> Latent:
         support = support.base_constraint
     if support in _EQUIVALENTS:
         return Latent(shape_of(message), _EQUIVALENTS[support])
-    has_bounds = any(hasattr(support, bound) for bound in _BOUNDS)
-    return Latent(shape_of(message), type(support)(*limits) if has_bounds else support)
+    return Latent(shape_of(message), _with_limits(support, limits) if _has_bounds(support) else support)
+
+
+def _with_limits(support: constraints.Constraint, limits: list[Any]) -> constraints.Constraint:
+    if len(limits) == 2 and torch.as_tensor(limits[1]).isinf().all():
+        return constraints.greater_than(limits[0])
+    if len(limits) == 2 and torch.as_tensor(limits[0]).isinf().all():
+        return constraints.less_than(limits[1])
+    return type(support)(*limits)

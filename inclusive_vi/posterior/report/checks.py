@@ -19,7 +19,7 @@ _UNTRUSTED = (
     "A check of the calculation failed, so the estimates and ranges below may be wrong. "
     "Do not rely on them until a new fit passes. What went wrong, and what to try:"
 )
-_CORRECTIONS = {"imh": "independent Metropolis", "hmc": "Hamiltonian Monte Carlo"}
+_CORRECTIONS = {"imh": "independent Metropolis", "hmc": "Hamiltonian Monte Carlo", "csmc": "conditional SMC"}
 
 #: By key of `metrics.json`: a name, a format and what the figure means.
 _FIGURES = {
@@ -36,6 +36,10 @@ _FIGURES = {
     "reliability": ("Reliability", ".2f", "How well the encoder answers a typical row. 1 is exact."),
     "flagged_share": ("Flagged rows", ".1%", "Training rows for which the encoder's answer is poor."),
     "modes": ("Modes", "d", "How many separate good explanations turned up from different starts."),
+}
+_MEANINGS_FOR_PATHS = {
+    "pareto_k": "Of whole paths from the approximation. It is often high, and plays no part in the verdict.",
+    "acceptance": "The share of a path that one sweep replaces. Higher is better.",
 }
 
 
@@ -60,11 +64,12 @@ def _messages(messages: list[str], most: int) -> Html:
 
 def checks_section(posterior: Posterior, metrics: Mapping[str, Any]) -> Html:
     correction = posterior.diagnostics().correction
+    meanings = _MEANINGS_FOR_PATHS if posterior.target.structure == "sequential" else {}
     rows = [
         ("Correction", _CORRECTIONS.get(correction, correction), "How the approximation's error was removed.")
     ]
     rows += [
-        (name, format(metrics[key], style), meaning)
+        (name, format(metrics[key], style), meanings.get(key, meaning))
         for key, (name, style, meaning) in _FIGURES.items()
         if metrics.get(key) is not None
     ]

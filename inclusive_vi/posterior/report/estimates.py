@@ -20,23 +20,27 @@ _HOW_TO_READ = (
     "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
     "value lies between the 5% and 95% columns."
 )
-_PER_ROW = (
-    "Every row has unknowns of its own. These figures are for a training row picked at random, so they show "
-    "how rows differ rather than how sure the fit is. For a given row, use predict."
-)
+_OTHER_READINGS = {
+    "per_row": "Every row has unknowns of its own. These figures are for a training row picked at random, so "
+    "they show how rows differ rather than how sure the fit is. For a given row, use predict.",
+    "sequential": "These are the parameter values that explain each series best (maximum likelihood). The 5% "
+    "and 95% columns give an approximate 90% confidence range, or n/a where the series does not settle it.",
+}
 
 
 def estimate_sections(posterior: Posterior) -> list[Html]:
-    summary = posterior.summary()
+    summary, structure = posterior.summary(), posterior.target.structure
+    if structure == "sequential":  # the states have pictures of their own
+        summary = summary[~summary.index.str.startswith("state[")]
     if summary.empty:
         return []
-    per_row, scale = posterior.target.structure == "per_row", scale_sentence(posterior)
+    scale = "" if structure == "per_row" else scale_sentence(posterior)
     sections = [
         section(
             "Estimates",
             _directions(posterior, summary),
-            tag("p", _PER_ROW if per_row else _HOW_TO_READ),
-            tag("p", tag("strong", scale)) if scale and not per_row else Html(),
+            tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
+            tag("p", tag("strong", scale)) if scale else Html(),
             _summary_table(summary),
             _original_units(posterior),
         ),
@@ -117,11 +121,9 @@ def _summary_table(summary: pd.DataFrame) -> Html:
 
 
 def _rows(summary: pd.DataFrame) -> Html:
-    columns = summary[["mean", "sd", "q05", "q50", "q95", "mcse"]]
-    return table(
-        _HEADER,
-        (
-            [name, *(number(value, values[1]) for value in values), number(error, 10 * error)]
-            for name, *values, error in columns.itertuples()
-        ),
+    width = len(_HEADER) if summary["mcse"].notna().any() else -1
+    rows = (
+        [name, *(number(value, values[1]) for value in values), number(error, 10 * error)][:width]
+        for name, *values, error in summary[["mean", "sd", "q05", "q50", "q95", "mcse"]].itertuples()
     )
+    return table(_HEADER[:width], rows)

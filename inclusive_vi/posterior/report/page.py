@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from inclusive_vi.data.columns import counted
+from inclusive_vi.data.series import Series
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.model import LogDensity
 from inclusive_vi.posterior.plots import picture_figure
@@ -72,7 +74,9 @@ def _title(posterior: Posterior) -> str:
 
 def _description(posterior: Posterior) -> str:
     parts, rows, test = posterior.approximation, posterior.target.schema.rows, posterior.dataset.test
-    data = f" to {rows:,} rows" if rows else ""
+    data = f" to {counted(rows, 'row')}" if rows else ""
+    if posterior.target.structure == "sequential" or isinstance(posterior.dataset.layout, Series):
+        data = f" to {rows:,} series of {posterior.target.schema.shape('y')[0]:,} steps"
     if test is not None and test.count:
         data += f", with {test.count:,} more held out,"
     method = f"{type(parts.objective).__name__} with {type(parts.family).__name__}"
