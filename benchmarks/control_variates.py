@@ -51,12 +51,13 @@ def _measure(data: ivi.Table, repeats: int) -> tuple[float, Tensor, Tensor]:
 
 def run(quick: bool) -> str:
     repeats, rows = 20 if quick else 200, []
-    for name, problem in LOGISTIC.items():
-        acceptance, reduction, covered = _measure(logistic_table(name), repeats)
+    for name, standardise in [*((name, False) for name in LOGISTIC), ("Ripley", True), ("Heart", True)]:
+        acceptance, reduction, covered = _measure(logistic_table(name, standardise), repeats)
+        problem, label = LOGISTIC[name], name + ", standardised" * standardise
         papers = [problem.after[0][0], problem.after[1][0], "not given"]
         for quantity, factors, paper, shares in zip(QUANTITIES, reduction, papers, covered, strict=True):
             coverage = f"{shares.mean():.1%} ({shares.min():.1%} to {shares.max():.1%})"
-            rows.append([name, f"{acceptance:.2f}", quantity, span(factors), paper, coverage])
+            rows.append([label, f"{acceptance:.2f}", quantity, span(factors), paper, coverage])
     header = [
         "data",
         "acceptance",
@@ -68,10 +69,11 @@ def run(quick: bool) -> str:
     return f"""## Control variates behind `summary()` and `expect()`
 
 Logistic regression by `ivi.fit` with `correction="imh"` and otherwise its defaults. Each of {FITS} fits is
-corrected {repeats // FITS} times afresh, for {repeats} repeats. The reduction is the plain mean's squared error over the
-reported mean's, as a range over the coefficients. An interval is the value ± 1.96 errors; its coverage is the
-mean over the coefficients, then the range, and one coefficient's is uncertain by {(0.0475 / repeats) ** 0.5:.1%}. The truth is
-importance sampling on all repeats' proposals together.
+corrected {repeats // FITS} times afresh, for {repeats} repeats. The reduction is the plain mean's squared
+error over the reported mean's, as a range over the coefficients. An interval is the value ± 1.96 errors.
+Its coverage is the mean over the coefficients, then their range; one coefficient's is uncertain by
+{(0.0475 / repeats) ** 0.5:.1%}. The truth is importance sampling on all the repeats' proposals together.
+Features are raw unless the row says otherwise.
 
 {table(header, rows)}
 """

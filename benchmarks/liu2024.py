@@ -1,7 +1,7 @@
 """Tables 1, 2, 3, 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,8 +22,10 @@ from inclusive_vi.randomness import Noise
 from inclusive_vi.training.adaptive import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.warm_start import warm_start
 
-BATCH, BURN_IN, CONVERGED, FIRST_RATE = 50, 1000, 5000, 0.05
+BATCH, FIRST_RATE = 50, 0.05
+COLD_BURN_IN, WARM_BURN_IN = 1000, 300
 COMPARED = ("control_variate", "control_variate_fitted", "rao_blackwellised", "coupled_fitted")
 HEADINGS = ["control variate (12)", "fitted (56)", "Rao-Blackwellised (14)", "coupled (57)"]
 
@@ -94,17 +96,17 @@ TABLE_7 = {
 Quantities = tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]
 
 
-def logistic_table(name: str) -> ivi.Table:
-    return ivi.Table(LOGISTIC[name].path, target=LOGISTIC[name].target, standardise=name != "Ripley")
+def logistic_table(name: str, standardise: bool = False) -> ivi.Table:
+    return ivi.Table(LOGISTIC[name].path, target=LOGISTIC[name].target, standardise=standardise)
 
 
 def span(factors: Tensor) -> str:
     ends = sorted({float(factors.min()), float(factors.max())})
-    return " to ".join(f"{end:,.0f}" if end >= 100 else f"{end:.1f}" for end in ends)
+    return " to ".join(f"{end:{'.1f' if end < 100 else ',.0f' if end < 1e5 else '.0e'}}" for end in ends)
 
 
 class Experiment:
-    """One proposal is adapted; then the repeats go on from it as one batch, each adapting by itself or not at all."""
+    """One proposal is burnt in, and the repeats go on from it as one batch, each adapting alone or not at all."""
 
     def __init__(
         self,
@@ -112,50 +114,59 @@ class Experiment:
         data: ivi.Table,
         gradient: Gradient,
         quantities: Quantities,
-        dtype: str = "float64",
+        start: LocalGaussian | None = None,
+        dtype: str = "float32",
     ) -> None:
         dataset = data.load()
         parts = assemble(model, dataset, "FullRankGaussian", "ELBO", FitOptions(dtype=dtype))
-        self.density, self.noise = (
-            FullDensity(parts.target, dataset.train),
-            parts.noise("liu", parts.family.size),
+        self.size, self.noise = parts.family.size, parts.noise("liu", parts.family.size)
+        self.burn_in = COLD_BURN_IN if start else WARM_BURN_IN
+        if start is None:
+            warm_start(parts, dataset.train, self.noise)
+        self.density = FullDensity(parts.target, dataset.train)
+        self.whitening = LocalGaussian(parts.family.centre, parts.family.factor)
+        self.gradient, self.quantities = gradient, quantities
+        start = start or LocalGaussian(
+            *(tensor.to(parts.dtype) for tensor in (torch.zeros(self.size), torch.eye(self.size)))
         )
-        self.identity = LocalGaussian(parts.family.centre, parts.family.factor)
-        self.start, self.gradient, self.quantities = self.identity, gradient, quantities
+        self.proposal = self._adapted(start, decaying_rates(FIRST_RATE, self.burn_in))
+
+    def after(self, repeats: int) -> tuple[float, Tensor]:
+        converged = self._adapted(self.proposal, self._late_rates(2 * self.burn_in))
+        return self._reductions(converged, 5000, [0.0], repeats, COMPARED)
+
+    def during(
+        self, batch_size: int, batches: int, repeats: int, estimators: int = 1
+    ) -> tuple[float, Tensor]:
+        rates = self._late_rates(batches)
+        return self._reductions(self.proposal, batch_size, rates, repeats, COMPARED[:estimators])
+
+    def _late_rates(self, count: int) -> list[float]:
+        return [FIRST_RATE / 100 / (1 + update / self.burn_in) ** 2 for update in range(count)]
 
     def _sampler(self, proposal: LocalGaussian, chains: int) -> AdaptiveIMH:
-        loc, factor = proposal.centre.expand(chains, -1), proposal.factor.expand(chains, -1, -1)
-        return AdaptiveIMH(self.density, self.identity, loc, factor, self.gradient, self.noise)
+        loc, factor = proposal.centre.expand(chains, -1), proposal.factor.repeat(chains, 1, 1)
+        return AdaptiveIMH(self.density, self.whitening, loc, factor, self.gradient, self.noise)
 
-    def adapted(self, rates: list[float]) -> LocalGaussian:
-        sampler = self._sampler(self.start, 1)
+    def _adapted(self, start: LocalGaussian, rates: list[float]) -> LocalGaussian:
+        sampler = self._sampler(start, 1)
         sampler.adapt(BATCH, rates)
         return LocalGaussian(sampler.loc[0], sampler.factor[0])
 
-    def reductions(
-        self, proposal: LocalGaussian, batch_size: int, rates: list[float], repeats: int
+    def _reductions(
+        self, proposal: LocalGaussian, batch_size: int, rates: list[float], repeats: int, names: Sequence[str]
     ) -> tuple[float, Tensor]:
         """The acceptance, and (estimators, quantities) of variance reduction factors (18)."""
         function, expectation = self.quantities
-        at_once = max(1, 5 * 10**6 // (batch_size * len(rates) * len(proposal.centre)))
         estimates, acceptance = [], []
-        for part in torch.arange(repeats).split(at_once):
+        for part in torch.arange(repeats).split(max(1, 4 * 10**6 // (batch_size * len(rates) * self.size))):
             run = self._sampler(proposal, len(part)).collect(batch_size, rates)
-            known = expectation(run.means.double(), run.factors.double())
-            transitions = run.transitions(
-                function(run.states.double()), function(run.proposals.double()), known
-            )
-            estimates.append(torch.stack([ESTIMATORS[name](transitions) for name in ("plain", *COMPARED)]))
+            known = expectation(run.means, run.factors)
+            transitions = run.transitions(function(run.states), function(run.proposals), known)
+            estimates.append(torch.stack([ESTIMATORS[name](transitions) for name in ("plain", *names)]))
             acceptance.append(run.acceptance.mean(0))
-        variances = torch.cat(estimates, 1).var(1)
+        variances = torch.cat(estimates, 1).double().var(1)
         return float(torch.cat(acceptance).mean()), variances[0] / variances[1:]
-
-    def after(self, repeats: int) -> tuple[float, Tensor]:
-        return self.reductions(self.adapted(decaying_rates(FIRST_RATE, CONVERGED)), 5000, [0.0], repeats)
-
-    def during(self, batch_size: int, batches: int, repeats: int) -> tuple[float, Tensor]:
-        rates = decaying_rates(FIRST_RATE, BURN_IN + batches)
-        return self.reductions(self.adapted(rates[:BURN_IN]), batch_size, rates[BURN_IN:], repeats)
 
 
 def _beside(factors: Tensor, papers: list[str]) -> list[str]:
@@ -189,8 +200,8 @@ def _gaussian(repeats: int) -> tuple[str, str]:
     after, during = [], []
     for size, (paper_acceptance, papers) in TABLE_2.items():
         quantities = (lambda points: points, lambda mean, factor: mean)
-        experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, "float32")
-        experiment.start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
+        start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
+        experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, start)
         acceptance, factors = experiment.after(repeats)
         after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *_cells(papers))])
         if size in TABLE_3:
@@ -199,7 +210,7 @@ def _gaussian(repeats: int) -> tuple[str, str]:
 
 
 def _logistic_quantities(data: ivi.Table) -> Quantities:
-    features = data.load().train.take()["x"].mean(0)
+    features = data.load().train.take()["x"].mean(0).float()
     row = torch.cat([features.new_ones(1), features])[:, None]
 
     def expectation(mean: Tensor, factor: Tensor) -> Tensor:
@@ -213,10 +224,8 @@ def _logistic(repeats: int, long_repeats: int) -> tuple[str, str]:
     after, during = [], []
     for name, problem in LOGISTIC.items():
         data = logistic_table(name)
-        experiment = Experiment(
-            ivi.models.LogisticRegression(), data, "stl", _logistic_quantities(data), "float32"
-        )
-        size = len(experiment.start.centre)
+        experiment = Experiment(ivi.models.LogisticRegression(), data, "stl", _logistic_quantities(data))
+        size = experiment.size
         acceptance, factors = experiment.after(repeats)
         for label, part, papers in zip(
             ("β", "β²", "odds"), factors.split(size, 1), problem.after, strict=True
@@ -245,9 +254,8 @@ def _gaussian_process(repeats: int) -> str:
     rows = []
     for name, ((path, target, held_out), paper_acceptance, papers) in TABLE_7.items():
         data = ivi.Table(path, target=target, standardise_target=True, test_fraction=held_out)
-        acceptance, factors = Experiment(ivi.models.GPRegression(), data, "stl", quantities).during(
-            BATCH, 20, repeats
-        )
+        experiment = Experiment(ivi.models.GPRegression(), data, "stl", quantities, dtype="float64")
+        acceptance, factors = experiment.during(BATCH, 20, repeats, len(COMPARED))
         for label, column, paper in zip(labels, factors.mT, papers, strict=True):
             rows.append([name, f"{acceptance:.2f} ({paper_acceptance})", label, *_beside(column, paper)])
     return table(["data", "acceptance", "F", *HEADINGS], rows)
@@ -255,23 +263,26 @@ def _gaussian_process(repeats: int) -> str:
 
 @torch.no_grad()
 def run(quick: bool) -> str:
-    repeats, long_repeats = (20, 3) if quick else (200, 50)
-    (table_2, table_3), (table_5, table_6) = _gaussian(repeats), _logistic(repeats, long_repeats)
+    repeats, long_repeats = (20, 3) if quick else (200, 20)
+    (table_2, table_3), (table_5, table_6) = _gaussian(repeats // 2), _logistic(repeats, long_repeats)
     return f"""## Liu, Dellaportas and Titsias (2024): control variates for independent Metropolis
 
-Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over the
-coordinates. The paper's figure follows in brackets. Ours come from {repeats} repeats, which leaves each uncertain by
-about {2 / repeats**0.5:.0%} or more; the paper's come from 50, so its ranges are wider by chance. One proposal is adapted, and the
-repeats go on from it. The paper gives no step sizes: ours fall from {FIRST_RATE} to a hundredth of that, over
-{CONVERGED:,} updates before 5,000 steps are collected, or over {BURN_IN:,} and the batches collected while adapting. Nor does
-it give its preprocessing: Ripley's features are raw, which gives its acceptance, and the rest are standardised.
+Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over
+the coordinates. The paper's figure, from 50 repeats, follows in brackets. Ours come from {repeats} repeats
+({repeats // 2} in Tables 2 and 3), which leaves each uncertain by {2 / repeats**0.5:.0%} or more.
+
+One proposal is burnt in, and the repeats go on from it. Tables 2 and 3 start where the paper's do, with
+{COLD_BURN_IN:,} updates; the others start from the warm start, with {WARM_BURN_IN}. The paper gives no
+step sizes: ours fall a hundredfold from {FIRST_RATE} during burn-in, and as 1 / t² after it. "After
+adaptation" is 5,000 steps after three times the burn-in. Nor does it give its preprocessing: the logistic
+regressions here take their features raw.
 
 ### Table 1: the evidence under a mixture of g-priors
 
-Minus log10 of the evidence, averaged over {repeats} runs of 1,000 draws, and the reduction against crude sampling of
-the prior. The data are simulated afresh, so the values differ from the paper's. Where few draws come near the
-likelihood's peak, a run returns little more than the proposal's own evidence: its variance is then tiny and its
-error is not, so read the last column beside the reduction.
+Minus log10 of the evidence, averaged over {repeats} runs of 1,000 draws, and the reduction against crude
+sampling of the prior. The data are simulated afresh, so the values differ from the paper's. Where few draws
+come near the likelihood's peak, a run returns little more than the proposal's own evidence. Its variance
+is then tiny although its error is not, and the reduction means little: read the last column.
 
 {_evidence(repeats)}
 

@@ -1,4 +1,4 @@
-"""Independent Metropolis whose Gaussian proposal adapts after every batch (Liu et al., 2024, Algorithms 2 to 4)."""
+"""Independent Metropolis whose proposal adapts after every batch (Liu et al., 2024, Algorithms 2 to 4)."""
 
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
@@ -43,7 +43,7 @@ class AdaptiveIMH:
 
     Args:
         loc: (chains, size).
-        factor: Lower triangular: (chains, size, size).
+        factor: Lower triangular, with a positive diagonal: (chains, size, size).
         gradient: Of the ELBO: "dsvi" (Algorithm 3), or "stl", sticking the landing (Algorithm 4).
     """
 
@@ -58,18 +58,13 @@ class AdaptiveIMH:
     ) -> None:
         self.density, self.whitening, self.gradient, self.noise = density, whitening, gradient, noise
         self.whitening_log_determinant = dense_map(*whitening).log_determinant
-        parameters = torch.cat([loc[..., None], factor], -1)
+        self.loc, self.factor = loc, factor
+        # The diagonal is learned in logs: a step across zero would wreck the proposal.
+        log_diagonal = factor.diagonal(dim1=1, dim2=2).log()
+        parameters = torch.cat([loc[..., None], factor.diagonal_scatter(log_diagonal, dim1=1, dim2=2)], -1)
         self.carry = {"parameters": parameters}
         self.carry |= {name: torch.zeros_like(parameters) for name in ("first", "second", "mean")}
         self.carry |= {name: parameters.new_zeros(()) for name in ("steps", "count")}
-
-    @property
-    def loc(self) -> Tensor:
-        return self.carry["parameters"][..., 0]
-
-    @property
-    def factor(self) -> Tensor:
-        return self.carry["parameters"][..., 1:]
 
     def adapt(self, batch_size: int, rates: Iterable[float]) -> None:
         """Burn-in. Adaptation sees only the proposals, so the chains need not run."""
@@ -123,20 +118,21 @@ class AdaptiveIMH:
         usable = offer.log_density.isfinite() & slope.isfinite().all(-1)
         slope = slope.where(usable[..., None], 0.0)
         for_factor = torch.einsum("bci,bcj->cij", slope, offer.noise).tril() / len(slope)
+        for_diagonal = for_factor.diagonal(dim1=1, dim2=2).mul_(self.factor.diagonal(dim1=1, dim2=2))
         if self.gradient == "dsvi":
-            # The entropy's gradient is 1 / L_ii; Algorithm 3 prints L_ii.
-            share = usable.to(slope.dtype).mean(0)[:, None]
-            for_factor = for_factor + (share / self.factor.diagonal(dim1=1, dim2=2)).diag_embed()
+            # The entropy's gradient is 1 / L_ii, which is 1 in logs; Algorithm 3 prints L_ii.
+            for_diagonal += usable.to(slope.dtype).mean(0)[:, None]
         ascent = torch.cat([slope.mean(0)[..., None], for_factor], -1)
-        self.carry = adam_step(self.carry | {"rate": ascent.new_tensor(rate)}, {"gradient": -ascent}, {}, {})[
-            0
-        ]
+        self.carry["rate"] = ascent.new_tensor(rate)
+        self.carry = adam_step(self.carry, {"gradient": -ascent}, {}, {})[0]
+        self.loc, self.factor = self.carry["parameters"][..., 0], self.carry["parameters"][..., 1:].clone()
+        self.factor.diagonal(dim1=1, dim2=2).exp_()
 
     def _unwhiten(self, whitened: Tensor) -> Tensor:
         return self.whitening.centre + whitened @ self.whitening.factor.mT
 
     def _log_q(self, noise: Tensor) -> Tensor:
-        log_determinant = self.factor.diagonal(dim1=1, dim2=2).abs().log().sum(-1)
+        log_determinant = self.factor.diagonal(dim1=1, dim2=2).log().sum(-1)
         return normal_log_prob(noise).sum(-1) - log_determinant - self.whitening_log_determinant
 
     @staticmethod
