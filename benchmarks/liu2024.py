@@ -31,7 +31,7 @@ HEADINGS = ["control variate (12)", "fitted (56)", "Rao-Blackwellised (14)", "co
 
 
 class Logistic(NamedTuple):
-    """The paper's figures are for β, β² and the odds: `after` adaptation, and `during` a short and a long run."""
+    """The paper's figures for β, β² and the odds: `after` adaptation, and `during` two lengths of it."""
 
     path: str
     target: str
@@ -60,7 +60,8 @@ TABLE_3 = {10: "41.2 to 87.5", 20: "20.3 to 41.6", 50: "6.2 to 12.2", 100: "1.8 
 LOGISTIC = {
     "Ripley": Logistic(
         "ripley.csv", "label", 0.97,
-        _cells("46.5-65.6 47.6-66.9 1.1-1.2 9.6-13.7", "39.7-54.0 41.8-55.6 1.1-1.3 7.3-12.3", "71.4 74.4 1.2 12.1"),
+        _cells("46.5-65.6 47.6-66.9 1.1-1.2 9.6-13.7", "39.7-54.0 41.8-55.6 1.1-1.3 7.3-12.3",
+               "71.4 74.4 1.2 12.1"),
         _cells("42.4-50.5 40.7-50.1 43.6", "41.4-57.2 42.6-54.5 52.5"),
     ),
     "Pima": Logistic(
@@ -70,7 +71,8 @@ LOGISTIC = {
     ),
     "Heart": Logistic(
         "heart.csv", "disease", 0.89,
-        _cells("9.2-24.7 11.4-27.1 1.0-1.4 2.5-6.3", "10.0-20.0 10.6-21.9 1.0-1.3 2.9-5.5", "15.8 19.4 1.3 2.89"),
+        _cells("9.2-24.7 11.4-27.1 1.0-1.4 2.5-6.3", "10.0-20.0 10.6-21.9 1.0-1.3 2.9-5.5",
+               "15.8 19.4 1.3 2.89"),
         _cells("6.5-18.5 3.7-16.3 12.2", "12.5-22.1 10.3-19.7 17.4"),
     ),
     "German": Logistic(
@@ -106,7 +108,7 @@ def span(factors: Tensor) -> str:
 
 
 class Experiment:
-    """One proposal is burnt in, and the repeats go on from it as one batch, each adapting alone or not at all."""
+    """One proposal is burnt in, and the repeats go on from it as one batch, each adapting by itself."""
 
     def __init__(
         self,

@@ -96,8 +96,8 @@ def _check_model(model: Model, dataset: Dataset) -> None:
         raise InclusiveVIError("adaptive_imh is for latents that all rows share. Use ivi.fit for this model.")
     if target.space.size > _MOST_COORDINATES:
         raise InclusiveVIError(
-            f"adaptive_imh is limited to {_MOST_COORDINATES} coordinates; this model has {target.space.size:,}. "
-            "Use ivi.fit."
+            f"adaptive_imh is limited to {_MOST_COORDINATES} coordinates; this model has "
+            f"{target.space.size:,}. Use ivi.fit."
         )
     if target.learns:
         warn("adaptive_imh holds the model's parameters at their present values. ivi.fit learns them.")

@@ -69,7 +69,7 @@ def coupled(transitions: Transitions, *, fitted: bool = False) -> Tensor:
 
 
 def control_variate(transitions: Transitions, *, fitted: bool = False) -> Tensor:
-    """F(X) + c1 (alpha (F(Y) - F(X)) - c2 (G(Y) - E_q G)), with both coefficients 1 (12) unless `fitted` (56).
+    """F(X) + c1 (alpha (F(Y) - F(X)) - c2 (G(Y) - E_q G)): c1 = c2 = 1 (12) unless `fitted` (56).
 
     Equation 26, the form for an adapting q, is this too: as printed, its alpha term has the wrong sign.
     """
@@ -86,7 +86,7 @@ def fitted_coefficients(transitions: Transitions) -> tuple[Tensor, Tensor]:
 
 
 def _poisson_coefficient(values: Tensor, forecasts: Tensor) -> Tensor:
-    """Dellaportas and Kontoyiannis's coefficient, where `forecasts` estimate the next value from each state."""
+    """Dellaportas and Kontoyiannis's coefficient, where `forecasts` estimate each next value."""
     total = values + forecasts
     covariance = ((values - values.mean(0)) * (total - total.mean(0))).sum(0)
     return _ratio(covariance, (values[1:] - forecasts[:-1]).square().sum(0))

@@ -85,7 +85,7 @@ class WhitenedLikelihood:
 def relative_estimates(
     likelihood: WhitenedLikelihood, proposal: ScaleMixture, draws: int, chains: int, noise: Noise
 ) -> Tensor:
-    """Each chain's equation 12, with the prior as its target, as a multiple of the proposal's own evidence."""
+    """Each chain's equation 12, with the prior as its target, over the proposal's own evidence."""
     prior = hyper_g_prior(proposal.size, likelihood.peak)
     points = torch.cat([prior.sample((1, chains), noise), proposal.sample((draws, chains), noise)])
     squared_norms = points.square().sum(-1)
@@ -98,7 +98,7 @@ def relative_estimates(
 
 
 class GPriorEvidence(NamedTuple):
-    """The log evidence: the sampler's `estimate` and `standard_error`, and its value by `quadrature` over g."""
+    """The log evidence: the sampler's `estimate` and `standard_error`, and its value by `quadrature`."""
 
     estimate: float
     standard_error: float

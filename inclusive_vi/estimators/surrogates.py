@@ -1,4 +1,4 @@
-"""Controls G(Y) - E_q[G] whose expectation is exact: an estimate from the same draws would cancel the gain."""
+"""Controls G(Y) - E_q[G] whose expectation is exact: one from the same draws would cancel the gain."""
 
 import math
 from collections.abc import Callable
@@ -53,7 +53,7 @@ def polynomial_controls(values: Tensor, coordinates: Tensor, *, normal: bool, in
 
     Args:
         values: F at the proposals: (steps, chains, quantities).
-        coordinates: Functions of the proposals with mean 0 and a variance near 1 under q: (steps, chains, size).
+        coordinates: Of the proposals, with mean 0 and variance 1 under q: (steps, chains, size).
         normal: Whether each is standard normal, so that its powers have known means.
         independent: Whether they are independent too, so that their products have.
     """

@@ -18,7 +18,7 @@ def gram_factor(gram: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(gram)
     if failed or not (factor.diagonal().square() > 1e-12 * gram.diagonal()).all():
         raise InclusiveVIError(
-            "A g-prior needs linearly independent features, and at least as many rows. Drop the redundant ones."
+            "A g-prior needs linearly independent features, and as many rows. Drop redundant features."
         )
     return factor
 

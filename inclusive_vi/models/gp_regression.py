@@ -30,7 +30,7 @@ class GPRegression(Model):
 
     The kernel is signal_variance * exp(-|x - x'|^2 / (2 squared_length_scale)). Its matrix is diagonalised
     once at each of 160 length scales, and the marginal likelihood is interpolated between them, so that a
-    draw costs O(rows) and not O(rows^3). The training rows are part of the model, and so of a saved posterior.
+    draw costs O(rows) and not O(rows^3). A saved posterior holds the training rows.
 
     Args:
         prior_variance: The log of each of the three latents is N(0, prior_variance). That suits standardised

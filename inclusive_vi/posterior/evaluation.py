@@ -28,8 +28,8 @@ def evaluate(function: Callable[[Values], Any], space: Space, points: Tensor) ->
         shapes.add(tuple(result.shape))
         if len(shapes) > 1:
             raise InclusiveVIError(
-                f"The function must return one shape for every draw, but returned {' and '.join(map(str, shapes))}. "
-                "Use torch.where rather than a mask."
+                "The function must return one shape for every draw, but returned "
+                f"{' and '.join(map(str, shapes))}. Use torch.where rather than a mask."
             )
         return result
 
@@ -46,7 +46,8 @@ def evaluate(function: Callable[[Values], Any], space: Space, points: Tensor) ->
                 continue
             if isinstance(error, KeyError) and error.args and error.args[0] not in space.latents:
                 raise InclusiveVIError(
-                    f"The function asked for {error}, which is not a latent. {suggest(str(error.args[0]), space.latents)}"
+                    f"The function asked for {error}, which is not a latent. "
+                    f"{suggest(str(error.args[0]), space.latents)}"
                 ) from error
             given = ", ".join(f"'{name}' {latent.shape}" for name, latent in space.latents.items())
             raise InclusiveVIError(
@@ -59,8 +60,8 @@ def require_defined(finite: Tensor) -> None:
     """`finite` says of each posterior draw whether the function was finite there."""
     if not finite.all():
         raise InclusiveVIError(
-            f"The function is NaN or infinite at {int((~finite).sum()):,} of {finite.numel():,} posterior draws, "
-            "so it has no mean. Define it wherever the latents can lie, as with torch.where."
+            f"The function is NaN or infinite at {int((~finite).sum()):,} of {finite.numel():,} posterior "
+            "draws, so it has no mean. Define it wherever the latents can lie, as with torch.where."
         )
 
 

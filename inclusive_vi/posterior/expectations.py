@@ -43,7 +43,7 @@ def expect(function: Callable[[Values], Tensor], chains: Chains, approximation: 
 
 
 def within_range(proposals: Tensor, states: Tensor) -> Tensor:
-    """F as a polynomial should see it: what it does far beyond the posterior's draws must not steer the fit."""
+    """F for fitting a polynomial, which its values far beyond the posterior's draws must not steer."""
     return proposals.nan_to_num().clamp(states.amin((0, 1)), states.amax((0, 1)))
 
 
@@ -68,7 +68,7 @@ def _means(values: Tensor, chains: Chains, q: Density | None, known: Tensor | No
     parts = [
         cross_fitted_mean(
             Transitions(part.flatten(0, 1)[chains.index], part, chains.acceptance, control),
-            getattr(chains, "log_weights", None),
+            chains.log_weights,
         )
         for part, control in zip(values.split(width, -1), controls.split(width, -1), strict=True)
     ]
