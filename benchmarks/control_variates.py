@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 import inclusive_vi as ivi
-from benchmarks.liu2024 import LOGISTIC, logistic_table, span
+from benchmarks.liu2024 import logistic_table, span
+from benchmarks.liu2024_figures import LOGISTIC
 from benchmarks.tables import table
 from inclusive_vi.posterior.chains import independent_chains
 from inclusive_vi.posterior.expectations import expect, latent_means

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import inclusive_vi as ivi
+from benchmarks.liu2024_figures import LOGISTIC, TABLE_1, TABLE_2, TABLE_3, TABLE_7, cells
 from benchmarks.tables import table
 from inclusive_vi.estimators.control_variates import ESTIMATORS
 from inclusive_vi.estimators.g_prior import (
@@ -29,70 +29,6 @@ COLD_BURN_IN, WARM_BURN_IN = 1000, 300
 COMPARED = ("control_variate", "control_variate_fitted", "rao_blackwellised", "coupled_fitted")
 HEADINGS = ["control variate (12)", "fitted (56)", "Rao-Blackwellised (14)", "coupled (57)"]
 
-
-class Logistic(NamedTuple):
-    """The paper's figures for β, β² and the odds: `after` adaptation, and `during` two lengths of it."""
-
-    path: str
-    target: str
-    acceptance: float
-    after: list[list[str]]
-    during: list[list[str]]
-
-
-def _cells(*lines: str) -> list[list[str]]:
-    return [[cell.replace("-", " to ") for cell in line.split()] for line in lines]
-
-
-# The paper's figures, in the order of COMPARED where a line has four.
-TABLE_1 = {
-    "1": 4.29, "2": 3.74, "3": 8.71, "4": 6.30, "12": 5.01, "13": 8.10, "14": 4.02, "23": 5.39, "24": 16.74,
-    "34": 37.25, "123": 30.34, "124": 25.36, "134": 49.12, "234": 106.15, "1234": 4763.42,
-}  # fmt: skip
-TABLE_2 = {
-    5: (0.98, "268.8-678.0 257.2-696.5 0.9-1.2 20.9-42.0"),
-    10: (0.97, "124.7-239.5 120.4-242.0 1.0-1.2 10.1-16.4"),
-    20: (0.94, "40.0-107.0 42.8-114.1 1.0-1.3 4.3-14.8"),
-    50: (0.88, "8.0-22.0 8.6-24.1 1.0-1.5 2.2-5.9"),
-    100: (0.76, "2.1-6.9 2.4-7.3 1.0-1.6 1.1-3.0"),
-}
-TABLE_3 = {10: "41.2 to 87.5", 20: "20.3 to 41.6", 50: "6.2 to 12.2", 100: "1.8 to 6.0"}
-LOGISTIC = {
-    "Ripley": Logistic(
-        "ripley.csv", "label", 0.97,
-        _cells("46.5-65.6 47.6-66.9 1.1-1.2 9.6-13.7", "39.7-54.0 41.8-55.6 1.1-1.3 7.3-12.3",
-               "71.4 74.4 1.2 12.1"),
-        _cells("42.4-50.5 40.7-50.1 43.6", "41.4-57.2 42.6-54.5 52.5"),
-    ),
-    "Pima": Logistic(
-        "pima532.csv", "diabetes", 0.89,
-        _cells("8.4-20.0 9.5-22.1 1.0-1.4 3.5-7.1", "6.3-16.0 9.8-18.3 1.1-1.3 2.6-5.2", "14.1 15.0 1.2 3.2"),
-        _cells("5.1-14.3 3.0-13.6 10.9", "9.7-17.4 9.6-17.1 16.4"),
-    ),
-    "Heart": Logistic(
-        "heart.csv", "disease", 0.89,
-        _cells("9.2-24.7 11.4-27.1 1.0-1.4 2.5-6.3", "10.0-20.0 10.6-21.9 1.0-1.3 2.9-5.5",
-               "15.8 19.4 1.3 2.89"),
-        _cells("6.5-18.5 3.7-16.3 12.2", "12.5-22.1 10.3-19.7 17.4"),
-    ),
-    "German": Logistic(
-        "german.csv", "bad_credit", 0.81,
-        _cells("4.6-11.8 4.5-11.5 0.9-1.6 1.9-4.1", "3.4-10.1 3.6-9.7 1.0-1.6 1.6-3.2", "6.3 6.5 1.2 2.6"),
-        _cells("3.2-7.2 3.0-6.8 5.5", "8.1-11.5 6.2-10.9 8.2"),
-    ),
-}  # fmt: skip
-TABLE_7 = {
-    "Boston": (
-        ("boston.csv", "medv", 0.1), 0.92,
-        _cells("3.0 3.2 1.2 1.7", "2.1 2.5 1.1 1.6", "7.8 10.2 1.1 3.7",
-               "2.9 4.7 1.1 1.2", "3.2 4.5 1.0 1.4", "7.0 7.5 1.0 2.2"),
-    ),
-    "Pendulum": (
-        ("pendulum.csv", "y", 0.5), 0.89,
-        _cells("7.5 8.6 0.9 3.5", "9.4 13.1 1.1 4.3", "1.7 3.0 0.9 1.2",
-               "6.6 9.2 1.1 2.8", "3.7 5.4 1.0 1.7", "3.3 5.0 0.9 1.3"),
-    ),
-}  # fmt: skip
 
 #: From points to quantities, and from a Gaussian's mean and covariance factor to their expectations.
 Quantities = tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]
@@ -205,7 +141,7 @@ def _gaussian(repeats: int) -> tuple[str, str]:
         start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
         experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, start)
         acceptance, factors = experiment.after(repeats)
-        after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *_cells(papers))])
+        after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *cells(papers))])
         if size in TABLE_3:
             during.append([size, *_beside(experiment.during(BATCH, 100, repeats)[1][:1], [TABLE_3[size]])])
     return table(["dimension", "acceptance", *HEADINGS], after), table(["dimension", "equation 26"], during)

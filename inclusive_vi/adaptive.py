@@ -12,6 +12,7 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choi
 from inclusive_vi.estimators.evidence import importance_evidence
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.model import Model
 from inclusive_vi.models.target import FullDensity, Target
@@ -113,7 +114,7 @@ def _diagnose(run: Collected, density: FullDensity, rivals: list[LocalGaussian],
     evidence, tail = importance_evidence(log_weights), float(pareto_k(log_weights))
     check = check_chains(Chains("none", draws, run.acceptance), density.target.space)
     problems = check.problems
-    if not evidence.reliable:
+    if not (evidence.reliable or Weights(log_weights).nearly_flat):
         problems.append(f"The proposal misses part of the posterior (k-hat {tail:.2f}).")
     if not density(draws[0]).isfinite().all():
         problems.append("Some chains began where the density is zero. Give each latent its true support.")

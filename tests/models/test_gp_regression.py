@@ -8,7 +8,7 @@ import inclusive_vi as ivi
 from inclusive_vi.models.gp_regression import GPRegression
 from inclusive_vi.models.rows import Rows
 from inclusive_vi.models.target import FullDensity, Target
-from inclusive_vi.posterior.prediction import predictive_moments
+from inclusive_vi.posterior.prediction import log_predictive_density, predictive_moments
 from inclusive_vi.randomness import Noise
 
 
@@ -68,6 +68,13 @@ def test_a_fit_matches_a_grid_and_predicts_after_loading(density, tmp_path):
     predicted = ivi.load(tmp_path / "gp.pt").predict({"x": new["x"]})
     assert np.abs((predicted["mean"] - new["y"].numpy()) / predicted["sd"]).max() < 4
     assert predicted["sd"].median() < 0.5
+
+
+def test_held_out_rows_are_scored_given_the_training_rows(density):
+    point, new = Noise("points").normal((1, 3)), rows(7, seed=1)
+    mean, spread = peer(rows(60), point[0]).predict(new["x"].numpy(), return_std=True)
+    exact = torch.distributions.Normal(torch.as_tensor(mean), torch.as_tensor(spread)).log_prob(new["y"])
+    torch.testing.assert_close(log_predictive_density(density.target, point, new), exact)
 
 
 def test_hopeless_data_is_refused():
