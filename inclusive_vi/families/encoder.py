@@ -16,6 +16,7 @@ from inclusive_vi.models.networks import (
     output_shape,
     require_module,
 )
+from inclusive_vi.models.row_support import check_row_support
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import Target
 
@@ -35,7 +36,7 @@ class RowNetwork(nn.Module):
         self.width = columns + (hidden[-1] if hidden else 0)
 
     def standardise(self, mean: Tensor, sd: Tensor, bits: Tensor) -> None:
-        # A bit that is seldom set would be huge in its own sds.
+        # A bit or a pixel that is seldom set would be huge in its own sds.
         self.centre.copy_(mean)
         self.scale.copy_(torch.where(bits | (sd == 0), 1.0, sd))
 
@@ -70,8 +71,8 @@ class Encoder(Family):
         name, shapes = type(self).__name__, target.schema.shapes
         if target.structure != "per_row":
             raise InclusiveVIError(
-                f"{name} is for models whose latents are all per-row, and this one's are not. Leave the "
-                "family unset, or declare each latent with per_row=True."
+                f"{name} is for models whose latents are all per-row, and this one's are not. Use the "
+                "default family, or declare each latent with per_row=True."
             )
         usual = [tensor for tensor in shapes if tensor in ("x", target.model.observed)]
         self.inputs = list(self.chosen_inputs or (usual if target.model.observed in shapes else shapes))
@@ -93,19 +94,19 @@ class Encoder(Family):
             self.learning_rate = min(0.01, 0.01 * (96 / self.width) ** 0.6)
 
     def initialise(self, target: Target, rows: Rows) -> None:
-        if not isinstance(self.network, RowNetwork):
-            return
-        bits = torch.ones(len(self.network.centre), dtype=torch.bool)
+        bits = torch.tensor(True)
         for batch in rows.chunks(4096):
+            check_row_support(target, batch, rows.dtype)
             values = self._read(batch).flatten(1).cpu()
             if not values.isfinite().all():
                 raise InclusiveVIError(
                     f"The encoder reads {', '.join(map(repr, self.inputs))}, where a value is missing or "
                     "infinite. Drop or fill such rows."
                 )
-            bits &= ((values >= 0) & (values <= 1)).all(0) & ((values == 0) | (values == 1)).any(0)
-        mean, sd = column_moments(self._read(batch).flatten(1) for batch in rows.chunks(4096))
-        self.network.standardise(mean, sd, bits)
+            bits = bits & ((values >= 0) & (values <= 1)).all(0) & ((values == 0) | (values == 1)).any(0)
+        if isinstance(self.network, RowNetwork):
+            mean, sd = column_moments(self._read(batch).flatten(1) for batch in rows.chunks(4096))
+            self.network.standardise(mean, sd, bits)
 
     def _read(self, batch: Batch) -> Tensor:
         dtype = next(self.parameters()).dtype

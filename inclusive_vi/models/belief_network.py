@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, constraints
+from torch.nn.functional import softplus
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.generative import Generative, bernoulli_log_prob, draw_bits
@@ -43,8 +45,12 @@ class SigmoidBeliefNetwork(Generative):
             nn.Linear(above, below) for below, above in pairwise([self.columns, *self.widths])
         )
 
+    @property
+    def _lowest(self) -> nn.Linear:
+        return cast(nn.Linear, self.downward[0])
+
     def initialise(self, rows: Rows) -> None:
-        self.downward[0].get_parameter("bias").copy_(self.base_logits(rows))
+        self._lowest.bias.copy_(self.base_logits(rows))
 
     def latents(self, schema: Schema) -> dict[str, Latent]:
         return {
@@ -71,7 +77,10 @@ class SigmoidBeliefNetwork(Generative):
         return Bernoulli(logits=self._logits(z, -1))
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        return bernoulli_log_prob(data["x"], self._logits(z, -1)).flatten(1).sum(1)
+        # x . logits is linear in z, so the data meet the weights once for each row, and not for each draw.
+        lowest, signs = self._lowest, 2 * z[self.names[0]] - 1
+        x = data["x"].flatten(1).to(signs.dtype)
+        return ((x @ lowest.weight) * signs).sum(1) + x @ lowest.bias - softplus(lowest(signs)).sum(1)
 
     def simulate(self, noise: Tensor, data: Batch) -> tuple[Values, Batch]:
         latent_noise, rest = self.split_noise(noise)

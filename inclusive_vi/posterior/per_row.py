@@ -14,6 +14,7 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choi
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.pictures import Picture
+from inclusive_vi.models.row_support import check_row_support
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.posterior import Glance, Posterior
@@ -39,6 +40,10 @@ class PerRowPosterior(Posterior):
     from a stored pool of draws. `evidence` is that of all training rows, at the learned parameters.
     """
 
+    def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+        self._warn_of_lost_mass()
+        return super().predict_chunks(new_data, **options)
+
     def sample_rows(
         self,
         new_data: Any,
@@ -53,6 +58,7 @@ class PerRowPosterior(Posterior):
 
         require_at_least(1, count=count)
         correct, proposals = _settled_options(count, correct, proposals)
+        self._warn_of_lost_mass()
         self._requests += 1
         noise = self.noise("rows", *(("request", self._requests) if seed is None else ("seed", seed)))
         with torch.no_grad():
@@ -104,6 +110,15 @@ class PerRowPosterior(Posterior):
             points = self._pool(correct=False)[:SHOWN_ROWS, 0]
         return row_pictures(self.target, self.dataset.layout, batch, points, noise)
 
+    def _warn_of_lost_mass(self) -> None:
+        if self.results.get("loses_mass"):
+            warn("The encoder misses part of some rows' posteriors, and flags cannot show it. See diagnostics().")
+
+    @property
+    def _method(self) -> str:
+        """What corrects the draws of `sample` and `summary`."""
+        return self.correction if self.correction in CORRECTIONS else "importance"
+
     def _blocks(self, batch: Batch, proposals: int, noise: Noise) -> Iterator[WeightedRows]:
         try:
             yield from weighted_blocks(self.approximation, batch, proposals, noise)
@@ -124,6 +139,7 @@ class PerRowPosterior(Posterior):
         if "y" in shapes and "y" not in tensors:
             absent["y"] = torch.zeros((Rows(tensors).count, *shapes["y"]))
         batch = super()._checked(tensors | absent)
+        check_row_support(self.target, batch, self.approximation.dtype)
         for name in getattr(self.approximation.family, "inputs", ()):
             if not batch[name].isfinite().all():
                 raise InclusiveVIError(f"'{name}' has a missing or infinite value. Drop or fill such rows.")
@@ -152,14 +168,14 @@ class PerRowPosterior(Posterior):
                 "This checkpoint is from an unfinished run, and holds no draws for its training rows. "
                 "predict and sample_rows work; for this, resume the run or use ivi.load(path, data=...)."
             )
-        return self.analysed["corrected_draws" if correct and self.correction != "none" else "own_draws"]
+        return self.analysed["corrected_draws" if correct else "own_draws"]
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
         pool = self._pool(correct).flatten(0, 1)
         if count > len(pool) and not self.has_data:
             warn(f"Only {len(pool):,} draws were saved, so some repeat. Use ivi.load(path, data=...).")
         elif count > len(pool):
-            method = "importance" if correct and self.correction != "none" else "none"
+            method = self._method if correct else "none"
             batch = self.dataset.train.take(noise.integers(self.dataset.train.count, (count - len(pool),)))
             blocks = self._blocks(batch, 1 if method == "none" else PROPOSALS, noise)
             pool = torch.cat([pool, *(block.draws(1, method)[0] for block in blocks)])
@@ -168,16 +184,11 @@ class PerRowPosterior(Posterior):
     def _analyse(self) -> dict[str, Any]:
         if not self.has_data:
             return self._unchecked()
-        parts, rows, size, noise = (
-            self.approximation,
-            self.dataset.train,
-            self.target.space.size,
-            self.noise("survey"),
-        )
-        pooled = max(256, min(_POOL_DRAWS, _POOL_NUMBERS // size))
+        parts, rows, noise = self.approximation, self.dataset.train, self.noise("survey")
+        pooled = max(256, min(_POOL_DRAWS, _POOL_NUMBERS // self.target.space.size))
         batch = some_rows(parts, rows, _SURVEYED_ROWS, _SURVEYED_TERMS, noise)
         each = min(PROPOSALS, math.ceil(pooled / Rows(batch).count))
-        survey = Survey(parts, batch, PROPOSALS, noise, each)
+        survey = Survey(parts, batch, PROPOSALS, noise, each, self._method)
         surveys = {"training": survey}
         if self.dataset.test is not None:
             held_out = some_rows(parts, self.dataset.test, 1024, _SURVEYED_TERMS // 2, noise)
@@ -193,10 +204,14 @@ class PerRowPosterior(Posterior):
             diagnostics.messages.append(
                 f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."
             )
+        if self.correction == "hmc":
+            diagnostics.messages.append("Per-row latents have no correction by HMC; importance sampling was used.")
+            warn(diagnostics.messages[-1])
         kept = noise.permutation(survey.rows)[: math.ceil(pooled / each)]
         return {
             "evidence": asdict(evidence),
-            "diagnostics": asdict(diagnostics),
+            "diagnostics": asdict(replace(diagnostics, correction=self._method)),
+            "loses_mass": loses_mass(missed),
             "own_draws": survey.figures["own"][kept],
             "corrected_draws": survey.figures["corrected"][kept],
             "metrics": {"reliability": survey.median("reliability"), "flagged_share": survey.mean("flagged")},

@@ -33,7 +33,7 @@ class Survey:
     """Figures for each row of a batch, and a few draws of each: (rows, draws, size)."""
 
     def __init__(
-        self, approximation: Approximation, batch: Batch, proposals: int, noise: Noise, draws: int = 1
+        self, approximation: Approximation, batch: Batch, proposals: int, noise: Noise, draws: int = 1, correct: str = "none"
     ) -> None:
         self.order, self.proposals = approximation.objective.order, proposals
         found: dict[str, list[Tensor]] = defaultdict(list)
@@ -52,7 +52,7 @@ class Survey:
                 "poor": block.poor,
                 "flagged": block.flagged("none"),
                 "own": block.draws(draws, "none").transpose(0, 1),
-                "corrected": block.draws(draws, "importance").transpose(0, 1),
+                "corrected": block.draws(draws, correct).transpose(0, 1),
             }
             if not block.space.discrete:
                 figures["pareto_k"] = pareto_k(weights.log)
@@ -111,16 +111,18 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
     problems, notes = [], []
     for part, survey in surveys.items():
         finding = (
-            f"The encoder is poor on {survey.mean('flagged'):.1%} of {survey.rows:,} {part} rows; the median "
+            f"{survey.mean('flagged'):.1%} of {survey.rows:,} {part} rows are flagged; the median "
             f"reliability is {survey.median('reliability'):.2f}."
         )
         (problems if survey.mean("flagged") > _MOST_FLAGGED else notes).append(finding)
     if problems:
-        richer = "more layers of latents" if discrete else "FlowEncoder"
+        richer = "a wider network" if discrete else "FlowEncoder"
         problems.append(
-            "predict flags such rows, and correct='importance' with more proposals mends many. For a better "
+            "The encoder is poor on those rows; correct='importance' in predict mends many. For a better "
             f"encoder try more updates, more rows, fewer latents or {richer}."
         )
+    if "held-out" in surveys:
+        notes += _overfitting(surveys["training"], surveys["held-out"])
     if missed is None:
         notes.append(
             "The weights cannot show a mode that the encoder never visits, and no simulation checked."
@@ -135,6 +137,19 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
     return Diagnostics(
         not problems, training.median("pareto_k"), training.mean("acceptance"), problems + notes
     )
+
+
+def _overfitting(training: Survey, held_out: Survey) -> list[str]:
+    seen, unseen = training.figures["evidence"].double(), held_out.figures["evidence"].double()
+    if min(len(seen), len(unseen)) < 2:
+        return []
+    gap, error = float(seen.mean() - unseen.mean()), (seen.var() / len(seen) + unseen.var() / len(unseen)).sqrt()
+    if not gap > max(1.0, 4 * float(error)):
+        return []
+    return [
+        f"Held-out rows score {gap:.1f} nats below training rows, so the fit may have overfitted. If "
+        "test_log_likelihood peaked during training, lower max_steps or use a smaller model."
+    ]
 
 
 def loses_mass(missed: float | None) -> bool:
