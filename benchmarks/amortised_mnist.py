@@ -65,17 +65,30 @@ def run(quick: bool) -> str:
             engine = train_for(seconds, build(), dataset, objective)
             scores[objective], effective = held_out(engine, rows)
             against = "" if objective == "MSC" else _with_error(scores[objective] - scores["MSC"])
-            figures = (f"{engine.updates:,}", _with_error(scores[objective]), against, f"{effective.median():.1f}")
+            figures = (
+                f"{engine.updates:,}",
+                _with_error(scores[objective]),
+                against,
+                f"{effective.median():.1f}",
+            )
             lines.append((name, objective, *figures))
-    header = ("model", "objective", "updates", "held-out log likelihood", "less MSC's", "median effective draws")
+    header = (
+        "model",
+        "objective",
+        "updates",
+        "held-out log likelihood",
+        "less MSC's",
+        "median effective draws",
+    )
     return f"""## Amortised inference on MNIST, at equal time
 
-Each objective trains for {seconds} CPU seconds, uncompiled, with its default settings, on 9,500 of the 10,000
-images of `mnist.csv.gz`, binarised at 127. The step size is constant, and the last tenth is averaged. The log
-likelihood, in nats for each image, is from {DRAWS:,} importance draws for each of {rows} held-out images; it is
-a lower bound in expectation, and loose where few draws are effective. There is one seed: ± is the standard
-error over images, paired in the difference, and leaves out the spread between runs. The ELBO does not apply to
-discrete latents. Published figures use 50,000 images, another binarisation and hours, and are not comparable.
+Each objective trains for {seconds} CPU seconds, uncompiled, with its default settings, on 9,500 of the
+10,000 images of `mnist.csv.gz`, binarised at 127. The step size is constant, and the last tenth is
+averaged. The log likelihood, in nats for each image, is from {DRAWS:,} importance draws for each of {rows}
+held-out images; it is a lower bound in expectation, and loose where few draws are effective. There is one
+seed: ± is the standard error over images, paired in the difference, and leaves out the spread between runs.
+The ELBO does not apply to discrete latents. Published figures use 50,000 images, another binarisation and
+hours, and are not comparable.
 
 {table(header, lines)}
 """

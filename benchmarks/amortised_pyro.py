@@ -15,7 +15,7 @@ from inclusive_vi.training.options import FitOptions
 
 
 def pyro_update(dataset: Dataset, latents: int, draws: int, rows: int) -> Callable[[], None]:
-    """One update of a one-layer belief network: wake-theta, wake-phi, sleep-phi with one dream a row, and Adam."""
+    """For a one-layer belief network: wake-theta, wake-phi, sleep-phi with one dream a row, and Adam."""
     parts = assemble(SigmoidBeliefNetwork(layers=[latents]), dataset, None, "RWS", FitOptions())
     network, encoder = parts.target.model, parts.family
     encoder.initialise(parts.target, dataset.train)

@@ -57,6 +57,7 @@ class DeepLatentGaussian(Generative):
         self.latent_size, self.binary, self.noise_sd = size, outputs == "bernoulli", noise_sd
         self.hidden = None if hidden is None else checked_widths("hidden", hidden)
         self.users_decoder = decoder is not None
+        self.always_finite = decoder is None
         self.decoder = nn.Identity() if decoder is None else decoder
 
     def setup(self, schema: Schema) -> None:

@@ -23,6 +23,7 @@ class Generative(Model):
     """
 
     observed = "x"
+    always_finite = True
     binary = False
     latent_size: int
 

@@ -112,7 +112,7 @@ class PerRowPosterior(Posterior):
 
     def _warn_of_lost_mass(self) -> None:
         if self.results.get("loses_mass"):
-            warn("The encoder misses part of some rows' posteriors, and flags cannot show it. See diagnostics().")
+            warn("The encoder misses part of some posteriors, and flags cannot show it. See diagnostics().")
 
     @property
     def _method(self) -> str:
@@ -205,7 +205,9 @@ class PerRowPosterior(Posterior):
                 f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."
             )
         if self.correction == "hmc":
-            diagnostics.messages.append("Per-row latents have no correction by HMC; importance sampling was used.")
+            diagnostics.messages.append(
+                "Per-row latents have no correction by HMC; importance sampling was used."
+            )
             warn(diagnostics.messages[-1])
         kept = noise.permutation(survey.rows)[: math.ceil(pooled / each)]
         return {

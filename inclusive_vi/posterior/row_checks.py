@@ -18,6 +18,7 @@ from inclusive_vi.randomness import Noise
 
 PROPOSALS = 256
 _MOST_FLAGGED, _MOST_POOR, _MOST_MISSED = 0.05, 0.01, 0.02
+_LARGEST_ERROR = 0.1  # in sds
 _SIMULATED_ROWS = 256
 
 
@@ -33,7 +34,13 @@ class Survey:
     """Figures for each row of a batch, and a few draws of each: (rows, draws, size)."""
 
     def __init__(
-        self, approximation: Approximation, batch: Batch, proposals: int, noise: Noise, draws: int = 1, correct: str = "none"
+        self,
+        approximation: Approximation,
+        batch: Batch,
+        proposals: int,
+        noise: Noise,
+        draws: int = 1,
+        correct: str = "none",
     ) -> None:
         self.order, self.proposals = approximation.objective.order, proposals
         found: dict[str, list[Tensor]] = defaultdict(list)
@@ -50,6 +57,7 @@ class Survey:
                 "reliability": block.reliability,
                 "acceptance": block.acceptance,
                 "poor": block.poor,
+                "squared_error": block.squared_error,
                 "flagged": block.flagged("none"),
                 "own": block.draws(draws, "none").transpose(0, 1),
                 "corrected": block.draws(draws, correct).transpose(0, 1),
@@ -66,6 +74,12 @@ class Survey:
 
     def median(self, name: str) -> float:
         return float(self.figures[name].median()) if name in self.figures else math.nan
+
+    @property
+    def typical_error(self) -> float:
+        """The root mean square error, in sds, of the encoder's worst mean or sd, over usable rows."""
+        usable = self.figures["squared_error"][~self.figures["poor"]]
+        return float(usable.mean(0).max().clamp_min(0).sqrt())
 
     def _total(self, name: str, values: Tensor, rows: int) -> tuple[float, float]:
         """Over a table of this many rows, with the error of the draws and of the choice of rows."""
@@ -108,18 +122,22 @@ def missed_share(approximation: Approximation, batch: Batch, noise: Noise) -> fl
 
 def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -> Diagnostics:
     """`surveys` has "training" rows, and "held-out" ones if there are any."""
-    problems, notes = [], []
+    problems: list[str] = []
+    notes: list[str] = []
     for part, survey in surveys.items():
+        error, flagged = survey.typical_error, survey.mean("flagged")
         finding = (
-            f"{survey.mean('flagged'):.1%} of {survey.rows:,} {part} rows are flagged; the median "
-            f"reliability is {survey.median('reliability'):.2f}."
+            f"Of {survey.rows:,} {part} rows, {flagged:.1%} are flagged, and {survey.mean('poor'):.1%} with "
+            f"correction. The median reliability is {survey.median('reliability'):.2f}."
         )
-        (problems if survey.mean("flagged") > _MOST_FLAGGED else notes).append(finding)
+        if math.isfinite(error):
+            finding += f" The encoder's means or sds are typically off by {error:.2f} sd."
+        (notes if flagged <= _MOST_FLAGGED and error <= _LARGEST_ERROR else problems).append(finding)
     if problems:
         richer = "a wider network" if discrete else "FlowEncoder"
         problems.append(
-            "The encoder is poor on those rows; correct='importance' in predict mends many. For a better "
-            f"encoder try more updates, more rows, fewer latents or {richer}."
+            "Predict with correct='importance', and more proposals if rows stay flagged. For a better "
+            f"encoder try more rows, more updates, fewer latents or {richer}."
         )
     if "held-out" in surveys:
         notes += _overfitting(surveys["training"], surveys["held-out"])
@@ -143,7 +161,10 @@ def _overfitting(training: Survey, held_out: Survey) -> list[str]:
     seen, unseen = training.figures["evidence"].double(), held_out.figures["evidence"].double()
     if min(len(seen), len(unseen)) < 2:
         return []
-    gap, error = float(seen.mean() - unseen.mean()), (seen.var() / len(seen) + unseen.var() / len(unseen)).sqrt()
+    gap, error = (
+        float(seen.mean() - unseen.mean()),
+        (seen.var() / len(seen) + unseen.var() / len(unseen)).sqrt(),
+    )
     if not gap > max(1.0, 4 * float(error)):
         return []
     return [

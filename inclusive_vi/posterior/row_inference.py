@@ -21,7 +21,7 @@ CORRECTIONS = ("none", "importance", "imh")
 _KEPT_PER_BLOCK, _TERMS_PER_CALL = 2**20, 2**19  # numbers held for a block of rows, and made in one call
 _LOWEST_RELIABILITY, _FEWEST_EFFECTIVE, _AMPLY_EFFECTIVE = 0.1, 10, 100
 _TAIL_MATTERS_BELOW = 0.5  # with evener weights, a large k-hat is noise in a tail that holds no mass
-_LARGEST_SHIFT, _ERRORS = 0.1, 4.0  # in sds, and the standard errors allowed on top
+_LARGEST_SHIFT, _ERRORS = 0.3, 3.0  # in sds, and the standard errors allowed on top
 _BURN_IN = 0.1
 
 
@@ -82,21 +82,27 @@ class WeightedRows:
 
     def flagged(self, correct: str) -> Tensor:
         """Rows whose moments under this correction are not to be relied on."""
-        return self.poor | self._shifted() if correct == "none" else self.poor
+        if correct != "none":
+            return self.poor
+        shift, variance = self._shifts
+        return self.poor | (shift.abs() > _LARGEST_SHIFT + _ERRORS * variance.sqrt()).any(-1)
 
-    def _shifted(self) -> Tensor:
-        """Whether weighting the draws moves a mean or an sd by more than chance and a tolerance."""
-        even = 1 / self.count
-        change = (self.weights.normalised - even)[..., None]
-        sd, mean = torch.std_mean(self.values, 0, correction=0)
+    @property
+    def squared_error(self) -> Tensor:
+        """Of the encoder's means and sds, in sds, less the part due to the draws: (rows, figures)."""
+        shift, variance = self._shifts
+        return shift.square() - variance
+
+    @cached_property
+    def _shifts(self) -> tuple[Tensor, Tensor]:
+        """How far weighting the draws moves each mean and each sd, in sds, and the variances of that."""
+        change = (self.weights.normalised - 1 / self.count)[..., None]
+        centred = self.values - self.values.mean(0)
         # A bit that is almost sure has almost no sd, and an error that is large in sds does no harm.
-        white = (self.values - mean) / sd.clamp_min(0.5 if self.space.discrete else 1e-30)
-        shifted = torch.zeros_like(self.poor)
-        for statistic in (white,) if self.space.discrete else (white, (white.square() - 1) / 2):
-            terms = change * statistic
-            limit = _LARGEST_SHIFT + _ERRORS * terms.var(0).mul(self.count).sqrt()
-            shifted |= (terms.sum(0).abs() > limit).any(-1)
-        return shifted
+        white = centred / centred.square().mean(0).sqrt().clamp_min(0.5 if self.space.discrete else 1e-30)
+        terms = change * (white if self.space.discrete else torch.cat([white, (white.square() - 1) / 2], -1))
+        shift = terms.sum(0)
+        return shift, (terms - shift / self.count).square().sum(0)
 
     @cached_property
     def _chain(self) -> Tensor:

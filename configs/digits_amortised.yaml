@@ -1,0 +1,19 @@
+# Train an encoder once on scikit-learn's 8 x 8 digits, then infer the latents of new rows at once:
+#   python train.py predict --ckpt_path RUN --data.path new.csv --output latents.csv --correct importance
+# The fit reports that its encoder alone is not exact enough to be trusted, which is why predict corrects it.
+# TensorBoard shows the held-out log likelihood, reconstructions and samples.
+model:
+  model:
+    class_path: DeepLatentGaussian
+    init_args: {size: 4, outputs: bernoulli, hidden: [32]}  # small, since 1,797 rows are soon overfitted
+  family: GaussianEncoder
+  objective: MSC
+  stop: false
+data:
+  path: sklearn:digits
+  drop: target
+  binarise: 7.5  # grey levels run from 0 to 16
+  keep_constant: true  # the corners, without which a row is no longer an image
+  test_fraction: 0.2
+trainer:
+  max_steps: 2000
