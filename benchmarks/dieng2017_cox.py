@@ -67,9 +67,10 @@ def run(quick: bool) -> str:
     ]
     return f"""## The Cox process's posterior sd (Dieng et al., 2017, Table 3)
 
-The mean absolute error over cells of the posterior sd of the log intensity, against 8,000 HMC draws; in brackets,
-the mean ratio of the two sds. Each q is uncorrected, after up to {_UPDATES} updates from the warm start, with one seed.
-The court has 20 x 16 cells and the pines 16 x 16. The paper gives neither its grid and kernel nor the scale of its
-error, so only the order of its methods can be compared. Our data lacks its other two players, Cousins and Duncan.
+The mean absolute error over cells of the posterior sd of the log intensity, against 8,000 HMC draws; in
+brackets, the mean ratio of the two sds. Each q is uncorrected, after up to {_UPDATES} updates from the warm
+start, with one seed. The court has 20 x 16 cells and the pines 16 x 16. The paper gives neither its grid
+and kernel nor the scale of its error, so only the order of its methods can be compared. Our data lacks its
+other two players, Cousins and Duncan.
 
 {table(header, lines)}"""

@@ -80,10 +80,11 @@ def run(quick: bool) -> str:
     ]
     return f"""## Gaussian process classification by CHIVI (Dieng et al., 2017, Table 2)
 
-Test error as mean ± sd over {count} of {_FOLDS} folds. CHIVI trains an uncorrected mean-field q over the kernel's
-eigenvectors for up to 125 updates, with the kernel chosen from the training rows. HMC samples the exact
-posterior under the same kernel (800 draws, largest R-hat {worst:.2f}). The paper does not say what its grid search
-scored. The last column is no fair test: it picks the best of {len(_GRID)} kernels on each fold's own held-out rows,
-predicting from the posterior's mode, to show how far a choice of kernel could move the figure.
+Test error as mean ± sd over {count} of {_FOLDS} folds. CHIVI trains an uncorrected mean-field q over the
+kernel's eigenvectors for up to 125 updates, with the kernel chosen from the training rows. HMC samples the
+exact posterior under the same kernel (800 draws, largest R-hat {worst:.2f}). The paper does not say what
+its grid search scored. The last column is no fair test: it picks the best of {len(_GRID)} kernels on each
+fold's own held-out rows, predicting from the posterior's mode, to show how far a choice of kernel could
+move the figure.
 
 {table(header, lines)}"""

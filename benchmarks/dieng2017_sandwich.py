@@ -41,7 +41,14 @@ def problems() -> dict[str, tuple[ivi.Model, Dataset, float | None]]:
 def course(model: ivi.Model, dataset: Dataset, objective: CHIVI | str) -> list[Evidence]:
     """The bounds during training from N(0, I)."""
     engine = start(
-        model, dataset, "FullRankGaussian", objective, warm_start=False, decay=False, stop=False, max_steps=_UPDATES
+        model,
+        dataset,
+        "FullRankGaussian",
+        objective,
+        warm_start=False,
+        decay=False,
+        stop=False,
+        max_steps=_UPDATES,
     )
     seen = []
     while not engine.finished:
@@ -99,13 +106,13 @@ def run(quick: bool) -> str:
     figure.savefig(FIGURE, dpi=90)
     return f"""## The evidence sandwich (Dieng et al., 2017, Figures 1 and 4)
 
-Two full-rank fits of each model from N(0, I), with no warm start, each bound taken from {_DRAWS:,} fresh draws.
-The step size is constant, and CHIVI uses the score estimator, as the paper's Algorithm 1 does.
-Until q is near the posterior, the estimate of the CUBO can lie below the evidence that it should bound.
+Two full-rank fits of each model from N(0, I), with no warm start, each bound taken from {_DRAWS:,} fresh
+draws. The step size is constant, and CHIVI uses the score estimator, as the paper's Algorithm 1 does. Until
+q is near the posterior, the estimate of the CUBO can lie below the evidence that it should bound.
 
 ![The ELBO and the CUBO during training](figures/{FIGURE.name})
 
-One warm-started CHIVI fit gives both bounds. These are `evidence()` of one seed, ± Monte Carlo errors; the real data
-sets are probit regressions on all rows.
+One warm-started CHIVI fit gives both bounds. These are `evidence()` of one seed, ± Monte Carlo errors; the
+real data sets are probit regressions on all rows.
 
 {table(["Data", "Family", "Order", "ELBO", "Log evidence", "CUBO", "Gap"], lines)}"""

@@ -4,7 +4,6 @@ model:
   model: CoxProcess
   objective: CHIVI
   family: FullRankGaussian
-  learning_rate: 0.003  # with one latent for each cell, larger steps undo the warm start
 data:
   path: finpines.csv
   layout:

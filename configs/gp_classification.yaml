@@ -4,7 +4,6 @@ model:
   model: GPClassification
   objective: CHIVI
   family: FullRankGaussian  # the paper's is MeanFieldGaussian
-  learning_rate: 0.003  # with one latent for each row, larger steps undo the warm start
 data:
   path: sonar.csv
   target: mine

@@ -22,14 +22,14 @@ _MOST_CELLS = 250_000
 
 
 class PointPattern(Layout):
-    """A table with one row for each point becomes one row for each cell: "cell_x", "cell_y" and the count "y".
+    """Rows of points become one row for each cell: "cell_x", "cell_y" and the count "y".
 
     The labels of "cell_x" and "cell_y" are the cells' centres. New rows are places, each in its own cell.
 
     Args:
         x: The column of the first coordinate.
         y: The column of the second.
-        window: Where points were looked for: left, right, bottom, top. By default the smallest that holds them.
+        window: Where points were looked for: left, right, bottom, top. By default their bounding box.
         cells: How many cells along x and along y.
     """
 

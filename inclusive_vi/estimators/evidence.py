@@ -47,7 +47,7 @@ class Evidence:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Where log Z lies: around the estimate if that is reliable, and else between the bounds that hold."""
+        """Where log Z lies: around a reliable estimate, and otherwise between the bounds that hold."""
         if self.reliable:
             margin = _ERRORS * self.standard_error
             return self.estimate - margin, self.estimate + margin
@@ -75,4 +75,5 @@ def importance_evidence(log_weights: Tensor, order: float = 2.0) -> Evidence:
 
 
 def _can_be_averaged(weights: Weights) -> bool:
-    return bool(pareto_k(weights.log) < PARETO_LIMIT and weights.effective_size > _FEWEST_EFFECTIVE_DRAWS)
+    light_tailed = weights.nearly_flat or pareto_k(weights.log) < PARETO_LIMIT
+    return bool(light_tailed and weights.effective_size > _FEWEST_EFFECTIVE_DRAWS)

@@ -73,7 +73,7 @@ class MaskedAutoregressiveFlow(Flow):
 
 
 class SplineFlow(Flow):
-    """An autoregressive flow of rational-quadratic splines (Durkan et al., 2019), each with a scale and shift.
+    """An autoregressive flow of scaled and shifted rational-quadratic splines (Durkan et al., 2019).
 
     Args:
         layers: How many layers.

@@ -11,6 +11,7 @@ from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.families import Family, MeanFieldGaussian
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Diagonal
+from inclusive_vi.kernels import HMC
 from inclusive_vi.models import Gaussian, Schema
 from inclusive_vi.models.densities import normal_log_prob
 from inclusive_vi.models.rows import Rows
@@ -221,3 +222,15 @@ def test_subset_average_scales_the_likelihood_up():
 
 def test_every_fifth_update_is_by_hmc():
     assert [update for update in range(12) if SNISWithHMC().method_for(update) == "hamiltonian"] == [4, 9]
+
+
+def test_the_hmc_update_has_no_bias_however_few_the_draws():
+    parts = build(Gaussian([0.5], [[0.49]]), SNISWithHMC(HMC(chains=4000), draws=2))
+    target, family, source = parts.target, parts.family, parts.noise("test")
+    state = parts.objective.initial_state(target, family, Rows(), source)
+    shapes = parts.objective.noise_shapes(target, family, 0)
+    for _ in range(20):
+        noise = {name: source.normal(shape) for name, shape in shapes.items()}
+        loss, state, _ = parts("hamiltonian", state, {}, noise)
+    found = torch.cat(torch.autograd.grad(loss, [family.loc, family.log_scale]))
+    assert found.tolist() == pytest.approx([-0.5, 1 - 0.49 - 0.25], abs=4 / 4000**0.5)

@@ -28,15 +28,6 @@ def test_two_draws_make_snis_too_narrow_and_not_msc():
     assert fitted_sd(MSC(CIS(proposals=1, chains=64))) == pytest.approx(1.2456, abs=0.04)
 
 
-def test_hmc_updates_take_back_some_of_that_bias():
-    options = {"max_steps": 400, "patience": 100}
-    assert (
-        fitted_sd(SNIS(draws=2), **options) + 0.03
-        < fitted_sd(SNISWithHMC(draws=2, every=2), **options)
-        < 1.2456
-    )
-
-
 def test_chivi_is_wider_than_the_skew_normal():
     assert 1.28 < fitted_sd(CHIVI(draws=256)) < 1.45  # the optimum is 1.41
 

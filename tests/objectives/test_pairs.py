@@ -20,12 +20,12 @@ FAMILIES = {
     if issubclass(cls, Family) and cls not in (Family, WhitenedFamily)
 }
 SHARED_FAMILIES = [name for name, cls in FAMILIES.items() if issubclass(cls, WhitenedFamily)]
-#: These need rows to guide or to split by; their own tests train them.
-NEED_ROWS = {"SLDAIS", "NSDAIS", "SemiDAIS"}
+#: What these say of a plain Gaussian. Their own tests train them.
+NEED_MORE = {"SLDAIS": "row", "NSDAIS": "row", "SemiDAIS": "row", "AdaptiveSMC": "StateSpaceModel"}
 OBJECTIVES = [
     name
     for name, cls in public_classes("objectives").items()
-    if issubclass(cls, Objective) and cls is not Objective and name not in NEED_ROWS
+    if issubclass(cls, Objective) and cls is not Objective and name not in NEED_MORE
 ]
 
 
@@ -55,11 +55,12 @@ def test_a_valid_pair_finds_the_gaussian(objective, family):
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - set(SHARED_FAMILIES)))
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_family_for_other_latents_is_refused_with_what_to_use(objective, family):
-    with pytest.raises(ivi.InclusiveVIError, match="(?i)(per-row|state-space).*use"):
+    with pytest.raises(ivi.InclusiveVIError, match=r"(per-row|StateSpaceModel).*Leave the family"):
         ivi.fit(target(), family=family, objective=objective)
 
 
-@pytest.mark.parametrize("objective", sorted(NEED_ROWS & set(public_classes("objectives"))))
-def test_an_objective_that_needs_rows_is_refused(objective):
-    with pytest.raises(ivi.InclusiveVIError, match="row"):
-        ivi.fit(target(), objective=objective)
+@pytest.mark.parametrize("objective", NEED_MORE)
+@pytest.mark.parametrize("family", SHARED_FAMILIES)
+def test_an_objective_for_other_models_is_refused(objective, family):
+    with pytest.raises(ivi.InclusiveVIError, match=NEED_MORE[objective]):
+        ivi.fit(target(), family=family, objective=objective)

@@ -3,8 +3,8 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import inclusive_vi as ivi
+from inclusive_vi import compare
 from inclusive_vi.models import LinearRegression, SkewNormal
-from inclusive_vi.posterior.comparison import compare
 from inclusive_vi.randomness import Noise
 
 X = Noise("features").normal((30, 2))
