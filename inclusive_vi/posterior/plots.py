@@ -36,7 +36,7 @@ def plot_posterior(posterior: Posterior) -> Figure:
         return interval_figure(summary)
     heights = [sum(map(_interval_height, groups.values())), _marginal_height(marginals)]
     figure = canvas(sum(heights))
-    above, below = figure.subfigures(2, 1, height_ratios=heights)
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     _draw_intervals(above, groups)
     _draw_marginals(below, marginals)
     return figure

@@ -214,10 +214,11 @@ def _check_observation(site: Site) -> None:
             "Give both one shape."
         )
     with suppress(NotImplementedError):  # no support is declared
-        if distribution._validate_args and distribution.support.is_discrete:
-            outside = ~distribution.support.check(value)
+        support = distribution.support
+        if distribution._validate_args and support is not None and support.is_discrete:
+            outside = ~support.check(value)
             if (outside if site.mask is None else outside & site.mask).any():
                 raise InclusiveVIError(
                     f"The Pyro site '{site.name}' observes values outside its support, "
-                    f"{distribution.support}. Recode them, or mask missing ones with poutine.mask."
+                    f"{support}. Recode them, or mask missing ones with poutine.mask."
                 )

@@ -68,7 +68,7 @@ class Site:
             return value.new_zeros(())
         if observed and mask is not None and value.is_floating_point():
             # NaN stands for a missing cell, and would reach the gradient through any later mask.
-            filler = 0.0 if self.distribution.support.is_discrete else 0.5
+            filler = 0.0 if _entry_support(self.distribution).is_discrete else 0.5
             value = torch.where(value.isnan() & ~self.over_events(mask), filler, value)
         plain = self.distribution.log_prob(value)
         if observed and _is_bounded(self.distribution):

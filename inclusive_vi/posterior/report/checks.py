@@ -17,7 +17,7 @@ _TRUSTED = (
 )
 _UNTRUSTED = (
     "A check of the calculation failed, so the estimates and ranges below may be wrong. "
-    "Do not rely on them until a new fit passes. What went wrong, and what to try:"
+    "Do not rely on them until a new fit passes. First what went wrong, then any other notes:"
 )
 _CORRECTIONS = {"imh": "independent Metropolis", "hmc": "Hamiltonian Monte Carlo", "csmc": "conditional SMC"}
 

@@ -80,8 +80,11 @@ def _directions(posterior: Posterior, summary: pd.DataFrame) -> Html:
         f"Larger values go with a lower {outcome}": lower,
         "The direction is unclear, as the range includes 0": unclear,
     }
+    caveat = "These are associations, other columns being equal, and need not be causes."
+    if getattr(posterior.dataset.layout, "levels", None):
+        caveat += " For a category (column=value), “larger” means being in it rather than in the baseline."
     return join(
-        tag("p", "Other columns being equal (these are associations, which need not be causes):"),
+        tag("p", caveat),
         bullets([f"{finding}: {_some(names)}." for finding, names in findings.items() if names]),
     )
 
