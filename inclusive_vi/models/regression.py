@@ -51,8 +51,8 @@ class Regression(Model):
 
     def linear_predictor(self, z: Values, data: Batch) -> Tensor:
         intercept, slopes = self.coefficients(z)
-        # As a matrix: under vmap a vector on the left becomes a batched product, which is far slower.
-        product = (slopes[None] @ data["x"].to(slopes.dtype).mT)[0]
+        # As a fresh matrix: under vmap a vector or a view becomes a batched product, which is far slower.
+        product = (slopes.clone()[None] @ data["x"].to(slopes.dtype).mT)[0]
         return product if intercept is None else product + intercept
 
     def check(self, data: Batch) -> None:

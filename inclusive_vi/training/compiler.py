@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.models.batching import Batcher
+from inclusive_vi.training.tracing import trace
 from inclusive_vi.training.update import Group
 
 logger = logging.getLogger("inclusive_vi")
@@ -46,8 +47,6 @@ class Compiler:
             return function
 
     def _compile(self, function: Function, example: Sequence[Group]) -> Function:
-        from torch.fx.experimental.proxy_tensor import make_fx
-
         input_names = [list(group) for group in example]
         output_names: list[list[str]] = []
 
@@ -63,8 +62,7 @@ class Compiler:
             for tensor in group.values()
         ]
         # Tracing first lets through what Dynamo cannot follow (vmap, autograd, flows), and leaves no guards.
-        graph = make_fx(flat_function, _decompositions())(*inputs)
-        _simplify(graph)
+        graph = trace(flat_function, inputs)
         operations = sum(node.op == "call_function" for node in graph.graph.nodes)
         if self.mode == "auto" and not self.compiled and not self._pays(operations):
             self.mode = False
@@ -107,30 +105,6 @@ def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
 def _regroup(names: list[list[str]], tensors: Sequence[Tensor]) -> tuple[Group, ...]:
     remaining = iter(tensors)
     return tuple([dict(zip(group, remaining, strict=False)) for group in names])
-
-
-def _log1p(value: Tensor) -> Tensor:
-    """Kahan's form, which is as exact. Inductor's own is ten times slower than its `log` on a CPU."""
-    total = 1 + value
-    return torch.where((total == 1) | total.isposinf(), value, total.log() * (value / (total - 1)))
-
-
-def _decompositions() -> dict[Any, Callable[..., Any]]:
-    """`log1p`, and the operations that hide one."""
-    from torch._decomp import get_decompositions
-
-    aten = torch.ops.aten
-    hiding = [aten.softplus, aten.log_sigmoid_forward, aten.logaddexp, aten.binary_cross_entropy_with_logits]
-    return {**get_decompositions(hiding), aten.log1p.default: _log1p}
-
-
-def _simplify(graph: Any) -> None:
-    for node in list(graph.graph.nodes):
-        node.meta.pop("val", None)  # each has a fake mode of its own, which Inductor refuses
-        if node.target in (torch.ops.aten.detach.default, torch.ops.aten.alias.default):
-            node.replace_all_uses_with(node.args[0])
-    graph.graph.eliminate_dead_code()
-    graph.recompile()
 
 
 @contextmanager
