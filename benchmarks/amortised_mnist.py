@@ -57,7 +57,7 @@ def _with_error(values: Tensor) -> str:
 
 
 def run(quick: bool) -> str:
-    seconds, rows = (8, 50) if quick else (60, 500)
+    seconds, rows = (30, 200) if quick else (60, 500)
     dataset, lines = mnist(test_fraction=0.05), []
     for name, (build, objectives) in MODELS.items():
         scores = {}

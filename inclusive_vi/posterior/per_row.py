@@ -61,13 +61,16 @@ class PerRowPosterior(Posterior):
         self._warn_of_lost_mass()
         self._requests += 1
         noise = self.noise("rows", *(("request", self._requests) if seed is None else ("seed", seed)))
+        pieces, flagged = [], 0
         with torch.no_grad():
-            pieces = [
-                block.draws(count, correct).clone()
-                for _, tensors in new_batches(new_data, self.dataset.layout, self.chunk_rows)
-                for block in self._blocks(self._checked(tensors), proposals, noise)
-            ]
-            return self.target.space.constrain(torch.cat(pieces, 1))
+            for _, tensors in new_batches(new_data, self.dataset.layout, self.chunk_rows):
+                for block in self._blocks(self._checked(tensors), proposals, noise):
+                    pieces.append(block.draws(count, correct).clone())
+                    flagged += int(block.flagged(correct).sum())
+        points = torch.cat(pieces, 1)
+        if flagged:
+            warn(f"The draws of {flagged:,} of {points.shape[1]:,} rows are unreliable; predict flags them.")
+        return self.target.space.constrain(points)
 
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
         if original_units:
@@ -153,7 +156,7 @@ class PerRowPosterior(Posterior):
         correct, proposals = _settled_options(draws, options.get("correct", "none"), options.get("proposals"))
         pieces = [_columns(block, draws, correct) for block in self._blocks(batch, proposals, noise)]
         found = {name: torch.cat([piece[name] for piece in pieces]).cpu().numpy() for name in pieces[0]}
-        columns = {}
+        columns: dict[str, Any] = {}
         for index, name in enumerate(self.target.space.names):
             columns |= {f"{name}_{figure}": found[figure][:, index] for figure in ("mean", "sd")}
         columns |= {name: values for name, values in found.items() if values.ndim == 1}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from inclusive_vi.data.layout import Layout
 from inclusive_vi.models.batching import validation
+from inclusive_vi.models.generative import Generative
 from inclusive_vi.models.pictures import Images, Picture
 from inclusive_vi.models.row_prior import simulate_rows
 from inclusive_vi.models.rows import Batch
@@ -31,7 +32,7 @@ def row_pictures(
         return []
     shown = {} if batch is None else {"rows": batch[observed].to(points.dtype)}
     if batch is None:
-        if set(shapes) - {observed, "y"}:  # covariates, which were not stored
+        if len(shapes) > 1 and not isinstance(model, Generative):  # covariates are not stored
             return []
         batch = {name: points.new_zeros((len(points), *shape)) for name, shape in shapes.items()}
     latents = {"reconstructions": points}

@@ -95,6 +95,8 @@ def test_an_encoder_that_is_off_is_not_trusted_even_if_no_row_shows_it(pca, faul
 def test_rows_unlike_the_training_rows_are_flagged(pca):
     found = pca.predict(torch.cat([NEW[:5], 300 * NEW[:5], 1e30 * NEW[:1]]))
     assert found["flagged"].tolist() == [False] * 5 + [True] * 6
+    with pytest.warns(ivi.InclusiveVIWarning, match="1 of 2 rows are unreliable"):
+        pca.sample_rows(torch.stack([NEW[0], 300 * NEW[0]]), 3)
     assert found["reliability"][:5].min() > 0.95 > 0.1 > found["reliability"][5:].max()
 
 
