@@ -1,6 +1,7 @@
 """Mass-covering variational inference that corrects its own error and says when to trust it."""
 
-from inclusive_vi import families, kernels, models, objectives
+from inclusive_vi import data, estimators, families, kernels, models, objectives
+from inclusive_vi.adaptive import adaptive_imh
 from inclusive_vi.api import fit, load
 from inclusive_vi.data import Table
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
@@ -20,7 +21,10 @@ __all__ = [
     "Model",
     "Posterior",
     "Table",
+    "adaptive_imh",
     "compare",
+    "data",
+    "estimators",
     "families",
     "fit",
     "from_pyro",

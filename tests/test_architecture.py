@@ -9,7 +9,7 @@ import inclusive_vi
 
 PACKAGE = Path(inclusive_vi.__file__).parent
 LAYERS = [
-    *("__init__", "__main__", "cli", "api", "training", "posterior", "data"),
+    *("__init__", "__main__", "cli", "adaptive", "api", "training", "posterior", "data"),
     *("objectives", "kernels", "estimators", "families", "models"),
     *("component", "randomness", "errors"),
 ]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_any_only, tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.latent import Values
@@ -38,14 +39,18 @@ class _Tolerance(TorchFunctionMode):
         try:
             return func(*args, **kwargs)
         except RuntimeError:
-            single = [isinstance(arg, Tensor) and arg.dtype == torch.float32 for arg in args]
             name = getattr(func, "__name__", "")
             writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-            if not any(single) or writes:
+            if writes or not tree_any_only(Tensor, _is_single, (args, kwargs)):
                 raise
-            return func(
-                *(arg.double() if cast else arg for arg, cast in zip(args, single, strict=True)), **kwargs
+            args, kwargs = tree_map_only(
+                Tensor, lambda item: item.double() if _is_single(item) else item, (args, kwargs)
             )
+            return func(*args, **kwargs)
+
+
+def _is_single(tensor: Tensor) -> bool:
+    return tensor.dtype == torch.float32
 
 
 class Batcher:

@@ -33,6 +33,9 @@ class Model(Component, nn.Module):
     sequential = False
     #: The name of the tensor in the data that `predictive` describes.
     observed = "y"
+    #: A promise that the density is finite at every draw, which saves some objectives a pass. If it is
+    #: broken, the update is skipped.
+    always_finite = False
     #: False where something that rows share is integrated out. `log_likelihood` then only has to sum to the
     #: training rows' joint density, and `predictive`, given the training rows, scores held-out ones.
     independent_rows = True
