@@ -43,6 +43,7 @@ def fit(
     correction: Literal["auto", "imh", "hmc", "none"] = "auto",
     compile: bool | Literal["auto"] = "auto",
     dtype: Literal["float32", "float64"] | None = None,
+    start_from: Posterior | str | os.PathLike[str] | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> Posterior:
     """Fit a posterior, correct it and check it. It warns if the result is not to be trusted.
@@ -68,11 +69,13 @@ def fit(
             second, or "none" for q's own draws.
         compile: Compile the update; "auto" does when the run is long enough to repay it.
         dtype: By default "float64", and "float32" where latents are per-row.
+        start_from: An earlier fit, or its file or folder, whose family and model parameters take the warm
+            start's place. The objective may differ.
         folder: Where to write what a command-line run writes. Without it no file is written.
     """
     options = FitOptions(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
-        correction, compile, dtype,
+        correction, compile, dtype, start_from,
     )  # fmt: skip
     model, dataset = as_model(model, latents), traced(data)
     if folder is not None:

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import sysconfig
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -50,12 +51,18 @@ def console() -> Iterator[None]:
             shown.add(text)
             say(text)
 
+    def thread_failed(failure: Any) -> None:
+        if not isinstance(failure.exc_value, OSError):  # TensorBoard's writer hands these to the run as well
+            thread_hook(failure)
+
+    thread_hook, threading.excepthook = threading.excepthook, thread_failed
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InclusiveVIWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             yield
     finally:
+        threading.excepthook = thread_hook
         logger.removeHandler(handler)
         logger.setLevel(before[0])
         logger.propagate = before[1]
@@ -87,10 +94,14 @@ def explain(error: BaseException) -> int:
     elif isinstance(error, argparse.ArgumentError):
         say(f"Error: {_brief(str(error))}")
     elif isinstance(error, OSError | MemoryError):
-        say(f"Error: {error or 'Out of memory'}.")
+        say(f"Error: {getattr(error, 'strerror', None) or str(error) or 'Out of memory'}{_file_of(error)}.")
     else:
         raise error
     return 1
+
+
+def _file_of(error: BaseException) -> str:
+    return f": {name}" if (name := getattr(error, "filename", None)) else ""
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -80,6 +80,7 @@ class ModelSettings:
         correction: imh, hmc, auto for the first and then if need be the second, or none.
         compile: true, false, or auto to compile the update when the run is long enough to repay it.
         dtype: float32 or float64. By default float64, and float32 where latents are per-row.
+        start_from: An earlier run, whose family and model parameters take the warm start's place.
     """
 
     model: Model | None = None
@@ -96,6 +97,7 @@ class ModelSettings:
     correction: Literal["auto", "imh", "hmc", "none"] = FitOptions.correction
     compile: bool | Literal["auto"] = FitOptions.compile
     dtype: Literal["float32", "float64"] | None = FitOptions.dtype
+    start_from: str | None = None
 
 
 class InferenceCLI(LightningCLI):

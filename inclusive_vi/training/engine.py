@@ -19,6 +19,7 @@ from inclusive_vi.training.feed import Feed
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.ranks import Ranks
 from inclusive_vi.training.schedule import Moments, Schedule
+from inclusive_vi.training.start_from import start_from
 from inclusive_vi.training.stepper import Stepper
 from inclusive_vi.training.update import Group, Update
 from inclusive_vi.training.warm_start import warm_start
@@ -68,7 +69,9 @@ class Engine:
         parts, rows, seed = self.approximation, self.dataset.train, self.options.seed
         with torch.no_grad():
             parts.family.initialise(parts.target, rows)
-        if self.options.warm_start:
+        if self.options.start_from is not None:
+            start_from(parts, self.options.start_from)
+        elif self.options.warm_start:
             warm_start(parts, rows, parts.noise(seed, "warm start"))
         parts.objective.initialise(parts.target, parts.family, rows, parts.noise(seed, "objective"))
         if self.ranks.size > 1:  # the same seed may round differently on other hardware

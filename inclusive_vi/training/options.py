@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
@@ -28,6 +28,7 @@ class FitOptions:
     correction: Literal["auto", "imh", "hmc", "none"] = "auto"
     compile: bool | Literal["auto"] = "auto"
     dtype: Literal["float32", "float64"] | None = None
+    start_from: Any = None
 
     def __post_init__(self) -> None:
         require_at_least(0, seed=self.seed, max_steps=self.max_steps)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
+from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import inclusive_vi as ivi
@@ -128,6 +129,18 @@ def test_a_second_run_goes_elsewhere_and_a_resumed_one_stays(cli, quick):
     assert before == {path: path.read_bytes() for path in Path("moved").rglob("*.*")}
 
 
+def test_a_run_starts_from_another_with_another_objective(cli, quick):
+    cli(quick)
+    assert (
+        cli(f"{quick} --model.objective CHIVI --model.start_from runs/probit --trainer.max_steps 0").status
+        == 0
+    )
+    first, second = (
+        ivi.load(f"runs/{name}").sample(5, correct=False, seed=0) for name in ("probit", "probit-2")
+    )
+    assert first["beta"].equal(second["beta"])
+
+
 def test_held_out_scores_are_in_the_tables_own_units(cli, no_report):
     regression = "--model.model LinearRegression --data.path my.csv --data.target weight --data.features dose"
     assert (
@@ -140,16 +153,14 @@ def test_held_out_scores_are_in_the_tables_own_units(cli, no_report):
     found = metrics("runs/run")
     assert "test_error" not in found
     assert found["test_rmse"] == pytest.approx((errors**2).mean() ** 0.5)
-    from scipy.stats import norm
-
     assert found["test_log_likelihood"] == pytest.approx(
         norm.logpdf(errors, scale=predicted["sd"]).mean(), abs=0.05
     )
 
 
 def test_an_objective_that_needs_gradients_validates_and_predicts(cli, quick):
-    dais = "--model.objective DAIS --model.objective.steps 1 --data.test_fraction 0.25 --trainer.val_check_interval 2"
-    assert cli(f"{quick} {dais}").status == 0
+    dais = "--model.objective DAIS --model.objective.steps 1"
+    assert cli(f"{quick} {dais} --data.test_fraction 0.25 --trainer.val_check_interval 2").status == 0
     assert steps(board("runs/probit"), "held_out/error") == [2, 4]
     assert cli("predict --ckpt_path runs/probit --data.path my.csv").out.count("\n") == 61
 

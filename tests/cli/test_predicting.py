@@ -18,7 +18,8 @@ def test_predictions_stream_in_order_and_match_python(cli, quick, monkeypatch):
     assert "This fit was not trusted" in result.err
     written = pd.read_csv("out/new.csv")
     assert written["id"].tolist() == list(range(100, 160))
-    pd.testing.assert_frame_equal(written, ivi.load("runs/probit").predict("my.csv"), check_dtype=False)
+    expected = ivi.load("runs/probit").predict("my.csv").astype({"id": int})
+    pd.testing.assert_frame_equal(written, expected, check_dtype=False)
     assert cli(f"{PREDICT} --data.path new.csv").out == Path("out/new.csv").read_text()
 
 

@@ -1,5 +1,6 @@
 """What the tests of resuming and of two processes run in processes of their own: `STAGE DEVICES FOLDER`."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from torch.distributions import Normal
 
 import inclusive_vi as ivi
 from inclusive_vi import kernels, objectives
+from inclusive_vi.training.callbacks import Stopped
 from tests.training.cases import CASES, data, train
 
 
@@ -70,6 +72,17 @@ class Poisoner(Callback):
         Poisoned.poison = trainer.global_rank == 1 and trainer.global_step == 2
 
 
+class Signaller(Callback):
+    """Sends its own process a signal during update 3, on the last rank only."""
+
+    def __init__(self, number):
+        self.number = number
+
+    def on_train_batch_start(self, trainer, module, *arguments):
+        if trainer.global_step == 2 and trainer.global_rank == trainer.world_size - 1:
+            signal.raise_signal(self.number)
+
+
 def first_stage(devices, folder):
     seen = {}
     for name, case in CASES.items():
@@ -87,6 +100,17 @@ def first_stage(devices, folder):
     case = Poisoned(), None, None, objectives.ELBO(draws=2), {}
     engine = train(case, folder / "poisoned", 4, devices=2, callbacks=[Poisoner()], log_every_n_steps=1)
     seen["poisoned"] = {"parameters": engine.carry["parameters"], "skipped": engine.record.skipped}
+    try:
+        train(
+            CASES["MSC"](),
+            folder / "stopped",
+            20,
+            devices=2,
+            callbacks=[Signaller(signal.SIGTERM)],
+            log_every_n_steps=1,
+        )
+    except Stopped as stop:
+        seen["stopped"] = str(stop)
     torch.save(seen, folder / f"rank{engine.ranks.rank}.pt")
 
 

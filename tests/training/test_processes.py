@@ -127,6 +127,11 @@ def test_an_update_that_fails_on_one_process_is_skipped_on_both(ranks):
     assert torch.equal(first["parameters"], second["parameters"])
 
 
+def test_a_signal_to_one_process_stops_both_with_a_checkpoint(folder, ranks):
+    assert [rank["stopped"] for rank in ranks] == ["Stopped by SIGTERM at update 3."] * 2
+    assert outcome(folder / "stopped")["global_step"] == 3
+
+
 def test_one_process_takes_over_the_chains_of_two(folder, ranks, tmp_path):
     def resumed(name):
         return train(CASES[name](), tmp_path / name, 20, folder / name / "whole/checkpoints/last.ckpt").state[
