@@ -1,4 +1,4 @@
-"""Kill a run again and again with SIGKILL, resume it each time, and compare its end with an unbroken run's."""
+"""Kill a run again and again, resume it each time, and compare its end with an unbroken run's."""
 
 import os
 import random
@@ -127,9 +127,9 @@ def run(quick: bool) -> str:
     ]
     return f"""## Surviving SIGKILL
 
-A run of amortised MSC ({updates:,} updates, a checkpoint every two) is killed at a random moment, resumed from
-what it left, killed again, and so on. Its final parameters, optimiser state, chains, draws, `summary.csv` and
-`metrics.json` are compared bit for bit with those of a run that was left alone.
+A run of amortised MSC ({updates:,} updates, a checkpoint every two) is killed at a random moment, resumed
+from what it left, killed again, and so on. Its final parameters, optimiser state, chains, draws,
+`summary.csv` and `metrics.json` are compared bit for bit with those of a run that was left alone.
 
 {table(header, rows)}
 """

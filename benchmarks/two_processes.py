@@ -1,4 +1,4 @@
-"""Rows a second with one process and with two, a thread each, on an amortised fit that arithmetic dominates."""
+"""Rows a second with one process and with two, a thread each, on a compute-bound amortised fit."""
 
 import json
 import os
@@ -81,8 +81,8 @@ def run(quick: bool) -> str:
     ]
     return f"""## Two processes
 
-Amortised MSC on a deep latent Gaussian model of {PIXELS} synthetic binary pixels: {BATCH} rows a process and 16
-particles a row, eager, through the Trainer, over gloo on loopback, with one thread a process. Each update
+Amortised MSC on a deep latent Gaussian model of {PIXELS} synthetic binary pixels: {BATCH} rows a process
+and 16 particles a row, eager, through the Trainer, over gloo on loopback, a thread a process. Each update
 exchanges a gradient of {figures["bytes"]:,} bytes. Mean and sd of {repeats} runs of {updates} updates.
 
 {table(["Processes", "ms per update", "Rows a second", "Throughput against one"], rows)}

@@ -84,7 +84,8 @@ def predict(words: list[str]) -> None:
         )
     checkpoint, table = stored_file(config.ckpt_path), Table(**config.data.as_dict())
     record = read_file(checkpoint)[KEY]
-    if table.path is None and record["structure"] != "sequential":
+    forecasts = record["structure"] == "sequential" or "series" in record["schema"]["labels"]
+    if table.path is None and not forecasts:
         raise InclusiveVIError("predict needs new rows. Set --data.path to their file.")
     if table.missing_values is None:  # or a code such as -999 would be taken for a measurement
         table.missing_values = record["table"].get("missing_values")

@@ -44,7 +44,12 @@ class Engine:
         self.max_steps = _WINDOWS_ALLOWED * patience if options.max_steps is None else options.max_steps
         expected = min(self.max_steps, _WINDOWS_EXPECTED * patience) if options.stop else self.max_steps
         self.update = Update(approximation)
-        self.compiler = Compiler(options.compile, expected, target.batcher)
+        sweeps = target.structure == "sequential"  # tracing would unroll the loop over time
+        if sweeps and options.compile is True:
+            logger.info(
+                "A state-space model runs without compilation, whose time would grow with the series."
+            )
+        self.compiler = Compiler(False if sweeps else options.compile, expected, target.batcher)
         self.stepper = Stepper(self.update, self.compiler, self.ranks, options.optimizer)
         own_rate = self.stepper.optimizer.param_groups[0]["lr"] if self.stepper.optimizer else None
         rate = options.learning_rate or own_rate or objective.learning_rate or family.learning_rate

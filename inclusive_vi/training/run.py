@@ -22,7 +22,7 @@ from inclusive_vi.training.callbacks import Stopped
 from inclusive_vi.training.datamodule import TableData
 from inclusive_vi.training.module import InferenceModule
 from inclusive_vi.training.options import FitOptions
-from inclusive_vi.training.ranks import is_first_process
+from inclusive_vi.training.ranks import is_first_process, keeping_contact
 from inclusive_vi.training.resuming import ENGINE_KEY
 from inclusive_vi.training.settings import as_config, dump
 from inclusive_vi.training.trainer import RunTrainer, TrainerSettings
@@ -50,7 +50,7 @@ class Run:
         existed, on_interrupt = self._wanted.exists(), signal.getsignal(signal.SIGINT)
         self.folder = self._choose_folder()
         try:
-            with quiet_lightning():
+            with quiet_lightning(), keeping_contact():
                 self.trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
                 self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
             return self._conclude() if self.trainer.is_global_zero else None

@@ -58,6 +58,13 @@ def test_an_unfinished_run_predicts_with_a_warning(cli, quick, monkeypatch):
     assert pd.read_csv(io.StringIO(result.out))["probability"].between(0, 1).sum() == 60
 
 
+def test_a_series_is_forecast_without_new_data(cli, no_report):
+    fit = "--model.model LinearGaussian --data.path my.csv --data.layout Series --data.features dose --data.train_rows 8"
+    result = cli(f"{fit} --trainer.max_steps 2 --model.warm_start false --model.correction none")
+    assert result.status == 0, result.err
+    assert len(pd.read_csv(io.StringIO(cli("predict --ckpt_path runs/run --horizon 3").out))) == 3
+
+
 def test_per_row_options_are_passed_on(cli, no_report):
     fit = "--model.model ProbabilisticPCA --model.model.size 1 --data.path my.csv --data.features [dose,age]"
     assert cli(f"{fit} --trainer.max_steps 2").status == 0

@@ -55,13 +55,20 @@ def _mixed(objective):
 
 
 def _sequential(objective):
-    return models.LinearGaussianStateSpace(), {"y": data(6)["x"][:, :1]}, None, objective, {}
+    return models.LinearGaussian(), {"y": data(6)["x"][:, :1]}, None, objective, {}
 
 
 CASES = {
     "MSC": lambda: _shared(objectives.MSC(), warm_start=True),
     "MSC with CIS and momentum": lambda: _shared(
         objectives.MSC(kernels.CIS(proposals=3)), optimizer=partial(torch.optim.SGD, lr=0.01, momentum=0.9)
+    ),
+    "MSC giving way to HMC": lambda: (
+        models.LogisticRegression(prior_scale=0.05),
+        data(),
+        None,
+        objectives.MSC(),
+        {},
     ),
     "MSC with HMC": lambda: _shared(objectives.MSC(kernels.HMC(chains=4, steps=2))),
     "ELBO": lambda: _shared(objectives.ELBO(draws=2, batch_size=4)),
@@ -75,9 +82,9 @@ CASES = {
     "MSC per row": lambda: _per_row(objectives.MSC(batch_size=4)),
     "DAIS per row": lambda: _per_row(objectives.DAIS(steps=2, batch_size=4)),
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
-    # "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
-    # "MSC with CSMC": lambda: _sequential(objectives.MSC(kernels.CSMC(particles=3, chains=2))),
-    # "AdaptiveSMC": lambda: _sequential(objectives.AdaptiveSMC(particles=3, filters=2)),
+    "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
+    "MSC with CSMC": lambda: _sequential(objectives.MSC(kernels.CSMC(particles=3, chains=2))),
+    "AdaptiveSMC": lambda: _sequential(objectives.AdaptiveSMC(particles=3, filters=2)),
 }
 
 

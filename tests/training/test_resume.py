@@ -33,6 +33,7 @@ def test_twenty_updates_equal_seven_and_thirteen_in_a_fresh_process(tmp_path):
         assert whole["record"]["training"]["skipped"] == 0, name
         assert "contents.engine.carry.parameters" in differences(halfway[name], whole), name
         assert differences(outcome(tmp_path / name / "cut"), whole) == [], name
+    assert halfway["MSC giving way to HMC"]["record"]["state"]["objective._extra_state"]["fell_back"]
 
 
 def test_the_trainer_and_the_plain_loop_agree(tmp_path):
