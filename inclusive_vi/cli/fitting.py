@@ -14,6 +14,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, Optimiz
 
 from inclusive_vi.cli.flags import assignments, help_text, settable
 from inclusive_vi.cli.results import print_results
+from inclusive_vi.data.columns import listed
 from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
@@ -205,13 +206,21 @@ def fit(words: list[str]) -> None:
             stop.args = (f"{stop} To go on from there:\n  {resume}",)
         raise
     except InclusiveVIError as error:
-        if run.data.data.path is None and "holds nothing" in str(error):
-            raise InclusiveVIError(
-                "This model needs a table: add --data.path my.csv --data.target COLUMN."
-            ) from None
+        error.args = _in_flags(error, run).args
         raise
     if posterior is not None:
         print_results(posterior, run.folder, run.settings.logger is True)
+
+
+def _in_flags(error: InclusiveVIError, run: Run) -> InclusiveVIError:
+    """A model asks for tensors by name, which on the command line come from a table and its target."""
+    if str(error).startswith("The model needs '") and run.data.data.path is None:
+        return InclusiveVIError("This model needs a table: add --data.path my.csv --data.target COLUMN.")
+    if str(error).startswith("The model needs 'y'") and (layout := run.data.dataset.layout) is not None:
+        return InclusiveVIError(
+            f"Name the column to predict with --data.target: one of {listed(layout.inputs)}."
+        )
+    return error
 
 
 def program() -> list[str]:

@@ -30,7 +30,7 @@ def print_results(posterior: Posterior, folder: Path, has_board: bool) -> None:
     sections = [
         [f"{model} by {objective} with {family}, after {posterior.record.updates:,} updates."],
         ["Data", *(f"- {note}" for note in notes)] if notes else [],
-        _summary(posterior),
+        _summary(posterior, folder),
         verdict,
         _evidence(metrics) + _held_out(posterior, metrics),
         files,
@@ -38,14 +38,18 @@ def print_results(posterior: Posterior, folder: Path, has_board: bool) -> None:
     print("\n" + "\n\n".join("\n".join(lines) for lines in sections if lines))
 
 
-def _summary(posterior: Posterior) -> list[str]:
+def _summary(posterior: Posterior, folder: Path) -> list[str]:
     summary = posterior.summary().rename_axis(None)
     if summary.empty:
         return []
     lines = [summary.head(_MOST_ROWS).to_string(float_format=_figure)]
     if len(summary) > _MOST_ROWS:
         lines.append(f"... and {len(summary) - _MOST_ROWS:,} more in summary.csv")
-    return [*lines, *filter(None, [scale_sentence(posterior)])]
+    if sentence := scale_sentence(posterior):
+        lines.append(sentence)
+    if (folder / "summary_original_units.csv").exists():
+        lines.append("summary_original_units.csv has them in the table's own units.")
+    return lines
 
 
 def _figure(value: float) -> str:

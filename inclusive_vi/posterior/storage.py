@@ -22,7 +22,7 @@ from inclusive_vi.posterior import identity
 from inclusive_vi.posterior.files import FORMAT_VERSION, KEY, write_file
 from inclusive_vi.posterior.kinds import make_posterior
 from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
-from inclusive_vi.posterior.stand_ins import AbsentLayout, stand_ins_for
+from inclusive_vi.posterior.stand_ins import AbsentLayout, needs_code, stand_ins_for
 from inclusive_vi.randomness import seeded
 
 _Part = TypeVar("_Part")
@@ -120,7 +120,7 @@ def _approximation(record: dict[str, Any], given: dict[str, Any]) -> tuple[Appro
             name: _rebuilt(record[name]) if part is None else own_copy(part) for name, part in given.items()
         }
         absent = [name for name, part in parts.items() if part is None]
-        stand_ins = stand_ins_for(record, absent, stored_latents(record))
+        stand_ins = stand_ins_for(record, absent, stored_latents(record) if "model" in absent else {})
         parts, absent = parts | stand_ins, list(stand_ins)
         target = Target(parts["model"], Schema(**record["schema"]))
         batching = record["batching"]
@@ -146,10 +146,13 @@ def restore(approximation: Approximation, record: dict[str, Any]) -> None:
 
 
 def stored_latents(record: dict[str, Any]) -> dict[str, Latent]:
-    return {
-        name: Latent(**{**latent, "support": rebuild_support(latent["support"])})
-        for name, latent in record["latents"].items()
-    }
+    try:
+        return {
+            name: Latent(**{**latent, "support": rebuild_support(latent["support"])})
+            for name, latent in record["latents"].items()
+        }
+    except ForeignCodeError as error:
+        raise ForeignCodeError(f"{error} {needs_code('model')}") from None
 
 
 def own_copy(part: _Part) -> _Part:

@@ -3,7 +3,6 @@
 import io
 import itertools
 import json
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,8 +14,6 @@ from inclusive_vi.models.pictures import Picture
 from inclusive_vi.posterior.files import LAST_CHECKPOINT, PARTIAL, replacing
 from inclusive_vi.posterior.posterior import Posterior
 from inclusive_vi.posterior.units import has_original_units
-
-logger = logging.getLogger("inclusive_vi")
 
 RESULTS = ("summary.csv", "summary_original_units.csv", "metrics.json", "report.html")
 
@@ -40,8 +37,6 @@ def claim(wanted: Path) -> Path:
         except OSError as error:
             reason = "it is a file" if folder.is_file() else error.strerror
             raise InclusiveVIError(f"Cannot use {folder} as the run's folder: {reason}.") from None
-    if folder != wanted:
-        logger.info(f"{wanted} holds another run, so this one goes to {folder}.")
     return folder
 
 

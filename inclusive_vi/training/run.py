@@ -94,6 +94,8 @@ class Run:
         if isinstance(self.trainer.logger, board.RunBoard):
             self.trainer.logger.open()
         if self.trainer.is_global_zero:
+            if self.folder != self._wanted and self.checkpoint is None:
+                logger.info(f"{self._wanted} holds another run, so this one goes to {self.folder}.")
             self.config.setdefault("trainer", {})["default_root_dir"] = str(self.folder)
             with replacing(self.folder / "config.yaml") as file:
                 file.write_text(dump(self.config), encoding="utf-8")

@@ -89,6 +89,7 @@ def test_another_table_inherits_no_choice_of_rows(cli):
         ("--trainer.default_root_dir my.csv", "it is a file"),
         ("--seed_everything -1", "seed_everything must be from 0"),
         ("--data.path null --data.target null --data.drop null", "needs a table"),
+        ("--data.target null", "with --data.target: one of .*'cured'"),
         ("--data.path mine.csv", "Did you mean 'my.csv'?"),
         ("--data.target curd", "Did you mean 'cured'?"),
         ("--data.target dose", "dose|0 or 1|0 and 1"),

@@ -59,7 +59,8 @@ def test_an_unfinished_run_predicts_with_a_warning(cli, quick, monkeypatch):
 
 
 def test_a_series_is_forecast_without_new_data(cli, no_report):
-    fit = "--model.model LinearGaussian --data.path my.csv --data.layout Series --data.features dose --data.train_rows 8"
+    fit = "--model.model LinearGaussian --data.path my.csv --data.layout Series"
+    fit += " --data.features dose --data.train_rows 12"
     result = cli(f"{fit} --trainer.max_steps 2 --model.warm_start false --model.correction none")
     assert result.status == 0, result.err
     assert len(pd.read_csv(io.StringIO(cli("predict --ckpt_path runs/run --horizon 3").out))) == 3

@@ -128,6 +128,19 @@ def test_an_own_model_of_per_row_latents_opens_for_its_summary(tmp_path):
     assert ivi.load(tmp_path / "own.pt", model=OwnPCA(size=1)).predict(rows).equals(posterior.predict(rows))
 
 
+def test_a_support_of_ones_own_opens_with_its_model(tmp_path):
+    class Above(type(torch.distributions.constraints.positive)):
+        pass
+
+    class Scale(Learned):
+        def latents(self, schema):
+            return {"mu": ivi.Latent(support=Above(0.0))}
+
+    torch.distributions.biject_to.register(Above, lambda support: torch.distributions.ExpTransform())
+    ivi.fit(Scale(), data(), **QUICK).save(tmp_path / "own.pt")
+    assert (ivi.load(tmp_path / "own.pt", model=Scale()).sample(9)["mu"] > 0).all()
+
+
 def test_another_log_density_is_refused(tmp_path):
     ivi.fit(lambda z: -z["a"].square(), latents={"a": ivi.Latent()}, **QUICK).save(tmp_path / "bare.pt")
     assert ivi.load(tmp_path / "bare.pt", model=lambda z: -z["a"] * z["a"]).can_evaluate

@@ -55,7 +55,7 @@ def _mixed(objective):
 
 
 def _sequential(objective):
-    return models.LinearGaussian(), {"y": data(6)["x"][:, :1]}, None, objective, {}
+    return models.LinearGaussian(), {"y": data(10)["x"].T[:1]}, None, objective, {}
 
 
 CASES = {
