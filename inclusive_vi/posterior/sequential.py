@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from inclusive_vi.data.timeline import comes_after
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators import smc
 from inclusive_vi.estimators.evidence import Evidence, importance_evidence
@@ -101,12 +102,7 @@ class SequentialPosterior(Posterior):
         else:
             fitted, history = history, forecast.new_history(self, new_data)
             state = self._filter({"y": torch.as_tensor(history.y).to(q.dynamics.y)}, noise)
-            if (
-                history.dates
-                and fitted.dates
-                and history.dates[0] not in fitted.dates
-                and history.y.shape[1] < 50
-            ):
+            if history.dates and fitted.dates and comes_after(history.dates[0], fitted.dates[-1]):
                 warn(
                     f"The forecast rests on the {history.y.shape[1]} steps of the new table alone, and not on the "
                     "series that were fitted. Put their earlier rows in it too."

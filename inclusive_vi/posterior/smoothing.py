@@ -9,12 +9,14 @@ from torch import Tensor
 
 from inclusive_vi.estimators import smc
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedPaths
 from inclusive_vi.posterior.checks import LARGEST_ERROR
 from inclusive_vi.randomness import Noise
 
 CHAINS, PARTICLES, THINNING = 64, 10, 2
 _WARM_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS, _SWEEPS_PER_CHECK = 4, 32, 192, 8
+_SOFTENING = 0.7
 _FILTERS, _MOST_ROUNDS, _AIMED_NATS = 32, 4, 0.05
 _PARTICLE_STEPS, _STORED_NUMBERS = 5 * 10**6, 4 * 10**6
 
@@ -40,13 +42,21 @@ class Smoothed(NamedTuple):
 def path_chains(q: TwistedPaths, noise: Noise, particles: int = PARTICLES) -> Iterator[Tensor]:
     """Endless sweeps of independent chains, (chains, series, steps * size), begun at particle filters' draws."""
     points = smc.sweep(q, smc.drawn_noise(q, 2 * particles, CHAINS, noise)).points
-    sweeps = 0
+    assert points is not None
+    q, sweeps = _softened(q, q.dynamics.to_paths(points.mean(0))), 0
     while True:
         points = smc.sweep(q, smc.drawn_noise(q, particles, CHAINS, noise), points).points
         assert points is not None
         sweeps += 1
         if sweeps > _WARM_SWEEPS:
             yield points
+
+
+def _softened(q: TwistedPaths, centre: Tensor) -> TwistedPaths:
+    """Wider proposals with the same pull at `centre`. A chain sticks in any tail that is heavier than q's."""
+    twist = q.twist
+    slope = twist.slope - q.dynamics.algebra.apply(twist.precision, centre - twist.centre)
+    return TwistedPaths(q.dynamics, Twist(centre, slope, _SOFTENING * twist.precision))
 
 
 def smooth(draws: Iterator[Tensor]) -> Smoothed:
