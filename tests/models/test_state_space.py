@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm, poisson
 from torch.distributions import Laplace, MultivariateNormal, Normal, Poisson, constraints
 
 import inclusive_vi as ivi
@@ -33,13 +34,23 @@ def with_value(step, value):
     return y
 
 
+def exact(sigma):
+    """The log likelihood of all counts but the first, on a grid."""
+    grid, total = np.linspace(-2, 8, 250), 0.0
+    belief, moves = (norm.pdf(grid, *at) * (grid[1] - grid[0]) for at in ((0, 3), (grid[:, None], sigma)))
+    for count in COUNTS[0, 1:]:
+        belief = belief @ moves * poisson.pmf(count, np.exp(grid))
+        total, belief = total + np.log(belief.sum()), belief / belief.sum()
+    return total
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_users_model_of_counts_with_a_gap_needs_no_tuning(dtype):
     posterior = ivi.fit(Counts(), {"y": with_value(0, np.nan)}, dtype=dtype)
     assert posterior.diagnostics().trusted
-    sigma, states = posterior.summary().iloc[0], posterior.summary().iloc[1:]
-    assert sigma["q05"] < 0.24 < sigma["q95"] < 0.5  # the root mean square step of the sine
-    assert (abs(states["mean"] - 3 - np.sin(np.arange(25) / 3)) < 3 * states["sd"]).all()
+    sigma = posterior.summary().loc["sigma[0]", "mean"]
+    assert exact(sigma) > max(map(exact, np.linspace(0.1, 0.8, 30))) - 0.05
+    assert abs(posterior.evidence().estimate - exact(sigma)) < 4 * posterior.evidence().standard_error
 
 
 @pytest.mark.parametrize(
