@@ -44,11 +44,12 @@ def nuts(returns: np.ndarray, rounding: float, draws: int) -> tuple[dict[str, tu
 
 def run(quick: bool) -> str:
     data = ivi.Table("sp500.csv", layout=Series(log_returns=True)).load()
-    y, draws = data.train.take()["y"], 400 if quick else 2000
+    y, draws = data.train.take()["y"], 1000 if quick else 4000
+    objective = ivi.objectives.MSC(ivi.kernels.HMC(chains=32, step_size=0.1))
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivi.InclusiveVIWarning)
-        posterior = ivi.fit("BayesianVolatility", data)
+        posterior = ivi.fit("BayesianVolatility", data, objective=objective, max_steps=200, stop=False)
     seconds, summary, diagnostics = time.process_time() - began, posterior.summary(), posterior.diagnostics()
     reference, reference_seconds = nuts(y[0].numpy(), float(rounding_variance(y)), draws)
     rows = []

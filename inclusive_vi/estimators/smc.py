@@ -5,6 +5,7 @@ shape (particles, runs, series, *state_shape); runs and series are independent o
 """
 
 import math
+import sys
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -38,6 +39,9 @@ def sweep(
     q: TwistedPaths, noise: StepNoise, retained: Tensor | None = None, keep_paths: bool = True
 ) -> Sweep:
     """With `retained` points, the first particle follows them, and its ancestors are drawn afresh."""
+    tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # slow to import, and absent unless used
+    if tracing is not None and tracing.get_proxy_mode() is not None:
+        raise NotImplementedError("a sweep over time would take as long to compile as the series is long")
     with torch.inference_mode():  # these operations are so small that their bookkeeping shows
         result = _sweep(q, noise, retained, keep_paths)
     points, log_evidence, last = result
