@@ -140,10 +140,11 @@ def _gaussian(repeats: int) -> tuple[str, str]:
         quantities = (lambda points: points, lambda mean, factor: mean)
         start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
         experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, start)
-        acceptance, factors = experiment.after(repeats)
+        count = 2 * repeats if size <= 20 else repeats // 2
+        acceptance, factors = experiment.after(count)
         after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *cells(papers))])
         if size in TABLE_3:
-            during.append([size, *_beside(experiment.during(BATCH, 100, repeats)[1][:1], [TABLE_3[size]])])
+            during.append([size, *_beside(experiment.during(BATCH, 100, count)[1][:1], [TABLE_3[size]])])
     return table(["dimension", "acceptance", *HEADINGS], after), table(["dimension", "equation 26"], during)
 
 
@@ -201,13 +202,14 @@ def _gaussian_process(repeats: int) -> str:
 
 @torch.no_grad()
 def run(quick: bool) -> str:
-    repeats, long_repeats = (20, 3) if quick else (200, 20)
-    (table_2, table_3), (table_5, table_6) = _gaussian(repeats // 2), _logistic(repeats, long_repeats)
+    repeats, long_repeats = (20, 3) if quick else (100, 10)
+    (table_2, table_3), (table_5, table_6) = _gaussian(repeats), _logistic(repeats, long_repeats)
     return f"""## Liu, Dellaportas and Titsias (2024): control variates for independent Metropolis
 
 Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over
 the coordinates. The paper's figure, from 50 repeats, follows in brackets. Ours come from {repeats} repeats
-({repeats // 2} in Tables 2 and 3), which leaves each uncertain by {2 / repeats**0.5:.0%} or more.
+(in Tables 2 and 3, {2 * repeats} up to 20 dimensions and {repeats // 2} above), which leaves each
+uncertain by about {2 / repeats**0.5:.0%}, and by more where a chain sticks in a tail.
 
 One proposal is burnt in, and the repeats go on from it. Tables 2 and 3 start where the paper's do, with
 {COLD_BURN_IN:,} updates; the others start from the warm start, with {WARM_BURN_IN}. The paper gives no
@@ -238,7 +240,7 @@ is then tiny although its error is not, and the reduction means little: read the
 
 ### Table 6: the same, during adaptation
 
-The long runs have {long_repeats} repeats.
+The long runs have only {long_repeats} repeats, so their ranges are mostly chance.
 
 {table_6}
 

@@ -46,8 +46,8 @@ def test_draws_are_right_while_the_proposal_moves_fast():
     """A state's weight left over from the last proposal, or the wrong batch's E_q, would show here."""
     options = {"chains": 512, "batch_size": 2, "batches": 100, "burn_in": 0, "learning_rate": 0.15}
     run = adaptive_imh(ivi.models.Gaussian([0.5], [[0.1]]), warm_start=False, **options)
-    early = run.draws["z"][:20, :, 0]
-    for moment, exact in ((early, 0.5), ((early - 0.5).square(), 0.1)):
+    draws = run.draws["z"][..., 0]
+    for moment, exact in ((draws, 0.5), ((draws - 0.5).square(), 0.1)):
         assert abs(moment.mean() - exact) < 4 * moment.mean(0).std() / 512**0.5
     summary = run.summary(estimator="control_variate")
     assert abs(summary["mean"].item() - 0.5) < 4 * summary["mcse"].item() < 0.01
