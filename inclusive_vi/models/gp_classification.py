@@ -98,11 +98,15 @@ class GPClassification(Model):
         left_open = (1 - loadings.square().sum(-1, keepdim=True)).clamp_min(0)
         return loadings * (self.amplitude**-2 + left_open).rsqrt()
 
+    def _score(self, z: Values, data: Batch) -> Tensor:
+        # As a one-row matrix, which vmap turns into one product and not a batch of them.
+        return (z["weights"][None] @ self.design(data["x"]).mT)[0]
+
     def predictive(self, z: Values, data: Batch) -> Distribution:
-        return Bernoulli(probs=torch.special.ndtr(z["weights"] @ self.design(data["x"]).mT))
+        return Bernoulli(probs=torch.special.ndtr(self._score(z, data)))
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        return log_normal_cdf(z["weights"] @ self.design(data["x"]).mT * (2 * data["y"].to(self.basis) - 1))
+        return log_normal_cdf(self._score(z, data) * (2 * data["y"].to(self.basis) - 1))
 
     def check(self, data: Batch) -> None:
         require_finite(data, "x", "y")

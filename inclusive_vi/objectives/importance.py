@@ -81,14 +81,19 @@ class ImportanceObjective(Objective):
         with torch.set_grad_enabled(self.pathwise and torch.is_grad_enabled()):
             points, log_q = q.draw(noise["draws"])
         slope = None
-        if self.pathwise and not target.learns:
+        one_pass = target.learns and target.model.always_finite and not self.pathwise
+        if one_pass:
+            log_p = log_density(points)
+        elif self.pathwise and not target.learns:
             log_p, slope = value_and_gradient(log_density, points)
         else:
             with torch.no_grad():
                 log_p = log_density(points)
-        weights = Weights(log_p - log_q.detach())
+        weights = Weights((log_p - log_q).detach())
         loss, push = self.terms(q, points, log_q, weights)
-        if target.learns:
+        if one_pass:
+            loss = loss - (weights.normalised * log_p).sum(0).mean()
+        elif target.learns:
             loss = loss + _model_loss(target, batch, points, weights.normalised, push)
         elif push is not None and slope is not None:
             # A rejected draw's slope may be NaN, which a weight of zero would not cancel.

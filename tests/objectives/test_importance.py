@@ -234,3 +234,19 @@ def test_the_hmc_update_has_no_bias_however_few_the_draws():
         loss, state, _ = parts("hamiltonian", state, {}, noise)
     found = torch.cat(torch.autograd.grad(loss, [family.loc, family.log_scale]))
     assert found.tolist() == pytest.approx([-0.5, 1 - 0.49 - 0.25], abs=4 / 4000**0.5)
+
+
+@every_objective
+@pytest.mark.parametrize("per_row", [False, True])
+def test_the_promise_of_a_finite_density_leaves_the_gradient_alone(make, per_row):
+    found = []
+    for promise in (False, True):
+        model = Noisy(per_row)
+        model.always_finite = promise
+        found.append(gradients(build(model, make(draws=8), {"y": Y}), {"y": Y}, repeats=2))
+    torch.testing.assert_close(*found)
+
+
+def test_a_target_without_data_can_be_learned_by_sleep_alone():
+    parts = build(Gaussian([0.5], [[0.49]]), RWS(wake=False, draws=4000))
+    assert_agree(gradients(parts, repeats=20), loc=-0.5, log_scale=1 - 0.49 - 0.25)
