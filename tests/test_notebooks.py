@@ -11,6 +11,8 @@ ROOT = Path(__file__).parent.parent
 #: For each notebook, what its text claims, checked after its last cell.
 CLAIMS = {
     "1-quick-start": """
+import sys
+assert not {"matplotlib.pyplot", "pyro"} & sys.modules.keys()  # its figure showed without choosing a backend
 assert posterior.diagnostics().trusted and robust.diagnostics().trusted
 assert abs(robust.summary()["mean"][:2] - [1, 2]).max() < 0.25
 """,

@@ -5,8 +5,8 @@ import torch
 
 import inclusive_vi as ivi
 from benchmarks.reference_posteriors import read, reference_errors
+from inclusive_vi import from_pyro
 from inclusive_vi.models.examination import settle_batching
-from inclusive_vi.models.pyro_bridge import from_pyro
 from inclusive_vi.models.rows import Rows, Schema
 from inclusive_vi.models.target import Target
 from inclusive_vi.randomness import Noise

@@ -8,7 +8,6 @@ from scipy.stats import norm
 
 import inclusive_vi as ivi
 from inclusive_vi.models import LinearRegression
-from inclusive_vi.models.pyro_bridge import from_pyro
 from inclusive_vi.posterior import arviz_export
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing")
@@ -91,7 +90,7 @@ def test_a_pyro_model_brings_its_observed_and_deterministic_sites():
             pyro.sample("y", pyro.distributions.Normal(x @ beta, 1.0), obs=y)
 
     x, y = torch.tensor(np.vstack([X, X[:1]])), torch.tensor([*Y, np.nan])
-    exported = ivi.fit(from_pyro(program, x, y), compile=False).to_arviz()
+    exported = ivi.fit(ivi.from_pyro(program, x, y), compile=False).to_arviz()
     assert np.allclose(exported.posterior["total"], exported.posterior["beta"].sum("beta_dim_0"))
     assert np.array_equal(exported.observed_data["y"], Y)
     assert elpd(exported) == pytest.approx(exact_leave_one_out(), abs=0.1)

@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -46,12 +44,6 @@ def test_plot_draws_the_summarys_intervals_and_names_as_they_are_spelled():
     ends = np.array(intervals.collections[0].get_segments())[..., 0]
     assert ends == pytest.approx(posterior.summary()[["q05", "q95"]].to_numpy())
     assert [axes.lines[0].get_xdata()[0] for axes in marginals] == pytest.approx([-3, 5], abs=0.1)
-
-
-def test_neither_pyplot_nor_pyro_is_imported():
-    code = "import sys, inclusive_vi.posterior.report; "
-    code += "sys.exit('matplotlib.pyplot' in sys.modules or 'pyro' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("names", [[f"f[{i}]" for i in range(2500)], [f"site{i}" for i in range(2500)]])
