@@ -1,0 +1,22 @@
+# Logistic regression on 50,000 rows of Covertype, by minibatches (Jankowiak and Phan, 2022, section 7.3).
+model:
+  model: LogisticRegression
+  family: FullRankGaussian
+  objective:
+    class_path: SLDAIS
+    init_args:
+      steps: 8
+      surrogate_rows: 256
+      batch_size: 256
+      surrogate: coreset  # what is not Gaussian here comes from a few rows of rare soil types
+  learning_rate: 0.003
+  patience: 5000  # the annealing improves far more slowly than a Gaussian settles
+  stop: false
+  correction: imh  # HMC on all rows would take longer than the training
+  compile: true
+data:
+  path: covtype.csv.gz
+  target: lodgepole_pine
+  train_rows: 50000
+trainer:
+  max_steps: 25000
