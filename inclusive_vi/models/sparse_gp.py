@@ -82,7 +82,7 @@ class SparseGP(Model):
         cross = squared_exponential(inducing, (data["x"] - self.origin) / self.spread, lengths)
         loadings = torch.linalg.solve_triangular(root, cross, upper=False)
         left_open = (1 - loadings.square().sum(0)).clamp_min(jitter).sqrt()
-        return self.log_amplitude.exp() * ((z["weights"] @ loadings)[:, None] + left_open[:, None] * self.nodes)
+        return self.log_amplitude.exp() * ((z["weights"][None] @ loadings).mT + left_open[:, None] * self.nodes)
 
     def check(self, data: Batch) -> None:
         require_finite(data, "x", "y")

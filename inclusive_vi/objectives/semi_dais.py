@@ -61,6 +61,9 @@ class SemiDAIS(Annealed):
         self.shift = nn.Parameter(torch.zeros(target.row_space.size))
         self.log_stretch = nn.Parameter(torch.zeros(target.row_space.size))
 
+    def patience(self, target: Target, family: Family) -> int:
+        return max(family.patience, 300)  # a row's gain is small beside its noise, so the annealing learns slowly
+
     def shapes_for(self, draws: int, target: Target, family: Family, rows: int) -> Shapes:
         shape = (draws, rows, target.row_space.size)
         return {"shared": (draws, family.noise_size), "start": shape, "momentum": (self.steps, *shape)}

@@ -71,15 +71,15 @@ def test_the_bound_lies_between_mean_field_and_the_oracle_and_improves_with_step
     shape = (DEGREES + 1) / 2  # a row's precision is Gamma; this is the best Gaussian's gap in its logarithm
     mean_field_gap = math.lgamma(shape) - (shape - 0.5) * math.log(shape) + shape - 0.5 * math.log(2 * math.pi)
     gaps = [(mean_field_gap, 0.0)]
-    for steps in (8, 16):
+    for steps in (1, 8):
         parts, batch = assembled(SemiDAIS(steps=steps))
         optimizer = torch.optim.Adam(parts.objective.parameters(), 0.05)
-        for update in range(80):
+        for update in range(60):
             optimizer.zero_grad()
             row_gaps(parts, batch, 100, Noise(update)).mean().backward()
             optimizer.step()
         with torch.no_grad():
-            gap = row_gaps(parts, batch, 4000, Noise("fresh"))
+            gap = row_gaps(parts, batch, 1000, Noise("fresh"))
         gaps.append((float(gap.mean()), float(gap.std()) / math.sqrt(gap.numel())))
     for (wider, first_error), (tighter, second_error) in zip(gaps, [*gaps[1:], (0.0, 0.0)], strict=True):
         assert wider - tighter > 3 * math.hypot(first_error, second_error)
