@@ -15,12 +15,20 @@ def run(quick: bool) -> str:
     )
     problems = [
         ("precipitation", rain, SparseGPRegression, 64, "127.3, 0.014"),
-        ("Covertype", covtype(1000 if quick else 50_000), SparseGPClassification, 32, "616.6 with 128 points"),
+        (
+            "Covertype",
+            covtype(1000 if quick else 50_000),
+            SparseGPClassification,
+            32,
+            "616.6 with 128 points",
+        ),
     ]
     lines = []
     for name, dataset, kind, points, paper in problems:
         gaussian = ELBO(draws=4, batch_size=128)
-        start = train(kind(inducing_points=points), dataset, None, gaussian, first, warm_start=False, learning_rate=0.02)
+        start = train(
+            kind(inducing_points=points), dataset, None, gaussian, first, warm_start=False, learning_rate=0.02
+        )
         line = [name, points]
         for objective in (gaussian, SLDAIS(steps=4, batch_size=128, draws=4)):
             options = {"start_from": start, "learning_rate": 0.003}
@@ -31,10 +39,10 @@ def run(quick: bool) -> str:
     header = ["data", "inducing points", "Gaussian", "SL-DAIS", "paper's gain in ELBO, test log likelihood"]
     return f"""## Sparse Gaussian processes (Jankowiak and Phan, 2022)
 
-A full-rank Gaussian is trained for {first:,} updates with the kernel and inducing points; it and SL-DAIS (K = 4, 256
-surrogate rows) then each go on from there for {second} more, on minibatches of 128. Each cell is the ELBO on all training rows
-with its Monte Carlo error, then the test log likelihood per row. One split, and far short of the paper's 300,000
-updates, so neither has converged. The precipitation table (1,720 North American stations) is not the paper's. The
-paper's 128 and 256 inducing points were not run.
+A full-rank Gaussian is trained for {first:,} updates with the kernel and inducing points; it and SL-DAIS (K
+= 4, 256 surrogate rows) then each go on from there for {second} more, on minibatches of 128. Each cell is
+the ELBO on all training rows with its Monte Carlo error, then the test log likelihood per row. One split,
+and far short of the paper's 300,000 updates, so neither has converged. The precipitation table (1,720 North
+American stations) is not the paper's. The paper's 128 and 256 inducing points were not run.
 
 {table(header, lines)}"""

@@ -1,4 +1,4 @@
-"""Logistic regression on Covertype: the ranking of section 7.3, the surrogates of 7.1 and the imbalance of 7.2."""
+"""Logistic regression on Covertype: the ranking (7.3), the surrogates (7.1) and class imbalance (7.2)."""
 
 from typing import Any
 
@@ -54,7 +54,9 @@ def run(quick: bool) -> str:
     for name, family, objective, rank in METHODS:
         posterior = fitted(family, objective)
         bounds[name], points = elbo_and_draws(posterior, draws // 4 if type(objective) is DAIS else draws)
-        ranking.append([name, with_error(bounds[name]), f"{held_out(posterior, points[:250]).mean():.4f}", rank])
+        ranking.append(
+            [name, with_error(bounds[name]), f"{held_out(posterior, points[:250]).mean():.4f}", rank]
+        )
     baseline = float(bounds["MF, all rows in each update"].mean())
     surrogates = [["RAND", with_error(bounds["SL-DAIS-MF"], baseline), "214.2"]]
     for name, options, paper in SURROGATES:
@@ -62,18 +64,19 @@ def run(quick: bool) -> str:
         surrogates.append([name, with_error(bound, baseline), paper])
     return f"""## DAIS on logistic regression (Jankowiak and Phan, 2022)
 
-The first {rows:,} rows of Covertype (lodgepole pine against the rest), K = 8, 256 surrogate rows, minibatches of
-256, 8 draws an update. Much shortened: one run of {updates} updates from a common warm start, where the paper has
-300,000 from a cold one, several repeats and five data sets. The ELBO is on all training rows; ± is the Monte Carlo
-error of {draws:,} draws, not a spread between runs. NS-DAIS and SL-DAIS score their minibatch with the anchor's control
-variate, which MF and MVN lack. The paper's flow, its full DAIS with K = 8 and its MCMC baselines were not run.
+The first {rows:,} rows of Covertype (lodgepole pine against the rest), K = 8, 256 surrogate rows,
+minibatches of 256, 8 draws an update. Much shortened: one run of {updates} updates from a common warm
+start, where the paper has 300,000 from a cold one, several repeats and five data sets. The ELBO is on all
+training rows; ± is the Monte Carlo error of {draws:,} draws, not a spread between runs. NS-DAIS and SL-DAIS
+score their minibatch with the anchor's control variate, which MF and MVN lack. The paper's flow, its full
+DAIS with K = 8 and its MCMC baselines were not run.
 
 {table(["method", "ELBO", "test log likelihood", "paper's rank"], ranking)}
 
-Surrogates on the mean-field base, as gains in nats over mean-field on all rows. The paper's gains are on Higgs, so
-only their order compares. The anchor gives every surrogate the right gradient and curvature, which leaves the
-choice of rows little to do. The coreset here is by sensitivity under q, not that of Huggins et al.; the neural
-surrogate is not implemented.
+Surrogates on the mean-field base, as gains in nats over mean-field on all rows. The paper's gains are on
+Higgs, so only their order compares. The anchor gives every surrogate the right gradient and curvature,
+which leaves the choice of rows little to do. The coreset here is by sensitivity under q, not that of
+Huggins et al.; the neural surrogate is not implemented.
 
 {table(["surrogate", "gain", "paper (Higgs)"], surrogates)}
 
@@ -91,7 +94,15 @@ def _imbalance(dataset: Dataset, updates: int, draws: int) -> str:
         exact = train(LogisticRegression(), skewed, FULL_RANK, ELBO(draws=8), updates // 4)
         start = train(LogisticRegression(), skewed, MEAN_FIELD, ELBO(), 0)
         fits = [
-            train(LogisticRegression(), skewed, MEAN_FIELD, objective, updates, start_from=start, learning_rate=0.03)
+            train(
+                LogisticRegression(),
+                skewed,
+                MEAN_FIELD,
+                objective,
+                updates,
+                start_from=start,
+                learning_rate=0.03,
+            )
             for objective in (NSDAIS(), SLDAIS())
         ]
         line = [f"{ratio}:1"]
@@ -100,8 +111,9 @@ def _imbalance(dataset: Dataset, updates: int, draws: int) -> str:
             right = (held_out(posterior, points[:250]).exp() > 0.5).double().mean()
             line.append(f"{with_error(bound)}; {right:.2%}")
         lines.append(line)
-    return f"""Class imbalance: the ten numeric features, with pine rows thinned; {updates} updates on a mean-field base.
-Each cell is the ELBO, then the test accuracy on the rare class. The paper (on SUSY, as a figure) finds SL-DAIS more
-accurate than NS-DAIS, by more as the imbalance grows.
+    return f"""\
+Class imbalance: the ten numeric features, with pine rows thinned; {updates} updates on a mean-field base.
+Each cell is the ELBO, then the test accuracy on the rare class. The paper (on SUSY, as a figure) finds
+SL-DAIS more accurate than NS-DAIS, by more as the imbalance grows.
 
 {table(["imbalance", "NS-DAIS", "SL-DAIS", "full-rank Gaussian on all rows"], lines)}"""

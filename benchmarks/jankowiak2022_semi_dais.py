@@ -21,7 +21,11 @@ PAPER = {"pol": ("91.4", "186.3", "360.2"), "elevators": ("136.4", "366.8", "758
 
 def mean_field(oracle: Posterior, iterations: int, draws: int) -> float:
     """The best ELBO with a Gaussian for each row's log precision too; those have a closed form."""
-    family, target, data = copy.deepcopy(oracle.approximation.family), oracle.target, oracle.dataset.train.take()
+    family, target, data = (
+        copy.deepcopy(oracle.approximation.family),
+        oracle.target,
+        oracle.dataset.train.take(),
+    )
 
     def elbo(white: Tensor) -> Tensor:
         points, log_q = family().draw(white)
@@ -70,16 +74,27 @@ def run(quick: bool) -> str:
         baseline, bounds = mean_field(oracle, draws, 4 * draws), []
         for steps in (8, 16):
             objective, options = SemiDAIS(steps=steps, batch_size=256, draws=8), {"learning_rate": 0.05}
-            fit = train(RobustRegression(scale_mixture=True), dataset, FAMILY, objective, updates, start_from=oracle, **options)
+            fit = train(
+                RobustRegression(scale_mixture=True),
+                dataset,
+                FAMILY,
+                objective,
+                updates,
+                start_from=oracle,
+                **options,
+            )
             bounds.append(semi_dais_bound(fit, draws))
         bounds.append(elbo_and_draws(oracle, 10 * draws)[0])
-        cells = [f"{with_error(bound, baseline)} ({theirs})" for bound, theirs in zip(bounds, paper, strict=True)]
+        cells = [
+            f"{with_error(bound, baseline)} ({theirs})" for bound, theirs in zip(bounds, paper, strict=True)
+        ]
         lines.append([name, f"{baseline:.1f}", *cells])
     return f"""## Semi-DAIS (Jankowiak and Phan, 2022, Table 5)
 
-Student-t regression written with a Gamma precision for each row, on all rows, with a mean-field Gaussian for the
-shared latents. Figures are gains in ELBO over the fully mean-field optimum, with the paper's in brackets. The oracle
-integrates the precisions out. Semi-DAIS is one run of {updates} updates from the oracle's fit, on minibatches of 256; ± is
-the Monte Carlo error. The paper has ten runs of 300,000 updates, and does not state its priors.
+Student-t regression written with a Gamma precision for each row, on all rows, with a mean-field Gaussian
+for the shared latents. Figures are gains in ELBO over the fully mean-field optimum, with the paper's in
+brackets. The oracle integrates the precisions out. Semi-DAIS is one run of {updates} updates from the
+oracle's fit, on minibatches of 256; ± is the Monte Carlo error. The paper has ten runs of 300,000 updates,
+and does not state its priors.
 
 {table(["data", "mean-field ELBO", "Semi-DAIS, K = 8", "Semi-DAIS, K = 16", "oracle"], lines)}"""

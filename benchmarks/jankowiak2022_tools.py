@@ -22,7 +22,9 @@ def covtype(rows: int = 50_000) -> Dataset:
     return as_dataset(ivi.Table("covtype.csv.gz", target="lodgepole_pine", train_rows=rows))
 
 
-def train(model: Any, dataset: Dataset, family: Any, objective: Any, updates: int, **options: Any) -> Posterior:
+def train(
+    model: Any, dataset: Dataset, family: Any, objective: Any, updates: int, **options: Any
+) -> Posterior:
     """Exactly this many updates, and no correction: the paper compares approximations as they are."""
     defaults = {"stop": False, "compile": False, "patience": max(2, updates // 4)}
     chosen = FitOptions(max_steps=updates, **defaults | options)

@@ -1,4 +1,4 @@
-"""How the cost of a default fit grows with the rows. Each size runs in a process of its own, for its peak memory."""
+"""How the cost of a default fit grows with the rows. A process for each size gives its peak memory."""
 
 import multiprocessing
 import resource
@@ -64,11 +64,20 @@ def run(quick: bool) -> str:
         ]
         for rows, result in zip(sizes, results, strict=True)
     ]
-    header = ["rows", "an update (µs)", "growth", "start (s)", "correction (s)", "data (MB)", "peak memory (MB)"]
+    header = [
+        "rows",
+        "an update (µs)",
+        "growth",
+        "start (s)",
+        "correction (s)",
+        "data (MB)",
+        "peak memory (MB)",
+    ]
     return f"""## Large tables
 
-Logistic regression on {FEATURES} synthetic features with no objective named, which selects SL-DAIS; {updates:,}
-{"eager" if quick else "compiled"} updates through the Trainer, one run for each size. "Start" is the warm start, the anchor and the
-choice of surrogate rows. It and the correction read every row; an update does not.
+Logistic regression on {FEATURES} synthetic features with no objective named, which selects SL-DAIS;
+{updates:,} {"eager" if quick else "compiled"} updates through the Trainer, one run for each size. "Start"
+is the warm start, the anchor and the choice of surrogate rows. It and the correction read every row; an
+update does not.
 
 {table(header, lines)}"""

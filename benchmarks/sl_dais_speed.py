@@ -19,7 +19,9 @@ ROWS_USED = 256  # in the surrogate, and in a minibatch
 RATE = 0.001  # the paper's
 
 
-def numpyro_fit(x: Any, y: Any, base: str, steps: int, updates: int, draws: int) -> tuple[float, float, Tensor]:
+def numpyro_fit(
+    x: Any, y: Any, base: str, steps: int, updates: int, draws: int
+) -> tuple[float, float, Tensor]:
     """Seconds to compile, seconds an update, and each draw's bound on all rows."""
     import jax
     import jax.numpy as jnp
@@ -54,7 +56,9 @@ def numpyro_fit(x: Any, y: Any, base: str, steps: int, updates: int, draws: int)
         model, surrogate, K=steps, base_dist=base, eta_init=1e-3, eta_max=0.25, init_loc_fn=init_to_median
     )
     # The paper's schedule: a tenth of the rate after each third of the run.
-    svi = SVI(model, guide, numpyro.optim.Adam(lambda step: RATE * 0.1 ** (3 * step // updates)), Trace_ELBO())
+    svi = SVI(
+        model, guide, numpyro.optim.Adam(lambda step: RATE * 0.1 ** (3 * step // updates)), Trace_ELBO()
+    )
     state = svi.init(jax.random.PRNGKey(0), x, y)
 
     def scan(state: Any, x: Any, y: Any) -> Any:
@@ -89,9 +93,10 @@ def run(quick: bool) -> str:
     header = ["base", "library", "compiling (s)", "an update (µs)", "rate, NumPyro = 1", "ELBO"]
     return f"""## SL-DAIS beside NumPyro
 
-Logistic regression on {rows:,} rows of Covertype: K = {steps}, {ROWS_USED} random surrogate rows, minibatches of {ROWS_USED}, one draw,
-float64, {updates:,} updates, one run each. Ours goes through the Trainer with its default logging, and its compiling time includes
-the first stretch of updates; NumPyro's `AutoSurrogateLikelihoodDAIS` runs inside `lax.scan` with the paper's schedule.
-The ELBO is on all rows, ± its Monte Carlo error. Our warm start is not counted among the updates.
+Logistic regression on {rows:,} rows of Covertype: K = {steps}, {ROWS_USED} random surrogate rows,
+minibatches of {ROWS_USED}, one draw, float64, {updates:,} updates, one run each. Ours goes through the
+Trainer with its default logging, and its compiling time includes the first stretch of updates; NumPyro's
+`AutoSurrogateLikelihoodDAIS` runs inside `lax.scan` with the paper's schedule. The ELBO is on all rows, ±
+its Monte Carlo error. Our warm start is not counted among the updates.
 
 {table(header, lines)}"""

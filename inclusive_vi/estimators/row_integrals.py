@@ -60,7 +60,7 @@ def evaluations(size: int) -> int:
 
 
 def weighted_nodes(density: RowDensity, origin: Tensor, noise: Noise | None) -> tuple[Tensor, Tensor]:
-    """Points (nodes, draws, rows, size), and log weights whose exponentials sum, without bias, to the integral.
+    """Points (nodes, draws, rows, size), and log weights whose exponentials sum to the integral, unbiased.
 
     The nodes are a randomly shifted Latin lattice under a logistic density. In one dimension that is the
     trapezoid rule, whose error is small enough to be multiplied over thousands of rows. Without

@@ -59,7 +59,9 @@ class RobustRegression(LinearRegression):
     ) -> None:
         super().__init__(prior_scale=prior_scale, intercept=intercept)
         if degrees_of_freedom is not None and not FEWEST_DEGREES < degrees_of_freedom < math.inf:
-            raise InclusiveVIError(f"degrees_of_freedom must be a number above 2, not {degrees_of_freedom!r}.")
+            raise InclusiveVIError(
+                f"degrees_of_freedom must be a number above 2, not {degrees_of_freedom!r}."
+            )
         self.degrees_of_freedom, self.scale_mixture = degrees_of_freedom, scale_mixture
 
     def latents(self, schema: Schema) -> dict[str, Latent]:
@@ -71,7 +73,11 @@ class RobustRegression(LinearRegression):
         return latents
 
     def degrees(self, z: Values) -> Tensor:
-        return z["nu"] if self.degrees_of_freedom is None else torch.full_like(self.scale, self.degrees_of_freedom)
+        return (
+            z["nu"]
+            if self.degrees_of_freedom is None
+            else torch.full_like(self.scale, self.degrees_of_freedom)
+        )
 
     def log_prior(self, z: Values) -> Tensor:
         if self.degrees_of_freedom is not None:

@@ -78,18 +78,22 @@ class SparseGP(Model):
         inducing, lengths = self.centres + _MOVE_SCALE * self.moves, self.log_length_scales.exp()
         jitter = 1e-6 if inducing.dtype == torch.float64 else 1e-3
         identity = torch.eye(len(inducing), dtype=inducing.dtype, device=inducing.device)
-        root = torch.linalg.cholesky_ex(squared_exponential(inducing, inducing, lengths) + jitter * identity).L
+        root = torch.linalg.cholesky_ex(
+            squared_exponential(inducing, inducing, lengths) + jitter * identity
+        ).L
         cross = squared_exponential(inducing, (data["x"] - self.origin) / self.spread, lengths)
         loadings = torch.linalg.solve_triangular(root, cross, upper=False)
         left_open = (1 - loadings.square().sum(0)).clamp_min(jitter).sqrt()
-        return self.log_amplitude.exp() * ((z["weights"][None] @ loadings).mT + left_open[:, None] * self.nodes)
+        return self.log_amplitude.exp() * (
+            (z["weights"][None] @ loadings).mT + left_open[:, None] * self.nodes
+        )
 
     def check(self, data: Batch) -> None:
         require_finite(data, "x", "y")
 
 
 class SparseGPClassification(SparseGP):
-    """P(y = 1) = sigmoid(f(x)), where f is a sparse Gaussian process whose kernel and inducing points are learned.
+    """P(y = 1) = sigmoid(f(x)), for a sparse Gaussian process f with learned kernel and inducing points.
 
     Args:
         inducing_points: How many; they start at k-means centres.

@@ -42,7 +42,9 @@ class Anchor(nn.Module):
             self.register_buffer(name, torch.zeros(size))
         for name in ("value", "strength"):
             self.register_buffer(name, torch.zeros(()))
-        self.register_buffer("curvature", torch.zeros(size, size) if wanted and curved and size <= DENSE_LIMIT else None)
+        self.register_buffer(
+            "curvature", torch.zeros(size, size) if wanted and curved and size <= DENSE_LIMIT else None
+        )
 
     @torch.no_grad()
     def drop(self, target: Target, family: Family, rows: Rows, subset: int) -> None:

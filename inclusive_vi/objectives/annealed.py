@@ -98,6 +98,20 @@ class Annealed(Objective):
         step_size, _, energy = next(trial for trial in trials if trial[1] >= best - 1)
         self.annealer.set_step_size(self.step_size or step_size / 2)
         self.annealer.energy_limit.fill_(_DIVERGENCE * max(energy, self.annealer.size))
+        self._require_second_derivatives(target, family, batch, noise)
+
+    @torch.enable_grad()
+    def _require_second_derivatives(self, target: Target, family: Family, batch: Batch, noise: Noise) -> None:
+        bound = self.bound(
+            target, family, batch, self.noise_for(1, target, family, count_rows(batch), noise)
+        )[0]
+        try:
+            torch.autograd.grad(bound.sum(), self.annealer.log_mass)
+        except RuntimeError as error:
+            raise InclusiveVIError(
+                f"{type(self).__name__} needs the model's second derivatives, and torch said: "
+                f"{str(error).splitlines()[0][:200]} Use MSC, or ELBO with a batch_size for a large table."
+            ) from error
 
     def trajectories(self, target: Target, family: Family, rows: Rows, count: int, noise: Noise) -> Path:
         """Independent trajectories of shared latents."""
@@ -121,7 +135,7 @@ class Annealed(Objective):
         return torch.cat(points), torch.cat(log_proposal)
 
     def settled(self, path: Path) -> tuple[Tensor, Tensor]:
-        """End points and their log proposal terms. A diverged trajectory stays at its start, with no weight."""
+        """End points and their log proposal terms. A diverged one stays at its start, with no weight."""
         lost = self.annealer.diverged(path) | ~path.log_proposal.isfinite()
         return torch.where(lost[..., None], path.start, path.end), path.log_proposal.masked_fill(
             lost, math.inf
@@ -130,8 +144,8 @@ class Annealed(Objective):
     def require_rows(self, target: Target, rows: Rows) -> None:
         if rows.count != target.schema.rows:
             raise InclusiveVIError(
-                f"{type(self).__name__} steers its draws by the training rows: load with ivi.load(path, data=...). "
-                "SLDAIS needs no data to draw."
+                f"{type(self).__name__} steers its draws by the training rows: load with "
+                "ivi.load(path, data=...). SLDAIS needs no data to draw."
             )
 
     def require_shared_rows(self, target: Target) -> None:
@@ -139,6 +153,6 @@ class Annealed(Objective):
         self.refuse_structures(target)
         if target.structure == "per_row" or not target.schema.rows:
             raise InclusiveVIError(
-                f"{type(self).__name__} is for latents that all rows of an ivi.Model's data share. Use DAIS for "
-                "a bare log density or for per-row latents."
+                f"{type(self).__name__} is for latents that all rows of an ivi.Model's data share. "
+                "Use DAIS for a bare log density or for per-row latents."
             )

@@ -71,7 +71,7 @@ class DAIS(Annealed):
     def draw_rows(
         self, target: Target, family: Family, batch: Batch, count: int, noise: Noise
     ) -> tuple[Tensor, Tensor]:
-        """`draw` for per-row latents: points (count, rows, size) and their log proposal terms (count, rows)."""
+        """`draw` for per-row latents: points (count, rows, size) and log proposal terms (count, rows)."""
         with torch.inference_mode(False), torch.no_grad():
             batch = {name: tensor.clone() for name, tensor in batch.items()}  # out of inference mode
             drawn = self.noise_for(count, target, family, count_rows(batch), noise)

@@ -50,11 +50,13 @@ class SemiDAIS(Annealed):
     def setup(self, target: Target, family: Family) -> None:
         if target.structure != "mixed":
             raise InclusiveVIError(
-                "SemiDAIS is for a model with both shared and per-row latents. Use DAIS, or SLDAIS for a large table."
+                "SemiDAIS is for a model with both shared and per-row latents. "
+                "Use DAIS, or SLDAIS for a large table."
             )
         if target.row_space.discrete:
             raise InclusiveVIError(
-                "SemiDAIS needs continuous per-row latents. Sum discrete ones out in log_likelihood, with logsumexp."
+                "SemiDAIS needs continuous per-row latents. "
+                "Sum discrete ones out in log_likelihood, with logsumexp."
             )
         super().setup(target, family)
         self.draws = self.chosen_draws or (1 if target.batcher.looped else 4)
@@ -62,7 +64,9 @@ class SemiDAIS(Annealed):
         self.log_stretch = nn.Parameter(torch.zeros(target.row_space.size))
 
     def patience(self, target: Target, family: Family) -> int:
-        return max(family.patience, 300)  # a row's gain is small beside its noise, so the annealing learns slowly
+        return max(
+            family.patience, 300
+        )  # a row's gain is small beside its noise, so the annealing learns slowly
 
     def shapes_for(self, draws: int, target: Target, family: Family, rows: int) -> Shapes:
         shape = (draws, rows, target.row_space.size)

@@ -75,13 +75,14 @@ class SLDAIS(Annealed):
         schema = target.schema
         if self.surrogate_rows > schema.rows:
             warn(
-                f"surrogate_rows {self.surrogate_rows:,} is more than the {schema.rows:,} rows; all rows are used."
+                f"surrogate_rows {self.surrogate_rows:,} is more than the {schema.rows:,} rows; "
+                "all rows are used."
             )
             self.surrogate_rows = schema.rows
         if self.kind.endswith("kmeans") and len(schema.shapes.get("x", ())) == 0:
             raise InclusiveVIError(
-                "A k-means surrogate clusters the features 'x', of shape (rows, features), which this data lacks. "
-                "Use surrogate 'random' or 'coreset'."
+                "A k-means surrogate clusters the features 'x', of shape (rows, features), which this "
+                "data lacks. Use surrogate 'random' or 'coreset'."
             )
         self.anchor = Anchor(target, self.anchored, curved=True)
         self.surrogate = Surrogate(

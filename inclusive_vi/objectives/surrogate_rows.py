@@ -64,7 +64,7 @@ def sample_rows(
 def sensitivity(
     target: Target, base: Density, white: Tensor, rows: Rows, curved: bool, noise: Noise
 ) -> Importance:
-    """How much a row's log likelihood varies over the base, as in Hilbert coresets (Campbell and Broderick, 2019).
+    """How much a row's log likelihood varies over the base (after Campbell and Broderick, 2019).
 
     With `curved`, the linear part is left out, since an anchor supplies it.
     """

@@ -1,9 +1,9 @@
 """The posterior of shared latents together with per-row ones."""
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from math import ceil, nan
 from typing import Any
 
 import torch
@@ -48,7 +48,9 @@ class MixedPosterior(SharedPosterior):
     chunk_rows = 256
 
     @torch.no_grad()
-    def sample_rows(self, data: Any = None, count: int = 200, *, correct: bool = True, seed: int = 0) -> Values:
+    def sample_rows(
+        self, data: Any = None, count: int = 200, *, correct: bool = True, seed: int = 0
+    ) -> Values:
         """Joint draws of the shared latents, (count, *shape), and of the rows' own, (count, rows, *shape).
 
         Args:
@@ -65,7 +67,9 @@ class MixedPosterior(SharedPosterior):
         if data is None:
             batches = self.dataset.train.chunks(self.chunk_rows)
         else:
-            batches = (self._checked(rows) for _, rows in new_batches(data, self.dataset.layout, self.chunk_rows))
+            batches = (
+                self._checked(rows) for _, rows in new_batches(data, self.dataset.layout, self.chunk_rows)
+            )
         noise = self.noise("rows", seed)
         values = self._sample(count, correct, noise)
         shared = self.target.space.unconstrain(values)
@@ -89,7 +93,11 @@ class MixedPosterior(SharedPosterior):
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
         noise = self.noise("held out")
-        shared = self._predictive_draws[:_PREDICTIVE_DRAWS] if self.results else self._own_draws(_GLANCE_DRAWS, noise)
+        shared = (
+            self._predictive_draws[:_PREDICTIVE_DRAWS]
+            if self.results
+            else self._own_draws(_GLANCE_DRAWS, noise)
+        )
         density = Weights(self._log_likelihood(shared, batch, noise)).log_mean
         if not self.model.defines("predictive"):
             return density, None
@@ -104,7 +112,7 @@ class MixedPosterior(SharedPosterior):
         return prediction_columns(target, points, batch, centre, scale)
 
     def _with_unseen_rows(self, shared: Tensor, batch: Batch, noise: Noise) -> tuple[Any, Tensor]:
-        """A target that takes the rows' latents for shared ones, and points with those drawn from their prior."""
+        """A target that takes the rows' latents for shared ones, and points with those from their prior."""
         target, space, rows = self.target, self.target.row_space, count_rows(batch)
 
         def from_prior(piece: Tensor, batch: Batch) -> Tensor:
@@ -118,9 +126,13 @@ class MixedPosterior(SharedPosterior):
 
         drawn = _in_pieces(from_prior, shared, batch)
         widened = copy.copy(target)
-        stacked = {name: Latent((rows, *latent.shape), latent.support) for name, latent in space.latents.items()}
+        stacked = {
+            name: Latent((rows, *latent.shape), latent.support) for name, latent in space.latents.items()
+        }
         widened.shared_space = Space(target.space.latents | stacked)
-        return widened, torch.cat([shared, *(drawn[..., part].flatten(1) for part in space.slices.values())], 1)
+        return widened, torch.cat(
+            [shared, *(drawn[..., part].flatten(1) for part in space.slices.values())], 1
+        )
 
     @property
     def _objective(self) -> SemiDAIS:
@@ -144,7 +156,9 @@ class MixedPosterior(SharedPosterior):
 
         return _in_pieces(integrate, shared, batch)
 
-    def _weigh(self, count: int, terms: Callable[[Tensor, Batch], Tensor], noise: Noise) -> tuple[Tensor, Tensor]:
+    def _weigh(
+        self, count: int, terms: Callable[[Tensor, Batch], Tensor], noise: Noise
+    ) -> tuple[Tensor, Tensor]:
         """Draws of the family, and their log weights if `terms` gives each row's log likelihood."""
         family = self.approximation.family
         points, log_q = family().draw(noise.normal((count, family.noise_size)))
@@ -154,7 +168,7 @@ class MixedPosterior(SharedPosterior):
         return points, reject_non_finite(total)
 
     def _propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        whole = CHAINS * math.ceil(count / CHAINS)
+        whole = CHAINS * ceil(count / CHAINS)
         return self._weigh(whole, lambda points, batch: self._log_likelihood(points, batch, noise), noise)
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
@@ -167,7 +181,11 @@ class MixedPosterior(SharedPosterior):
 
     def _analyse(self) -> dict[str, Any]:
         chains, evidence, diagnostics = self._correct() if self.can_evaluate else self._unchecked()
-        return {"chains": dict(vars(chains)), "evidence": asdict(evidence), "diagnostics": asdict(diagnostics)}
+        return {
+            "chains": dict(vars(chains)),
+            "evidence": asdict(evidence),
+            "diagnostics": asdict(diagnostics),
+        }
 
     def _bound(self, noise: Noise) -> dict[str, Any]:
         """The bound that was trained, on all rows."""
@@ -177,22 +195,28 @@ class MixedPosterior(SharedPosterior):
 
         count = min(1024, max(4, _BOUND_TERMS // self.dataset.train.count))
         bounds = self._weigh(count, lambda points, batch: _in_pieces(anneal, points, batch), noise)[1]
-        return {"lower": float(bounds.mean()), "lower_error": float(bounds.std().nan_to_num(0.0)) / count**0.5}
+        return {
+            "lower": float(bounds.mean()),
+            "lower_error": float(bounds.std().nan_to_num(0.0)) / count**0.5,
+        }
 
     def _correct(self) -> Corrected:
         noise, space = self.noise("correction"), self.target.space
         bound = self._bound(noise)
-        count = min(_MOST_DRAWS, _WEIGHED_TERMS // (self.dataset.train.count * evaluations(self.target.row_space.size)))
+        count = min(
+            _MOST_DRAWS,
+            _WEIGHED_TERMS // (self.dataset.train.count * evaluations(self.target.row_space.size)),
+        )
         own = uncorrected_chains(self._own_draws(_OWN_DRAWS, noise))
         if count < _FEWEST_DRAWS:
-            message = "The table has too many rows to weigh draws on all of them: these are uncorrected and unchecked."
-            unknown = Evidence(*[math.nan] * 6, upper_supported=False, reliable=False)  # type: ignore[call-arg]
-            return Corrected(own, replace(unknown, **bound), Diagnostics(False, math.nan, math.nan, [message]))
+            message = "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
+            unknown = Evidence(nan, nan, nan, nan, nan, nan, upper_supported=False, reliable=False)
+            return Corrected(own, replace(unknown, **bound), Diagnostics(False, nan, nan, [message]))
         points, log_weights = self._propose(count, noise)
         if not log_weights.isfinite().any():
             raise InclusiveVIError(
-                "The log density was NaN or infinite at every draw from the fitted approximation. Check that each "
-                "latent has its support, and lower learning_rate."
+                "The log density was NaN or infinite at every draw from the fitted approximation. "
+                "Check that each latent has its support, and lower learning_rate."
             )
         chains = independent_chains(points, log_weights, noise)
         check, tail = check_chains(chains, space), float(pareto_k(log_weights))
@@ -207,7 +231,9 @@ class MixedPosterior(SharedPosterior):
         if problems and count < _MOST_DRAWS:
             notes.insert(0, f"Only {len(points):,} draws could be weighed on this many rows.")
         if self.correction == "hmc":
-            notes.append("HMC cannot correct a model with per-row latents, so independent Metropolis was used.")
+            notes.append(
+                "HMC cannot correct a model with per-row latents, so independent Metropolis was used."
+            )
         evidence = importance_evidence(log_weights)
         diagnostics = Diagnostics(
             not problems, tail, acceptance, problems + notes, chains.method, ess=check.ess, r_hat=check.r_hat
@@ -217,9 +243,9 @@ class MixedPosterior(SharedPosterior):
 
 def _poor_weights(tail: float, count: int, effective: float) -> str:
     return (
-        f"The weights are too uneven to correct by (k-hat {tail:.2f}; {count:,} draws are worth {effective:,.0f}), so "
-        "these are the family's own draws. Try more updates, a larger batch_size or a richer family, or integrate "
-        "the per-row latents out in the model."
+        f"The weights are too uneven to correct by (k-hat {tail:.2f}; {count:,} draws are worth "
+        f"{effective:,.0f}), so these are the family's own draws. Try more updates, a larger batch_size or a "
+        "richer family, or integrate the per-row latents out in the model."
     )
 
 

@@ -30,7 +30,8 @@ def start_from(approximation: Approximation, source: Source) -> None:
     theirs = {name: (tuple(latent["shape"]), latent["per_row"]) for name, latent in record["latents"].items()}
     if list(ours.items()) != [item for item in theirs.items() if item[0] in ours or not item[1][1]]:
         raise InclusiveVIError(
-            f"start_from has the latents {_listed(theirs)}, and this model {_listed(ours)}. They must be the same."
+            f"start_from has the latents {_listed(theirs)}, and this model {_listed(ours)}. "
+            "They must be the same."
         )
     features = record["schema"]["labels"].get("x"), target.schema.labels.get("x")
     if all(features) and features[0] != features[1]:
@@ -40,8 +41,8 @@ def start_from(approximation: Approximation, source: Source) -> None:
         stored = record["state"].get(name)
         if stored is None or stored.shape != state[name].shape:
             raise InclusiveVIError(
-                f"start_from has no '{name}' of shape {tuple(state[name].shape)}. Build the model and the family "
-                "with the same options as in that run."
+                f"start_from has no '{name}' of shape {tuple(state[name].shape)}. "
+                "Build the model and the family with the same options as in that run."
             )
         state[name] = stored
     approximation.load_state_dict(state)

@@ -11,7 +11,6 @@ from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.models import LinearRegression, LogisticRegression, ProbabilisticPCA
 from inclusive_vi.objectives import DAIS, NSDAIS, SLDAIS
-from inclusive_vi.posterior.base import base_posterior
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
@@ -86,7 +85,7 @@ def test_training_closes_most_of_the_gap_that_the_base_leaves():
     precision = torch.linalg.inv(COVARIANCE)
     best_mean_field_gap = 0.5 * float(precision.diag().log().sum() - precision.logdet())
     assert 0 < LOG_Z - posterior.evidence().lower < 0.7 * best_mean_field_gap
-    assert LOG_Z - base_posterior(posterior).evidence().lower > 0.9 * best_mean_field_gap
+    assert LOG_Z - posterior.base().evidence().lower > 0.9 * best_mean_field_gap
 
 
 @pytest.mark.parametrize("anchor", [False, True])
@@ -111,7 +110,9 @@ def test_naive_subsampling_scores_on_rows_that_did_not_steer():
     assert parts.objective.rows_per_update == 24
     noise = parts.objective.noise_for(3, parts.target, parts.family, 24, Noise("same"))
     results = [
-        parts.objective.bound(parts.target, parts.family, rows.take(torch.cat([torch.arange(16), last])), noise)
+        parts.objective.bound(
+            parts.target, parts.family, rows.take(torch.cat([torch.arange(16), last])), noise
+        )
         for last in torch.arange(ROWS).split(8)
     ]
     path = results[0][1]
@@ -124,7 +125,9 @@ def test_naive_subsampling_scores_on_rows_that_did_not_steer():
     [
         DAIS(steps=2, draws=2),
         NSDAIS(steps=2, draws=2, batch_size=10),
-        SLDAIS(steps=2, draws=2, batch_size=10, surrogate_rows=3, surrogate="learned_kmeans", two_labels=True),
+        SLDAIS(
+            steps=2, draws=2, batch_size=10, surrogate_rows=3, surrogate="learned_kmeans", two_labels=True
+        ),
     ],
 )
 def test_gradients_pass_gradcheck(objective):
@@ -139,7 +142,9 @@ def test_gradients_pass_gradcheck(objective):
         return torch.func.functional_call(parts, update.named(parameters), ("forward", {}, batch, noise)).loss
 
     parameters = update.initial_carry(0.0)["parameters"]
-    assert torch.autograd.gradcheck(loss, (parameters + 0.1 * Noise("off").normal(parameters.shape)).requires_grad_())
+    assert torch.autograd.gradcheck(
+        loss, (parameters + 0.1 * Noise("off").normal(parameters.shape)).requires_grad_()
+    )
 
 
 def test_per_row_weights_have_each_rows_evidence_as_their_mean():
@@ -154,11 +159,15 @@ def test_per_row_weights_have_each_rows_evidence_as_their_mean():
             return Normal(z["mean"], 1.0)
 
     dataset = as_dataset({"y": Y[:5] / 2})
-    parts = assemble(Means(), dataset, "GaussianEncoder", DAIS(steps=4, step_size=0.3), FitOptions(dtype="float64"))
+    parts = assemble(
+        Means(), dataset, "GaussianEncoder", DAIS(steps=4, step_size=0.3), FitOptions(dtype="float64")
+    )
     parts.objective.initialise(parts.target, parts.family, dataset.train, Noise("start"))
     batch = dataset.train.take()
     with torch.inference_mode():
-        points, log_proposal = parts.objective.draw_rows(parts.target, parts.family, batch, 8000, Noise("draws"))
+        points, log_proposal = parts.objective.draw_rows(
+            parts.target, parts.family, batch, 8000, Noise("draws")
+        )
         log_weights = parts.target.log_density(points, batch) - log_proposal
     weights = (log_weights - Normal(0.0, math.sqrt(2)).log_prob(batch["y"])).exp()
     assert ((weights.mean(0) - 1).abs() < 4 * weights.std(0) / math.sqrt(8000)).all()
@@ -179,6 +188,14 @@ def test_a_diverged_draw_is_finite_and_has_no_weight():
     assert log_weights.isneginf().all()
 
 
+def test_a_model_without_second_derivatives_is_refused():
+    def log_density(z):
+        return -torch.cdist(z["a"][None], X, p=3).square().mean()
+
+    with pytest.raises(InclusiveVIError, match="second derivatives"):
+        ivi.fit(log_density, latents={"a": ivi.Latent((2,))}, objective=DAIS(steps=2), warm_start=False)
+
+
 def test_sizes_beyond_the_data_are_clamped_with_a_note():
     with pytest.warns(InclusiveVIWarning) as notes:
         parts, _ = poorly_started(SLDAIS(steps=1))
@@ -196,7 +213,10 @@ def test_sizes_beyond_the_data_are_clamped_with_a_note():
         (lambda: poorly_started(DAIS(batch_size=8)), "use SLDAIS"),
         (lambda: poorly_started(SLDAIS(surrogate_rows=8, batch_size=8, two_labels=True)), "two classes"),
         (lambda: poorly_started("SemiDAIS"), "both shared and per-row"),
-        (lambda: ivi.fit(lambda z: -(z["a"] ** 2), latents={"a": ivi.Latent()}, objective="SLDAIS"), "Use DAIS"),
+        (
+            lambda: ivi.fit(lambda z: -(z["a"] ** 2), latents={"a": ivi.Latent()}, objective="SLDAIS"),
+            "Use DAIS",
+        ),
         (lambda: ivi.fit(ProbabilisticPCA(), {"x": X.repeat(1, 6)}, objective="NSDAIS"), "Use DAIS"),
     ],
 )

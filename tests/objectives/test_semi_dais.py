@@ -58,7 +58,11 @@ def test_the_rows_integrate_out_to_the_student_density(oracle):
 def test_the_lattice_is_unbiased_in_several_correlated_dimensions():
     covariance = torch.tensor([[4.0, 1.0], [1.0, 1.0]], dtype=torch.float64)
     normal = torch.distributions.MultivariateNormal(torch.tensor([20.0, -3.0]).double(), covariance)
-    totals = weighted_nodes(normal.log_prob, torch.zeros(1000, 1, 2).double(), Noise("nodes"))[1].logsumexp(0).exp()
+    totals = (
+        weighted_nodes(normal.log_prob, torch.zeros(1000, 1, 2).double(), Noise("nodes"))[1]
+        .logsumexp(0)
+        .exp()
+    )
     assert abs(totals.mean() - 1) < 4 * totals.std() / math.sqrt(1000) < 0.1
 
 
@@ -69,7 +73,9 @@ def row_gaps(parts, batch, draws, source):
 
 def test_the_bound_lies_between_mean_field_and_the_oracle_and_improves_with_steps():
     shape = (DEGREES + 1) / 2  # a row's precision is Gamma; this is the best Gaussian's gap in its logarithm
-    mean_field_gap = math.lgamma(shape) - (shape - 0.5) * math.log(shape) + shape - 0.5 * math.log(2 * math.pi)
+    mean_field_gap = (
+        math.lgamma(shape) - (shape - 0.5) * math.log(shape) + shape - 0.5 * math.log(2 * math.pi)
+    )
     gaps = [(mean_field_gap, 0.0)]
     for steps in (1, 8):
         parts, batch = assembled(SemiDAIS(steps=steps))
@@ -97,10 +103,14 @@ def test_gradients_through_the_rows_pass_gradcheck():
 def test_the_corrected_posterior_and_the_evidence_match_the_oracles(fitted, oracle):
     ours, theirs = fitted.summary(), oracle.summary()
     assert fitted.diagnostics().correction == "imh"
-    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * (ours["mcse"] ** 2 + theirs["mcse"] ** 2) ** 0.5).all()
+    assert (
+        (ours["mean"] - theirs["mean"]).abs() < 4 * (ours["mcse"] ** 2 + theirs["mcse"] ** 2) ** 0.5
+    ).all()
     assert ((ours["sd"] / theirs["sd"] - 1).abs() < 0.1).all()
     evidence, exact = fitted.evidence(), oracle.evidence()
-    assert abs(evidence.estimate - exact.estimate) < 4 * math.hypot(evidence.standard_error, exact.standard_error)
+    assert abs(evidence.estimate - exact.estimate) < 4 * math.hypot(
+        evidence.standard_error, exact.standard_error
+    )
     assert evidence.lower < exact.lower
 
 
@@ -117,7 +127,9 @@ def test_predictions_and_scores_match_the_oracles_after_loading(fitted, oracle, 
     loaded, batch = ivi.load(tmp_path / "fit.pt"), {"x": X[1:20], "y": Y[1:20]}
     ours, theirs = loaded.predict({"x": batch["x"]}), oracle.predict({"x": batch["x"]})
     assert (ours["mean"] - theirs["mean"]).abs().max() < 0.05
-    assert (ours["q95"] - ours["q05"]).mean() == pytest.approx((theirs["q95"] - theirs["q05"]).mean(), rel=0.08)
+    assert (ours["q95"] - ours["q05"]).mean() == pytest.approx(
+        (theirs["q95"] - theirs["q05"]).mean(), rel=0.08
+    )
     torch.testing.assert_close(loaded.score_rows(batch)[0], oracle.score_rows(batch)[0], atol=0.1, rtol=0)
     with pytest.raises(InclusiveVIError, match="needs rows"):
         loaded.sample_rows()

@@ -95,7 +95,9 @@ def test_a_coreset_finds_the_few_rows_that_alone_inform_a_coefficient():
     x = Noise("x").normal((4000, 2))
     x[3:, 1] = 0
     objective = SLDAIS(steps=1, surrogate_rows=32, surrogate="coreset")
-    parts = started(LinearRegression(noise_scale=1.0), (x, Noise("y").normal((4000,))), objective).approximation
+    parts = started(
+        LinearRegression(noise_scale=1.0), (x, Noise("y").normal((4000,))), objective
+    ).approximation
     assert (parts.objective.surrogate.batch["x"][:, 1] != 0).any()
     assert parts.objective.surrogate.weights.sum().item() == pytest.approx(4000)
 
@@ -116,7 +118,10 @@ def test_a_surrogate_learns_what_it_was_asked_to(options, moves, reweighs):
     features, weights = surrogate.batch["x"].clone(), surrogate.weights.clone()
     engine.advance(3)
     engine.snapshot()
-    assert (not surrogate.batch["x"].equal(features), not surrogate.weights.equal(weights)) == (moves, reweighs)
+    assert (not surrogate.batch["x"].equal(features), not surrogate.weights.equal(weights)) == (
+        moves,
+        reweighs,
+    )
     if options.get("two_labels"):
         assert features[:8].equal(features[8:])
         assert surrogate.batch["y"].tolist() == [0] * 8 + [1] * 8

@@ -31,7 +31,9 @@ def test_the_family_and_the_models_parameters_carry_over_to_another_objective(fi
     second = ivi.fit(model(), DATA, objective=objective, **options)
     assert first.model.moves.abs().max() > 0
     for part in ("target", "family"):
-        torch.testing.assert_close(*(getattr(fit.approximation, part).state_dict() for fit in (first, second)))
+        torch.testing.assert_close(
+            *(getattr(fit.approximation, part).state_dict() for fit in (first, second))
+        )
 
 
 @pytest.mark.parametrize(

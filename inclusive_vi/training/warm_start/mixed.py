@@ -32,7 +32,9 @@ class _Integrated(Target):
         return self.log_prior(points) + (likelihood_scale * self.log_likelihood(points, batch)).sum(-1)
 
 
-def with_rows_integrated(approximation: Approximation, rows: Rows, noise: Noise) -> tuple[Approximation, Rows]:
+def with_rows_integrated(
+    approximation: Approximation, rows: Rows, noise: Noise
+) -> tuple[Approximation, Rows]:
     """A stand-in that shares the family, and the sample of rows that it is to be given."""
     target, family, sample = approximation.target, approximation.family, subsample(rows, _MOST_ROWS, noise)
     kept = {id(target): _Integrated(target, rows.count / sample.count), id(family): family}
