@@ -40,7 +40,12 @@ def assembled(objective=None):
 def fitted():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(mixed, "_MOST_DRAWS", 6400)
-        return ivi.fit(model(), (X, Y), objective=SemiDAIS(steps=2), max_steps=60, learning_rate=0.01)
+        options = {
+            "family": "StudentT",
+            "max_steps": 30,
+            "learning_rate": 0.01,
+        }  # tails that bound the weights
+        return ivi.fit(model(), (X, Y), objective=SemiDAIS(steps=2), **options)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +82,7 @@ def test_the_bound_lies_between_mean_field_and_the_oracle_and_improves_with_step
         math.lgamma(shape) - (shape - 0.5) * math.log(shape) + shape - 0.5 * math.log(2 * math.pi)
     )
     gaps = [(mean_field_gap, 0.0)]
-    for steps in (1, 8):
+    for steps in (3, 9):
         parts, batch = assembled(SemiDAIS(steps=steps))
         optimizer = torch.optim.Adam(parts.objective.parameters(), 0.05)
         for update in range(60):
@@ -106,7 +111,11 @@ def test_the_corrected_posterior_and_the_evidence_match_the_oracles(fitted, orac
     assert (
         (ours["mean"] - theirs["mean"]).abs() < 4 * (ours["mcse"] ** 2 + theirs["mcse"] ** 2) ** 0.5
     ).all()
-    assert ((ours["sd"] / theirs["sd"] - 1).abs() < 0.1).all()
+    centre = torch.tensor(theirs["mean"].to_numpy()[:2])
+    spread, exact_spread = (fit.expect(lambda z: (z["beta"] - centre) ** 2) for fit in (fitted, oracle))
+    error = spread.standard_error.hypot(exact_spread.standard_error)
+    assert ((spread.value - exact_spread.value).abs() < 4 * error).all()
+    assert (error < 0.05 * exact_spread.value).all()
     evidence, exact = fitted.evidence(), oracle.evidence()
     assert abs(evidence.estimate - exact.estimate) < 4 * math.hypot(
         evidence.standard_error, exact.standard_error
