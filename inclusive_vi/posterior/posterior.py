@@ -161,7 +161,7 @@ class Posterior:
         write_report(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for `ivi.load`. It holds no code and no training rows."""
+        """Write a file for `ivi.load`. It holds no code, and no rows but those that a model keeps itself."""
         from inclusive_vi.posterior.storage import save
 
         self.analyse()

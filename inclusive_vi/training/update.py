@@ -63,6 +63,14 @@ class Update:
         return carry, state, statistics | outcome
 
 
+def open_window(carry: Group, rate: float) -> Group:
+    """Start a new mean of iterates. With a new rate Adam starts afresh too: its memory of the first, large
+    gradients would shrink the steps much further, and the run would seem to have settled."""
+    rate_tensor = carry["rate"].new_tensor(rate)
+    cleared = ("count",) if torch.equal(rate_tensor, carry["rate"]) else ("count", "first", "second", "steps")
+    return carry | {"rate": rate_tensor} | {name: torch.zeros_like(carry[name]) for name in cleared}
+
+
 def adam_step(carry: Group, gradient: Group, state: Group, proposed: Group) -> tuple[Group, Group, Group]:
     steps = carry["steps"] + 1
     first = carry["first"].lerp(gradient["gradient"], 1 - _FIRST_DECAY)
