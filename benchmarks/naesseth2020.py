@@ -42,7 +42,11 @@ def skew_normal(updates: int) -> str:
     }
     rows = []
     for name, (objective, optimum) in objectives.items():
-        q = Repeats(ivi.models.SkewNormal(), Dataset(), objective, 100).train_to(updates, updates // 2).family
+        q = (
+            Repeats(ivi.models.SkewNormal(), Dataset(), objective, 100, decay=True)
+            .train_to(updates, updates // 2)
+            .family
+        )
         rows.append([name, spread(q.loc[:, 0].tolist()), spread(q.log_scale[:, 0].exp().tolist()), optimum])
     return table(["method", "mean", "sd", "optimum"], rows)
 
@@ -62,14 +66,15 @@ def probit(splits: int, updates: int) -> str:
 
 def run(quick: bool) -> str:
     splits, updates = (20, 2000) if quick else (100, 10_000)
+    long_run = 16_000 if quick else 100_000
     return f"""## Markovian score climbing (Naesseth et al., 2020)
 
 The paper's plain algorithm: a mean-field q from N(0, I), Adam 0.01, no warm start, control variate or correction.
 
-Figure 1: a Gaussian fitted to the skew normal with two draws a step, averaged over the second half of {2 * updates:,}
-updates. Mean ± sd of 100 runs.
+Figure 1: a Gaussian fitted to the skew normal with two draws a step, averaged over the second half of {long_run:,}
+updates. Mean ± sd of 100 runs. Here the step decays, as MSC's convergence needs: a constant one leaves the sd too small.
 
-{skew_normal(2 * updates)}
+{skew_normal(long_run)}
 
 Table 1: test error of probit regression with ten draws a step, over {splits} random 90/10 splits (the paper has 100) and
 {updates:,} updates (10,000), the last 150 averaged. Our features are standardised and the paper's are not, which helps the

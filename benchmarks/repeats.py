@@ -55,10 +55,16 @@ class _MeanFieldForEach(Family):
 
 
 class Repeats:
-    """The papers' plain algorithm: from N(0, I), Adam 0.01, no decay. Each repeat holds out its own rows."""
+    """The papers' plain algorithm: from N(0, I), Adam 0.01. Each repeat holds out its own rows."""
 
     def __init__(
-        self, model: ivi.Model, dataset: Dataset, objective: Objective, count: int, held_out: float = 0.0
+        self,
+        model: ivi.Model,
+        dataset: Dataset,
+        objective: Objective,
+        count: int,
+        held_out: float = 0.0,
+        decay: bool = False,
     ) -> None:
         rows = dataset.train.count
         ranks = Noise("splits").uniform((count, rows)).argsort(1).argsort(1)
@@ -67,7 +73,7 @@ class Repeats:
         options = FitOptions(
             max_steps=10**6,
             learning_rate=0.01,
-            decay=False,
+            decay=decay,
             stop=False,
             patience=150,
             compile=False,

@@ -15,6 +15,7 @@ from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.mixed import with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
+from inclusive_vi.training.warm_start.wandering import wander
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
 _RIVAL_NATS, _MOST_RIVALS = 30.0, 3
@@ -39,7 +40,10 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     found = _distinct([refine(density, candidate.gaussian, noise) for candidate in _distinct(explored)])
     if density.rows is not rows:
         found = _distinct([_polish(approximation, rows, candidate.gaussian, noise) for candidate in found])
-    family.start_at(*found[0].gaussian, covering=approximation.objective.covering)
+    best, covering = found[0].gaussian, approximation.objective.covering
+    family.start_at(
+        *(wander(density, best, noise) if covering and density.rows is rows else best), covering=covering
+    )
     approximation.rivals = [candidate.gaussian for candidate in found[1:]]
 
 
