@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 CLAIMS = {
     "1-quick-start": """
 import sys
-assert not {"matplotlib.pyplot", "pyro"} & sys.modules.keys()  # its figure showed without choosing a backend
+assert not {"arviz", "pyro"} & sys.modules.keys()  # the extras are optional
 assert posterior.diagnostics().trusted and robust.diagnostics().trusted
 assert abs(robust.summary()["mean"][:2] - [1, 2]).max() < 0.25
 """,
@@ -24,7 +24,8 @@ assert fits["CHIVI"].evidence().lower < 0 < fits["CHIVI"].evidence().upper
 assert evidence.upper - evidence.lower < 0.05
 """,
     "3-time-series": """
-assert posterior.diagnostics().trusted and covered > 0.75
+assert posterior.diagnostics().trusted, str(posterior.diagnostics())
+assert covered > 0.75, covered
 """,
     "4-amortised": """
 assert strange["log_evidence"].max() < answers["log_evidence"].min()

@@ -1,4 +1,5 @@
 import io
+import sys
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,8 @@ def summary_of(names, mean):
     return pd.DataFrame({"mean": mean, "sd": 1.0, "q05": mean - 2, "q50": mean, "q95": mean + 2}, index=names)
 
 
-def test_plot_draws_the_summarys_intervals_and_names_as_they_are_spelled():
+def test_plot_draws_the_summarys_intervals_and_names_as_they_are_spelled(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)  # importing it would choose a backend
     names = [r"US$ per \frac$", "体重"]
     posterior = ivi.fit(
         lambda z: Normal(torch.tensor([-3.0, 5.0]), 1.0).log_prob(z["b"]).sum(),
