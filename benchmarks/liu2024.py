@@ -1,4 +1,4 @@
-"""Tables 1, 2, 3, 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
+"""Tables 1, 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import inclusive_vi as ivi
-from benchmarks.liu2024_figures import LOGISTIC, TABLE_1, TABLE_2, TABLE_3, TABLE_7, cells
+from benchmarks.liu2024_figures import LOGISTIC, TABLE_1, TABLE_7
 from benchmarks.tables import table
 from inclusive_vi.estimators.control_variates import ESTIMATORS
 from inclusive_vi.estimators.g_prior import (
@@ -107,7 +107,7 @@ class Experiment:
         return float(torch.cat(acceptance).mean()), variances[0] / variances[1:]
 
 
-def _beside(factors: Tensor, papers: list[str]) -> list[str]:
+def beside(factors: Tensor, papers: list[str]) -> list[str]:
     return [f"{span(ours)} ({paper})" for ours, paper in zip(factors, papers, strict=True)]
 
 
@@ -134,20 +134,6 @@ def _evidence(repeats: int) -> str:
     return table(header, rows)
 
 
-def _gaussian(repeats: int) -> tuple[str, str]:
-    after, during = [], []
-    for size, (paper_acceptance, papers) in TABLE_2.items():
-        quantities = (lambda points: points, lambda mean, factor: mean)
-        start = LocalGaussian(torch.ones(size), torch.ones(size, size).tril())
-        experiment = Experiment(ivi.models.Gaussian([0.0] * size), ivi.Table(), "dsvi", quantities, start)
-        count = 2 * repeats if size <= 20 else repeats // 2
-        acceptance, factors = experiment.after(count)
-        after.append([size, f"{acceptance:.2f} ({paper_acceptance})", *_beside(factors, *cells(papers))])
-        if size in TABLE_3:
-            during.append([size, *_beside(experiment.during(BATCH, 100, count)[1][:1], [TABLE_3[size]])])
-    return table(["dimension", "acceptance", *HEADINGS], after), table(["dimension", "equation 26"], during)
-
-
 def _logistic_quantities(data: ivi.Table) -> Quantities:
     features = data.load().train.take()["x"].mean(0).float()
     row = torch.cat([features.new_ones(1), features])[:, None]
@@ -169,12 +155,12 @@ def _logistic(repeats: int, long_repeats: int) -> tuple[str, str]:
         for label, part, papers in zip(
             ("β", "β²", "odds"), factors.split(size, 1), problem.after, strict=True
         ):
-            after.append([name, f"{acceptance:.2f} ({problem.acceptance})", label, *_beside(part, papers)])
+            after.append([name, f"{acceptance:.2f} ({problem.acceptance})", label, *beside(part, papers)])
         for sizes, papers in zip(
             ((BATCH, 20, repeats), (500, 200, long_repeats)), problem.during, strict=True
         ):
             factors = experiment.during(*sizes)[1][0]
-            during.append([name, f"{sizes[1]} of {sizes[0]}", *_beside(factors.split(size), papers)])
+            during.append([name, f"{sizes[1]} of {sizes[0]}", *beside(factors.split(size), papers)])
     return table(["data", "acceptance", "F", *HEADINGS], after), table(
         ["data", "batches", "β", "β²", "odds"], during
     )
@@ -196,26 +182,24 @@ def _gaussian_process(repeats: int) -> str:
         experiment = Experiment(ivi.models.GPRegression(), data, "stl", quantities, dtype="float64")
         acceptance, factors = experiment.during(BATCH, 20, repeats, len(COMPARED))
         for label, column, paper in zip(labels, factors.mT, papers, strict=True):
-            rows.append([name, f"{acceptance:.2f} ({paper_acceptance})", label, *_beside(column, paper)])
+            rows.append([name, f"{acceptance:.2f} ({paper_acceptance})", label, *beside(column, paper)])
     return table(["data", "acceptance", "F", *HEADINGS], rows)
 
 
 @torch.no_grad()
 def run(quick: bool) -> str:
     repeats, long_repeats = (20, 3) if quick else (100, 10)
-    (table_2, table_3), (table_5, table_6) = _gaussian(repeats), _logistic(repeats, long_repeats)
+    table_5, table_6 = _logistic(repeats, long_repeats)
     return f"""## Liu, Dellaportas and Titsias (2024): control variates for independent Metropolis
 
 Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over
-the coordinates. The paper's figure, from 50 repeats, follows in brackets. Ours come from {repeats} repeats
-(in Tables 2 and 3, {2 * repeats} up to 20 dimensions and {repeats // 2} above), which leaves each
-uncertain by about {2 / repeats**0.5:.0%}, and by more where a chain sticks in a tail.
+the coordinates. The paper's figure, from 50 repeats, follows in brackets. Ours come from {repeats} repeats,
+which leaves each uncertain by about {2 / repeats**0.5:.0%}, and by more where a chain sticks in a tail.
 
-One proposal is burnt in, and the repeats go on from it. Tables 2 and 3 start where the paper's do, with
-{COLD_BURN_IN:,} updates; the others start from the warm start, with {WARM_BURN_IN}. The paper gives no
-step sizes: ours fall a hundredfold from {FIRST_RATE} during burn-in, and as 1 / t² after it. "After
-adaptation" is 5,000 steps after three times the burn-in. Nor does it give its preprocessing: the logistic
-regressions here take their features raw.
+One proposal is burnt in for {WARM_BURN_IN} updates from the warm start, and the repeats go on from it. The
+paper gives no step sizes: ours fall a hundredfold from {FIRST_RATE} during burn-in, and as 1 / t² after it.
+"After adaptation" is 5,000 steps after three times the burn-in. Nor does it give its preprocessing: the
+logistic regressions here take their features raw.
 
 ### Table 1: the evidence under a mixture of g-priors
 
@@ -225,14 +209,6 @@ come near the likelihood's peak, a run returns little more than the proposal's o
 is then tiny although its error is not, and the reduction means little: read the last column.
 
 {_evidence(repeats)}
-
-### Table 2: a standard normal target, after adaptation by DSVI
-
-{table_2}
-
-### Table 3: the same, during 100 batches of 50
-
-{table_3}
 
 ### Table 5: logistic regression, after adaptation by sticking the landing
 
