@@ -1,9 +1,5 @@
-import importlib
-import pkgutil
+"""Weights, diagnostics, control variates and the evidence, as plain functions of tensors."""
 
-__all__: list[str] = []
-for _info in pkgutil.iter_modules(__path__):
-    _module = importlib.import_module(f"{__name__}.{_info.name}")
-    for _name in getattr(_module, "__all__", ()):
-        globals()[_name] = getattr(_module, _name)
-        __all__.append(_name)
+from inclusive_vi.estimators.g_prior import g_prior_evidence
+
+__all__ = ["g_prior_evidence"]

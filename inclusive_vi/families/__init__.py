@@ -1,9 +1,34 @@
-import importlib
-import pkgutil
+"""The forms that q can take."""
 
-__all__: list[str] = []
-for _info in pkgutil.iter_modules(__path__):
-    _module = importlib.import_module(f"{__name__}.{_info.name}")
-    for _name in getattr(_module, "__all__", ()):
-        globals()[_name] = getattr(_module, _name)
-        __all__.append(_name)
+from inclusive_vi.families.continuous_encoders import FlowEncoder, GaussianEncoder
+from inclusive_vi.families.density import Density
+from inclusive_vi.families.discrete_encoders import BernoulliEncoder, CategoricalEncoder
+from inclusive_vi.families.family import Family, WhitenedFamily
+from inclusive_vi.families.flows import (
+    CouplingFlow,
+    MaskedAutoregressiveFlow,
+    NeuralAutoregressiveFlow,
+    SplineFlow,
+)
+from inclusive_vi.families.gaussian import FullRankGaussian, LowRankGaussian, MeanFieldGaussian
+from inclusive_vi.families.student_t import StudentT
+from inclusive_vi.families.twisted import TwistedGaussian
+
+__all__ = [
+    "BernoulliEncoder",
+    "CategoricalEncoder",
+    "CouplingFlow",
+    "Density",
+    "Family",
+    "FlowEncoder",
+    "FullRankGaussian",
+    "GaussianEncoder",
+    "LowRankGaussian",
+    "MaskedAutoregressiveFlow",
+    "MeanFieldGaussian",
+    "NeuralAutoregressiveFlow",
+    "SplineFlow",
+    "StudentT",
+    "TwistedGaussian",
+    "WhitenedFamily",
+]

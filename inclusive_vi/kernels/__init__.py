@@ -1,9 +1,9 @@
-import importlib
-import pkgutil
+"""Markov kernels for score climbing."""
 
-__all__: list[str] = []
-for _info in pkgutil.iter_modules(__path__):
-    _module = importlib.import_module(f"{__name__}.{_info.name}")
-    for _name in getattr(_module, "__all__", ()):
-        globals()[_name] = getattr(_module, _name)
-        __all__.append(_name)
+from inclusive_vi.kernels.cis import CIS
+from inclusive_vi.kernels.csmc import CSMC
+from inclusive_vi.kernels.hmc import HMC
+from inclusive_vi.kernels.kernel import Kernel, KernelInfo
+from inclusive_vi.kernels.parallel_imh import ParallelIMH
+
+__all__ = ["CIS", "CSMC", "HMC", "Kernel", "KernelInfo", "ParallelIMH"]

@@ -1,9 +1,53 @@
-import importlib
-import pkgutil
+"""What a user writes, and the ready-made models."""
 
-__all__: list[str] = []
-for _info in pkgutil.iter_modules(__path__):
-    _module = importlib.import_module(f"{__name__}.{_info.name}")
-    for _name in getattr(_module, "__all__", ()):
-        globals()[_name] = getattr(_module, _name)
-        __all__.append(_name)
+from inclusive_vi.models.belief_network import SigmoidBeliefNetwork
+from inclusive_vi.models.cox_process import CoxProcess
+from inclusive_vi.models.deep_latent import DeepLatentGaussian
+from inclusive_vi.models.g_prior import GPriorRegression
+from inclusive_vi.models.gp_classification import GPClassification
+from inclusive_vi.models.gp_regression import GPRegression
+from inclusive_vi.models.latent import Latent
+from inclusive_vi.models.linear_gaussian import LinearGaussian, LinearSystem
+from inclusive_vi.models.model import Model
+from inclusive_vi.models.probabilistic_pca import ProbabilisticPCA
+from inclusive_vi.models.radon import Radon
+from inclusive_vi.models.regression import (
+    HierarchicalLogisticRegression,
+    LinearRegression,
+    LogisticRegression,
+    ProbitRegression,
+)
+from inclusive_vi.models.robust_regression import RobustRegression
+from inclusive_vi.models.rows import Schema
+from inclusive_vi.models.sparse_gp import SparseGPClassification, SparseGPRegression
+from inclusive_vi.models.state_space import StateSpaceModel
+from inclusive_vi.models.toys import Gaussian, SkewNormal
+from inclusive_vi.models.volatility import BayesianVolatility, StochasticVolatility
+
+__all__ = [
+    "BayesianVolatility",
+    "CoxProcess",
+    "DeepLatentGaussian",
+    "GPClassification",
+    "GPRegression",
+    "GPriorRegression",
+    "Gaussian",
+    "HierarchicalLogisticRegression",
+    "Latent",
+    "LinearGaussian",
+    "LinearRegression",
+    "LinearSystem",
+    "LogisticRegression",
+    "Model",
+    "ProbabilisticPCA",
+    "ProbitRegression",
+    "Radon",
+    "RobustRegression",
+    "Schema",
+    "SigmoidBeliefNetwork",
+    "SkewNormal",
+    "SparseGPClassification",
+    "SparseGPRegression",
+    "StateSpaceModel",
+    "StochasticVolatility",
+]

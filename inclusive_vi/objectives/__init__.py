@@ -1,9 +1,31 @@
-import importlib
-import pkgutil
+"""Ways to train q."""
 
-__all__: list[str] = []
-for _info in pkgutil.iter_modules(__path__):
-    _module = importlib.import_module(f"{__name__}.{_info.name}")
-    for _name in getattr(_module, "__all__", ()):
-        globals()[_name] = getattr(_module, _name)
-        __all__.append(_name)
+from inclusive_vi.objectives.adaptive_smc import AdaptiveSMC
+from inclusive_vi.objectives.chivi import CHIVI
+from inclusive_vi.objectives.dais import DAIS
+from inclusive_vi.objectives.elbo import ELBO
+from inclusive_vi.objectives.iwae import IWAE
+from inclusive_vi.objectives.msc import MSC
+from inclusive_vi.objectives.ns_dais import NSDAIS
+from inclusive_vi.objectives.objective import Objective, Step
+from inclusive_vi.objectives.rws import RWS
+from inclusive_vi.objectives.semi_dais import SemiDAIS
+from inclusive_vi.objectives.sl_dais import SLDAIS
+from inclusive_vi.objectives.snis import SNIS, SNISWithHMC
+
+__all__ = [
+    "CHIVI",
+    "DAIS",
+    "ELBO",
+    "IWAE",
+    "MSC",
+    "NSDAIS",
+    "RWS",
+    "SLDAIS",
+    "SNIS",
+    "AdaptiveSMC",
+    "Objective",
+    "SNISWithHMC",
+    "SemiDAIS",
+    "Step",
+]

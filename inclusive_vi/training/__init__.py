@@ -1,0 +1,1 @@
+"""The warm start, the update, stopping, Lightning and checkpoints."""
