@@ -115,7 +115,7 @@ class InferenceCLI(LightningCLI):
         )
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        seed_help = "The seed: the same one gives the same fit. true picks one at random."
+        seed_help = "The seed: the same one gives the same fit."
         parser.add_argument("--seed_everything", type=int | bool, default=FitOptions.seed, help=seed_help)
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume, in its own folder.")
 
