@@ -21,7 +21,7 @@ from inclusive_vi.training.ranks import Ranks
 from inclusive_vi.training.schedule import Moments, Schedule
 from inclusive_vi.training.start_from import start_from
 from inclusive_vi.training.stepper import Stepper
-from inclusive_vi.training.update import Group, Update
+from inclusive_vi.training.update import Group, Update, open_window
 from inclusive_vi.training.warm_start import warm_start
 
 logger = logging.getLogger("inclusive_vi")
@@ -156,8 +156,7 @@ class Engine:
             for part in (self.stepper, self.feed):
                 part.reset()
             self.schedule.restart()
-        rate = self.carry["rate"]
-        self.carry |= {"rate": rate.new_tensor(self.schedule.rate), "count": torch.zeros_like(rate)}
+        self.carry = open_window(self.carry, self.schedule.rate)
         self.window.clear()
 
     def snapshot(self) -> Posterior:
