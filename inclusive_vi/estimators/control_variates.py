@@ -46,9 +46,8 @@ def accept_in_turn(first_weight: Tensor, log_weights: Tensor, uniform: Tensor) -
         held.append(torch.where(held[-1] < bar, weight, held[-1]))
     before = torch.stack(held[:-1])
     numbers = torch.arange(1, len(bars) + 1, device=bars.device)[:, None]
-    return (numbers * (before < bars)).cummax(0).values, (log_weights - before).clamp_max(0).exp().nan_to_num(
-        0.0
-    )
+    acceptance = (log_weights - before).clamp_max(0).exp().nan_to_num(0.0)
+    return (numbers * (before < bars)).cummax(0).values, acceptance
 
 
 def plain(transitions: Transitions) -> Tensor:

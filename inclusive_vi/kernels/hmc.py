@@ -95,6 +95,8 @@ class HMC(Kernel):
                 "HMC needs gradients, which discrete latents and code outside torch do not have. "
                 "Use ParallelIMH or CIS."
             )
+        if not family.whitens:
+            raise InclusiveVIError("HMC needs a family that is a map of noise, such as a Gaussian or a flow.")
 
     def noise_shapes(self, row_axis: tuple[int, ...], size: int, noise_size: int) -> Shapes:
         return move_noise_shapes((self.chains, *row_axis), size)
@@ -107,8 +109,7 @@ class HMC(Kernel):
     def step(
         self, state: State, log_density: LogDensityFunction, q: Density, noise: State
     ) -> tuple[State, KernelInfo]:
-        if not isinstance(q, Transported):
-            raise InclusiveVIError("HMC needs a family that is a map of noise, such as a Gaussian or a flow.")
+        assert isinstance(q, Transported)
 
         def whitened_density(white: Tensor) -> Tensor:
             points, log_determinant = q.push(white)

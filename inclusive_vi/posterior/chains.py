@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from inclusive_vi.estimators.control_variates import accept_in_turn
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.randomness import Noise
 
@@ -58,11 +59,10 @@ def independent_chains(points: Tensor, log_weights: Tensor, noise: Noise) -> Cha
     state = torch.searchsorted(cumulative, noise.uniform((CHAINS,)) * cumulative[-1]).clamp_max(
         len(points) - 1
     )
-    offered = torch.arange(len(points), device=points.device).view(steps, CHAINS)
     proposal_weights = log_weights.view(steps, CHAINS)
-    index = [state]
-    for proposal, bar in zip(offered, proposal_weights - noise.uniform((steps, CHAINS)).log(), strict=True):
-        index.append(torch.where(log_weights[index[-1]] < bar, proposal, index[-1]))
-    states = torch.stack(index)
-    acceptance = (proposal_weights - log_weights[states[:-1]]).clamp_max(0).exp().nan_to_num(0.0)
-    return Chains("imh", points.unflatten(0, (steps, CHAINS)), acceptance, states, log_weights=proposal_weights)
+    numbers, acceptance = accept_in_turn(log_weights[state], proposal_weights, noise.uniform((steps, CHAINS)))
+    proposals = (numbers - 1) * CHAINS + torch.arange(CHAINS, device=points.device)
+    index = torch.cat([state[None], torch.where(numbers > 0, proposals, state)])
+    return Chains(
+        "imh", points.unflatten(0, (steps, CHAINS)), acceptance, index, log_weights=proposal_weights
+    )
