@@ -59,7 +59,9 @@ class Linear(NamedTuple):
 
     @classmethod
     def stationary(cls, phi: float, sigma: float, noise: float) -> "Linear":
-        return cls(*(np.array([[value]]) for value in (sigma**2 / (1 - phi**2), phi, sigma**2, 1.0, noise**2)))
+        return cls(
+            *(np.array([[value]]) for value in (sigma**2 / (1 - phi**2), phi, sigma**2, 1.0, noise**2))
+        )
 
     def filter(self, y: np.ndarray) -> tuple[float, list[tuple[np.ndarray, np.ndarray]]]:
         """Kalman's: the log likelihood, and each filtered mean and covariance."""
@@ -67,7 +69,10 @@ class Linear(NamedTuple):
         for row in y:
             seen = ~np.isnan(row)
             shows = self.shows[seen]
-            surprise, spread = row[seen] - shows @ mean, shows @ covariance @ shows.T + self.noise[seen][:, seen]
+            surprise, spread = (
+                row[seen] - shows @ mean,
+                shows @ covariance @ shows.T + self.noise[seen][:, seen],
+            )
             inverse = np.linalg.inv(spread)
             gain = covariance @ shows.T @ inverse
             total -= 0.5 * (surprise @ inverse @ surprise + np.linalg.slogdet(2 * np.pi * spread)[1])
@@ -77,11 +82,15 @@ class Linear(NamedTuple):
         return total, filtered
 
     def smoother(self, y: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Exact posterior paths from standard normal noise, (draws, steps, states). Zero noise gives the mean."""
+        """Exact posterior paths from normal noise, (draws, steps, states). Zero noise gives the mean."""
         paths = np.empty_like(white)
         for step, (mean, covariance) in reversed(list(enumerate(self.filter(y)[1]))):
             if step < len(y) - 1:
-                gain = covariance @ self.moves.T @ np.linalg.inv(self.moves @ covariance @ self.moves.T + self.shocks)
+                gain = (
+                    covariance
+                    @ self.moves.T
+                    @ np.linalg.inv(self.moves @ covariance @ self.moves.T + self.shocks)
+                )
                 mean = mean + (paths[:, step + 1] - self.moves @ mean) @ gain.T
                 covariance = covariance - gain @ self.moves @ covariance
             paths[:, step] = mean + white[:, step] @ np.linalg.cholesky(covariance).T

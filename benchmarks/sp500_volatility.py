@@ -13,7 +13,9 @@ from inclusive_vi.models.volatility import rounding_variance
 PARAMETERS = ("mu", "phi", "sigma")
 
 
-def nuts(returns: np.ndarray, rounding: float, draws: int) -> tuple[dict[str, tuple[float, float, float]], float]:
+def nuts(
+    returns: np.ndarray, rounding: float, draws: int
+) -> tuple[dict[str, tuple[float, float, float]], float]:
     """Each parameter's mean, sd and effective sample size, and the CPU seconds."""
     import jax
     import numpyro
@@ -38,7 +40,9 @@ def nuts(returns: np.ndarray, rounding: float, draws: int) -> tuple[dict[str, tu
     sampler.run(jax.random.key(0))
     found = {name: np.asarray(sampler.get_samples()[name]) for name in PARAMETERS}
     effective = numpyro.diagnostics.effective_sample_size
-    figures = {name: (value.mean(), value.std(), float(effective(value[None]))) for name, value in found.items()}
+    figures = {
+        name: (value.mean(), value.std(), float(effective(value[None]))) for name, value in found.items()
+    }
     return figures, time.process_time() - began
 
 
@@ -60,9 +64,10 @@ def run(quick: bool) -> str:
     header = ("parameter", "ours: mean (sd)", "NUTS: mean (sd)", "NUTS's effective draws", "gap in NUTS sds")
     return f"""## Bayesian volatility of the S&P 500
 
-`configs/sp500.yaml` ({posterior.target.space.size:,} latents), one seed, against one NumPyro NUTS chain of {draws // 4:,} warm-up
-and {draws:,} kept draws on the same density. Ours took {seconds:.0f} CPU seconds ({posterior.record.updates:,} updates, correction
-"{diagnostics.correction}") and NUTS {reference_seconds:.0f}, compilation included.
+`configs/sp500.yaml` ({posterior.target.space.size:,} latents), one seed, against one NumPyro NUTS chain of
+{draws // 4:,} warm-up and {draws:,} kept draws on the same density. Ours took {seconds:.0f} CPU seconds
+({posterior.record.updates:,} updates, correction "{diagnostics.correction}") and NUTS
+{reference_seconds:.0f}, compilation included.
 
 {table(header, rows)}
 

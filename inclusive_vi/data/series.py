@@ -135,9 +135,9 @@ class Series(Layout):
         if len(wrong := np.argwhere(values <= 0)):
             row, column = wrong[0]
             raise InclusiveVIError(
-                f"The price {values[row, column]:g} in {cell(frame, names[column], int(row))} is not positive, so "
-                "it has no log return. Correct it or empty the cell; if these are returns already, set the "
-                "layout's log_returns to false."
+                f"The price {values[row, column]:g} in {cell(frame, names[column], int(row))} is not "
+                "positive, so it has no log return. Correct it or empty the cell; if these are returns "
+                "already, set the layout's log_returns to false."
             )
         returns = np.diff(np.log(values[order]), axis=0)
         return History(np.ascontiguousarray(returns.T), dates[1:], values[order[-1]].tolist())
@@ -146,8 +146,8 @@ class Series(Layout):
         noun = "return" if self.log_returns else "value"
         if len(values) < FEWEST_OBSERVATIONS:
             raise InclusiveVIError(
-                f"The series in {where} is too short: it gives {counted(len(values), noun)}, and a fit needs at "
-                f"least {FEWEST_OBSERVATIONS}. Add rows, or list it in data.drop."
+                f"The series in {where} is too short: it gives {counted(len(values), noun)}, and a fit needs "
+                f"at least {FEWEST_OBSERVATIONS}. Add rows, or list it in data.drop."
             )
         if np.ptp(values) <= (1e-13 if self.log_returns else 0.0):
             raise InclusiveVIError(

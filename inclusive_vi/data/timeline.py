@@ -47,8 +47,9 @@ def read_times(frame: DataFrame, name: str, day_first: bool | None) -> tuple[np.
     if len(repeats := np.flatnonzero(times[order][1:] == times[order][:-1])):
         first, second = order[repeats[0]], order[repeats[0] + 1]
         raise InclusiveVIError(
-            f"The date {labels[second]} in {cell(frame, name, int(second))} is also in row {frame.index[first]}. "
-            "Give each date one row, with a column for each series; data.where picks one series from a long table."
+            f"The date {labels[second]} in {cell(frame, name, int(second))} is also in row "
+            f"{frame.index[first]}. Give each date one row, with a column for each series; data.where picks "
+            "one series from a long table."
         )
     return order, labels[order].astype(str).tolist()
 
@@ -78,13 +79,13 @@ def describe_gap(labels: list[str]) -> list[str]:
         return []
     at = int(gaps.argmax())
     return [
-        f"The dates jump from {labels[at]} to {labels[at + 1]}, but each row counts as one step. Add rows with "
-        "empty cells for the steps that were not observed."
+        f"The dates jump from {labels[at]} to {labels[at + 1]}, but each row counts as one step. Add rows "
+        "with empty cells for the steps that were not observed."
     ]
 
 
 def later_times(labels: list[str], count: int) -> list[str]:
-    """The next times at the usual spacing. Weekends are skipped if the past has none; holidays are not known."""
+    """The next times at the usual spacing. Weekends are skipped if the past has none."""
     times, ahead = _as_times(labels[-400:]), np.arange(1, count + 1)
     if times.dtype.kind == "f":
         return [spell(round(time, 9)) for time in (times[-1] + _usual_gap(times) * ahead).tolist()]

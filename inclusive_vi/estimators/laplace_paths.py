@@ -31,7 +31,7 @@ class Laplace(NamedTuple):
 def laplace(
     model: StateSpaceModel, data: Batch, offsets: Tensor, start: Tensor | None = None, tolerance: float = 1e-3
 ) -> Laplace:
-    """At each setting of the parameters, (settings, series, size), from `start` or the prior's central path."""
+    """At each of `offsets`, (settings, series, size), from `start` or the prior's central path."""
     dynamics = model.dynamics(data, offsets[:, None])
     shape = (len(offsets), dynamics.steps, dynamics.series, *model.state_shape)
     paths = _central_paths(dynamics, shape) if start is None else start.expand(shape)

@@ -49,8 +49,8 @@ class TwistedPaths(Density):
 class TwistedGaussian(Family):
     """The model's own transitions, each tilted by a learned Gaussian potential that looks ahead to the data.
 
-    It holds the exact posterior of a linear Gaussian model. Each potential is learned around a fixed centre and
-    in fixed units, so that one step size suits states of any scale.
+    It holds the exact posterior of a linear Gaussian model. Each potential is learned around a fixed centre
+    and in fixed units, so that one step size suits states of any scale.
     """
 
     reparameterised = False

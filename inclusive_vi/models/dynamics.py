@@ -20,7 +20,7 @@ class Dynamics:
     """States have shape (..., series, *state_shape), and paths (..., steps, series, *state_shape).
 
     Args:
-        theta: Each (series, *shape); or (..., 1, series, *shape) for several settings at once, for paths only.
+        theta: Each (series, *shape); or (..., 1, series, *shape) for several settings, with paths only.
         y: (series, steps, ...), with NaN where nothing was observed.
     """
 

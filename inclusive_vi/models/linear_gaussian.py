@@ -37,7 +37,7 @@ class Autoregressive(StateSpaceModel):
 
 
 class LinearGaussian(Autoregressive):
-    """An autoregression seen through noise: z_t = mu + phi (z_t-1 - mu) + sigma e_t, y_t ~ N(z_t, noise^2)."""
+    """A noisy autoregression: z_t = mu + phi (z_t-1 - mu) + sigma e_t, y_t ~ N(z_t, noise^2)."""
 
     def unknowns(self, schema: Schema) -> dict[str, Latent]:
         return super().unknowns(schema) | {"noise": Latent(support=constraints.positive)}
@@ -61,7 +61,7 @@ class LinearGaussian(Autoregressive):
 
 
 class LinearSystem(StateSpaceModel):
-    """z_t = A z_t-1 + sigma e_t and y_t ~ N(C z_t, noise^2), with given matrices and a learned sd for each entry.
+    """z_t = A z_t-1 + sigma e_t and y_t ~ N(C z_t, noise^2), with a learned sd for each entry.
 
     The default is the local level model. A local linear trend has A = [[1, 1], [0, 1]] and C = [[1, 0]]. The
     first state is vague: N(0, (10 r)^2), where r is the root mean square of the series.
@@ -87,8 +87,8 @@ class LinearSystem(StateSpaceModel):
         )
         if shows.ndim != 2 or moves.shape != (shows.shape[1],) * 2:
             raise InclusiveVIError(
-                "transition_matrix is (states, states) and emission_matrix is (observed entries, states), but "
-                f"they are {tuple(moves.shape)} and {tuple(shows.shape)}."
+                "transition_matrix is (states, states) and emission_matrix is (observed entries, states), "
+                f"but they are {tuple(moves.shape)} and {tuple(shows.shape)}."
             )
         self.state_shape = (len(moves),)
         self.register_buffer("transition_matrix", moves.clone())

@@ -35,13 +35,13 @@ def require_series(schema: Schema, model: str, most_axes: int) -> None:
     if set(schema.shapes) != {"y"} or not 1 <= len(schema.shapes["y"]) <= most_axes:
         held = ", ".join(f"'{name}' {(schema.rows, *shape)}" for name, shape in schema.shapes.items())
         raise InclusiveVIError(
-            f"{model} needs only 'y', of shape (series, steps), but the data holds {held or 'nothing'}. For a "
-            "table, set data.layout to Series; for one series in an array, pass {'y': values[None]}."
+            f"{model} needs only 'y', of shape (series, steps), but the data holds {held or 'nothing'}. For "
+            f"a table, set data.layout to Series; for one series in an array, pass {'y': values[None]}."
         )
     if schema.shapes["y"][0] < 2:
         raise InclusiveVIError(
-            f"'y' has shape {(schema.rows, *schema.shapes['y'])}, which is one step of each series. Its axes are "
-            "(series, steps): transpose it."
+            f"'y' has shape {(schema.rows, *schema.shapes['y'])}, which is one step of each series. Its axes "
+            "are (series, steps): transpose it."
         )
 
 
@@ -56,8 +56,8 @@ def require_usable(y: Tensor, names: list[str], learning: bool) -> None:
         values = series[~series.isnan()]
         if learning and len(values) < FEWEST_OBSERVATIONS:
             raise InclusiveVIError(
-                f"Series '{name}' is too short: it has {len(values)} observations, and its parameters need at "
-                f"least {FEWEST_OBSERVATIONS}. Leave it out; the axes of 'y' are (series, steps)."
+                f"Series '{name}' is too short: it has {len(values)} observations, and its parameters need "
+                f"at least {FEWEST_OBSERVATIONS}. Leave it out; the axes of 'y' are (series, steps)."
             )
         if learning and values.min() == values.max():
             raise InclusiveVIError(
@@ -75,8 +75,8 @@ def require_broadcasting(model: StateSpaceModel, theta: Values, y: Tensor) -> No
     noise = Noise("trial", dtype=y.dtype, device=y.device)
     paths = 0.3 * noise.normal((settings, steps, series, *shape))
     advice = (
-        "theta's entries and the state come with leading axes, as in (particles, series). Index from the end, "
-        "as in state[..., 0], and add [..., None] to a scalar parameter that multiplies a vector."
+        "theta's entries and the state come with leading axes, as in (particles, series). Index from the "
+        "end, as in state[..., 0], and add [..., None] to a scalar parameter that multiplies a vector."
     )
     try:
         batched = {name: value.expand(settings, 1, *value.shape) for name, value in theta.items()}
@@ -106,13 +106,13 @@ def require_whole_observations(dynamics: Dynamics, names: list[str]) -> None:
     if emission.event_shape and not isinstance(emission, Independent) and partial.any():
         step, series = partial.nonzero()[0].tolist()
         raise InclusiveVIError(
-            f"Step {step} of series '{names[series]}' is partly missing, which {type(emission).__name__} cannot "
-            "allow for. Make the whole step NaN, or return independent entries from emission."
+            f"Step {step} of series '{names[series]}' is partly missing, which {type(emission).__name__} "
+            "cannot allow for. Make the whole step NaN, or return independent entries from emission."
         )
 
 
 def path_bands(name: str, title: str, paths: Tensor, schema: Schema) -> Bands:
-    """Medians and 90% intervals of draws (draws, series, steps, ...), with a panel for each entry of a state."""
+    """Medians and 90% intervals of (draws, series, steps, ...), with a panel for each entry of a state."""
     panels = series_names(schema)
     if paths.ndim == 4:
         panels = [f"{panel}[{entry}]" for panel in panels for entry in range(paths.shape[-1])]

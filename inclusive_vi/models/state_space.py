@@ -22,10 +22,10 @@ Start = Mapping[str, Tensor | float]
 
 
 class StateSpaceModel(Model):
-    """A hidden Markov process for each series, with parameters `theta` of its own, learned by maximum likelihood.
+    """A hidden Markov process for each series, with maximum-likelihood parameters `theta` of its own.
 
-    The data is "y", (series, steps) or (series, steps, entries), with NaN where nothing was observed. The state
-    and each entry of `theta` come with leading axes that broadcast, so index them from the end.
+    The data is "y", (series, steps) or (series, steps, entries), with NaN where nothing was observed. The
+    state and each entry of `theta` come with leading axes that broadcast, so index them from the end.
 
     >>> class Counts(StateSpaceModel):
     ...     def unknowns(self, schema):
@@ -51,7 +51,7 @@ class StateSpaceModel(Model):
         return {}
 
     def starts(self, y: Tensor) -> Sequence[Start]:
-        """Guesses at the parameters, each a value for all series or one for each. A series begins at its best.
+        """Guesses at the parameters, for all series or for each. A series begins at its best.
 
         One that is left out begins in the middle of its support: at 0 if real, and at 1 if positive.
         """
@@ -128,8 +128,9 @@ class StateSpaceModel(Model):
             if outside.any():
                 step, series = outside.nonzero()[0].tolist()
                 raise InclusiveVIError(
-                    f"Series '{self.series_names[series]}' is {data['y'][series, step].tolist()} at step {step}, "
-                    f"which {type(emission).__name__} cannot produce. Correct it, or change the emission."
+                    f"Series '{self.series_names[series]}' is {data['y'][series, step].tolist()} at step "
+                    f"{step}, which {type(emission).__name__} cannot produce. Correct it, or change the "
+                    "emission."
                 )
 
     def unconstrained_starts(self, y: Tensor) -> Tensor:

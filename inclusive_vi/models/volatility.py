@@ -22,7 +22,7 @@ _BLOCK = 16
 
 
 class StochasticVolatility(Autoregressive):
-    """h_t = mu + phi (h_t-1 - mu) + sigma e_t, with maximum-likelihood parameters (Naesseth et al., 2020, 4.3).
+    """h_t = mu + phi (h_t-1 - mu) + sigma e_t, by maximum likelihood (Naesseth et al., 2020, 4.3).
 
     Args:
         free_start: Learn the first state's mean, `start`, rather than take it to be mu. This is the paper's
@@ -138,7 +138,7 @@ class BayesianVolatility(Model):
 
 
 def autoregress(inputs: Tensor, phi: Tensor) -> Tensor:
-    """x_t = phi x_t-1 + inputs_t along the last axis, for phi of shape (..., 1), in linear time and log depth.
+    """x_t = phi x_t-1 + inputs_t along the last axis, in linear time and log depth. phi is (..., 1).
 
     Each block of steps is one matrix product, and the blocks' last values are an autoregression themselves.
     """
@@ -166,6 +166,6 @@ def rounding_variance(y: Tensor) -> Tensor:
 def _warn_of_prices(y: Tensor, names: list[str]) -> None:
     if len(positive := (y.nan_to_num(1.0) > 0).all(1).nonzero()):
         warn(
-            f"Every value of series '{names[int(positive[0])]}' is positive, as prices are, but a volatility model "
-            "describes returns. For a table, set the layout's log_returns to true."
+            f"Every value of series '{names[int(positive[0])]}' is positive, as prices are, but a volatility "
+            "model describes returns. For a table, set the layout's log_returns to true."
         )

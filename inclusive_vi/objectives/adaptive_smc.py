@@ -1,4 +1,4 @@
-"""Adaptive sequential Monte Carlo (Gu, Ghahramani and Turner, 2015): the biased baseline for MSC with CSMC."""
+"""Adaptive sequential Monte Carlo (Gu, Ghahramani and Turner, 2015): the biased baseline for MSC."""
 
 from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.estimators import smc
@@ -31,8 +31,8 @@ class AdaptiveSMC(Objective):
     def setup(self, target: Target, family: Family) -> None:
         if target.structure != "sequential":
             raise InclusiveVIError(
-                f"AdaptiveSMC filters a StateSpaceModel in time, and {type(target.model).__name__} is not one. "
-                "Its counterpart for other models is SNIS."
+                f"AdaptiveSMC filters a StateSpaceModel in time, and {type(target.model).__name__} is not "
+                "one. Its counterpart for other models is SNIS."
             )
 
     def patience(self, target: Target, family: Family) -> int:

@@ -136,7 +136,8 @@ def _require_match(kernel: Kernel, target: Target) -> None:
     name, model = type(kernel).__name__, type(target.model).__name__
     if kernel.sequential and target.structure != "sequential":
         raise InclusiveVIError(
-            f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH or CIS."
+            f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH "
+            "or CIS."
         )
     if target.structure == "sequential" and not kernel.sequential:
         raise InclusiveVIError(

@@ -38,8 +38,8 @@ class SharedSeriesPosterior(SharedPosterior):
         horizon = chosen_horizon(options)
         if new_data is not None:
             raise InclusiveVIError(
-                f"{type(self.model).__name__} forecasts from the end of the series it was fitted to. Leave out the "
-                "new data, or fit again with it; StochasticVolatility takes new data."
+                f"{type(self.model).__name__} forecasts from the end of the series it was fitted to. Leave "
+                "out the new data, or fit again with it; StochasticVolatility takes new data."
             )
         points = self._predictive_draws
         noise = self.noise("forecast").normal((len(points), horizon, self.target.schema.rows))

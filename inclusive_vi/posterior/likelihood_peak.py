@@ -12,7 +12,7 @@ from inclusive_vi.models.rows import Batch
 from inclusive_vi.models.state_space import StateSpaceModel
 
 _FLATTEST = 0.25  # a curvature, in the parameters' units; flatter directions promise gains only from far away
-_WIDEST_SD = 4.0
+_WIDEST_SD = 2.5
 _MOST_PARAMETERS = 24  # the curvature takes about their square in evaluations
 _NORMAL_95 = 1.6449
 
@@ -21,7 +21,7 @@ class Peak(NamedTuple):
     """
     Attributes:
         covariance: Of the offsets, (series, size, size). NaN in the rows and columns of undetermined ones.
-        shortfall: What a Newton step would add to each log likelihood, beyond Monte Carlo error. NaN if unknown.
+        shortfall: What a Newton step would add to each log likelihood, beyond noise. NaN if unknown.
     """
 
     covariance: Tensor

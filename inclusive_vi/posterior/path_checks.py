@@ -21,21 +21,21 @@ def mixing_problems(names: list[str], smoothed: Smoothed) -> list[str]:
         return []
     return [
         f"Conditional SMC mixes slowly for {_named(names, slow)}: a state's mean or sd is uncertain by "
-        f"{float(smoothed.error.max()):.0%} of its sd. Train for longer, and look for outliers that the emission "
-        "cannot explain, or for a state that has almost no noise of its own."
+        f"{float(smoothed.error.max()):.0%} of its sd. Train for longer, and look for outliers that the "
+        "emission cannot explain, or for a state that has almost no noise of its own."
     ]
 
 
 def coverage_problems(names: list[str], twisted: Weights, plain: Weights) -> list[str]:
-    """Both filters are unbiased, so the one without twists finds more only where the twists miss some mass."""
+    """Both filters are unbiased, so the untwisted one finds more only where the twists miss mass."""
     excess = plain.log_mean - twisted.log_mean
     error = torch.hypot(plain.log_mean_error, twisted.log_mean_error)
     if not (missed := excess > (4 * error).clamp_min(_SMALLEST_MISS)).any():
         return []
     return [
         f"The draws miss part of the posterior of {_named(names, missed)}: a filter without q finds a log "
-        f"likelihood up to {float(excess[missed].max()):.1f} higher. The paths may have several modes, as when the "
-        "emission hides a state's sign. Try warm_start=False, or a model that tells them apart."
+        f"likelihood up to {float(excess[missed].max()):.1f} higher. The paths may have several modes, as "
+        "when the emission hides a state's sign. Try warm_start=False, or a model that tells them apart."
     ]
 
 
@@ -43,8 +43,8 @@ def parameter_problems(names: list[str], peak: Peak) -> list[str]:
     found = []
     if (unknown := peak.shortfall.isnan()).any():
         found.append(
-            f"Whether the parameters of {_named(names, unknown)} maximise the likelihood could not be checked: "
-            "they are too many, or the density is not finite around them."
+            f"Whether the parameters of {_named(names, unknown)} maximise the likelihood could not be "
+            "checked: they are too many, or the density is not finite around them."
         )
     if (short := peak.shortfall > _LARGEST_SHORTFALL).any():
         found.append(
@@ -76,12 +76,13 @@ def evidence_notes(names: list[str], twisted: Weights) -> list[str]:
 
 def parameter_notes(names: list[str], peak: Peak) -> list[str]:
     notes = [
-        "The parameters are maximum-likelihood estimates, with approximate standard errors. The states' bands "
-        "and the forecasts take them as known."
+        "The parameters are maximum-likelihood estimates, with approximate standard errors. The states' "
+        "bands and the forecasts take them as known."
     ]
     if (loose := peak.covariance.isnan().flatten(1).any(1) & ~peak.shortfall.isnan()).any():
         notes.append(
-            f"The likelihood of {_named(names, loose)} is nearly flat in some parameter, as when its maximum lies "
-            "on a boundary such as sigma = 0. That parameter's value says little, and it has no standard error."
+            f"The likelihood of {_named(names, loose)} is nearly flat in some parameter, as when its maximum "
+            "lies on a boundary such as sigma = 0. That parameter's value says little, and it has no "
+            "standard error."
         )
     return notes

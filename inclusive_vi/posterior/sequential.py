@@ -58,7 +58,7 @@ class SequentialPosterior(Posterior):
 
     @torch.no_grad()
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
-        """The parameters of each series, then its states. Nothing is rescaled, so the units are the table's."""
+        """The parameters of each series, then its states. The units are always the table's."""
         import pandas as pd
 
         model, smoothed = self.model, self._smoothed
@@ -93,7 +93,7 @@ class SequentialPosterior(Posterior):
 
     @torch.no_grad()
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
-        """Forecasts from the end of the fitted series or, with the same parameters, from the end of new ones."""
+        """Forecasts from the end of the fitted series or, with the same parameters, of new ones."""
         horizon, noise, q = forecast.chosen_horizon(options), self.noise("forecast"), self._q()
         model, algebra, history = self.model, self.model.algebra, forecast.fitted_history(self)
         if new_data is None:
@@ -104,8 +104,8 @@ class SequentialPosterior(Posterior):
             state = self._filter({"y": torch.as_tensor(history.y).to(q.dynamics.y)}, noise)
             if history.dates and fitted.dates and comes_after(history.dates[0], fitted.dates[-1]):
                 warn(
-                    f"The forecast rests on the {history.y.shape[1]} steps of the new table alone, and not on the "
-                    "series that were fitted. Put their earlier rows in it too."
+                    f"The forecast rests on the {history.y.shape[1]} steps of the new table alone, and not "
+                    "on the series that were fitted. Put their earlier rows in it too."
                 )
         ahead = []
         for _ in range(horizon):
@@ -206,8 +206,8 @@ class SequentialPosterior(Posterior):
 
     def _unchecked(self, own: Smoothed) -> dict[str, Any]:
         message = (
-            "This checkpoint is from an unfinished run, so its paths are neither corrected nor checked. Resume the "
-            "run, or load it with its data: ivi.load(path, data=...)."
+            "This checkpoint is from an unfinished run, so its paths are neither corrected nor checked. "
+            "Resume the run, or load it with its data: ivi.load(path, data=...)."
         )
         warn(message)
         unknown, (series, size) = math.nan, self.model.offset.shape
@@ -230,7 +230,8 @@ class SequentialPosterior(Posterior):
             pool = torch.cat([pool, *itertools.islice(path_chains(q, noise), 0, sweeps, THINNING)])
         elif count > len(pool):
             warn(
-                f"Only {len(pool):,} paths were saved, so some repeat. For fresh ones, use ivi.load(path, data=...)."
+                f"Only {len(pool):,} paths were saved, so some repeat. For fresh ones, use ivi.load(path, "
+                "data=...)."
             )
         return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
 

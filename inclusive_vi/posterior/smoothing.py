@@ -40,7 +40,7 @@ class Smoothed(NamedTuple):
 
 
 def path_chains(q: TwistedPaths, noise: Noise, particles: int = PARTICLES) -> Iterator[Tensor]:
-    """Endless sweeps of independent chains, (chains, series, steps * size), begun at particle filters' draws."""
+    """Endless sweeps of independent chains, (chains, series, steps * size), begun at filters' draws."""
     points = smc.sweep(q, smc.drawn_noise(q, 2 * particles, CHAINS, noise)).points
     assert points is not None
     q, sweeps = _softened(q, q.dynamics.to_paths(points.mean(0))), 0
@@ -75,7 +75,7 @@ def smooth(draws: Iterator[Tensor]) -> Smoothed:
             pool.append(gap.float())
         if sweeps < max(_FEWEST_SWEEPS, THINNING * kept) or sweeps % _SWEEPS_PER_CHECK:
             continue
-        # The chains are independent, so the scatter of their means gives errors whatever their autocorrelation.
+        # The scatter between independent chains gives errors whatever their autocorrelation.
         means, shift = first / sweeps, first.mean(0) / sweeps
         squares = second / sweeps - 2 * shift * means + shift.square()
         sd, mcse = squares.mean(0).sqrt(), means.std(0) / len(means) ** 0.5
@@ -90,7 +90,7 @@ def smooth(draws: Iterator[Tensor]) -> Smoothed:
 
 
 def filter_evidence(q: TwistedPaths, noise: Noise, rounds: int = _MOST_ROUNDS) -> Weights:
-    """Independent unbiased estimates of each series' likelihood, (filters, series), in up to `rounds` batches."""
+    """Unbiased estimates of each series' likelihood, (filters, series), in up to `rounds` batches."""
     particles = max(64, min(512, _PARTICLE_STEPS // (_FILTERS * q.dynamics.series * q.dynamics.steps)))
     found = []
     for _ in range(rounds):

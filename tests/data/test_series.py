@@ -21,7 +21,9 @@ def load(tmp_path):
 
 
 def setting(row, column, value):
-    return lambda frame: frame.assign(**{column: frame[column].astype(object).where(frame.index != row, value)})
+    return lambda frame: frame.assign(
+        **{column: frame[column].astype(object).where(frame.index != row, value)}
+    )
 
 
 def test_prices_in_any_order_become_returns_by_date(load):

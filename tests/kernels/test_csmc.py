@@ -83,7 +83,9 @@ def errors_after_five_sweeps(case):
     state = {"position": torch.tensor(start).reshape(CHAINS, 1, -1), "log_density": torch.zeros(CHAINS, 1)}
     shapes = parts.objective.noise_shapes(parts.target, parts.family, 1)
     for _ in range(5):
-        state = parts("forward", state, batch, {name: noise.normal(shape) for name, shape in shapes.items()}).state
+        state = parts(
+            "forward", state, batch, {name: noise.normal(shape) for name, shape in shapes.items()}
+        ).state
     points = state["position"][:, 0].numpy()
     assert (points != start.reshape(CHAINS, -1)).mean() > 0.5  # standing still would be invariant too
     white = np.linalg.solve(np.linalg.cholesky(covariance), (points - mean).T).T
@@ -137,7 +139,9 @@ def test_a_curved_transition_matches_quadrature():
     y = np.array([[1.5], [-1.0], [2.0]])
     parts, batch = poorly_twisted(Restless, y)
     grid = torch.cartesian_prod(*[torch.linspace(-5, 5, 61).double()] * 3)
-    log_joint = Normal(0.0, 1.5).log_prob(grid[:, 0]) + Normal(grid, 0.6).log_prob(torch.tensor(y[:, 0])).sum(1)
+    log_joint = Normal(0.0, 1.5).log_prob(grid[:, 0]) + Normal(grid, 0.6).log_prob(torch.tensor(y[:, 0])).sum(
+        1
+    )
     log_joint += Restless().transition({}, grid[:, :2]).log_prob(grid[:, 1:]).sum(1)
     q, noise = parts.family(batch), Noise("curved")
     points = grid[torch.multinomial(log_joint.softmax(0), CHAINS, True, generator=noise.generator)][:, None]

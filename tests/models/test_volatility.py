@@ -96,12 +96,22 @@ def test_the_bayesian_density_is_the_centred_one_with_its_jacobian():
     z = {"mu": mu, "phi": phi, "sigma": sigma, "shock": shock}
     (h,), first = model.log_variance(z), sigma / (1 - phi**2).sqrt()
     expected = Cauchy(0, 10).log_prob(mu) + Uniform(-1, 1).log_prob(phi) + HalfCauchy(5).log_prob(sigma)
-    expected += Normal(mu, first).log_prob(h[0]) + Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum()
-    expected += Normal(0, (h / 2).exp(), validate_args=False).log_prob(y[0]).nansum() + first.log() + 39 * sigma.log()
-    assert (model.log_prior(z) + model.log_likelihood(z, {"y": y})).item() == pytest.approx(expected.item(), rel=1e-6)
-    returns, states = model.forecast({name: value[None] for name, value in z.items()}, torch.ones(1, 2, 1).double())
+    expected += (
+        Normal(mu, first).log_prob(h[0]) + Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum()
+    )
+    expected += (
+        Normal(0, (h / 2).exp(), validate_args=False).log_prob(y[0]).nansum() + first.log() + 39 * sigma.log()
+    )
+    assert (model.log_prior(z) + model.log_likelihood(z, {"y": y})).item() == pytest.approx(
+        expected.item(), rel=1e-6
+    )
+    returns, states = model.forecast(
+        {name: value[None] for name, value in z.items()}, torch.ones(1, 2, 1).double()
+    )
     following = mu + phi * (h[-1] - mu) + sigma
-    assert torch.allclose(states["state"].flatten(), torch.cat([following, mu + phi * (following - mu) + sigma]))
+    assert torch.allclose(
+        states["state"].flatten(), torch.cat([following, mu + phi * (following - mu) + sigma])
+    )
     assert torch.allclose(returns.scale, states["volatility"])
 
 

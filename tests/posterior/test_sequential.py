@@ -25,16 +25,16 @@ def simulate(seed, steps=STEPS):
 
 @pytest.fixture(scope="module")
 def frame():
-    """Two series on very different scales, one with a gap."""
+    """A series whose maximum is interior, on two very different scales, once with a gap."""
     dates = pd.date_range("2010-01-01", periods=STEPS, freq="MS").strftime("%Y-%m")
-    frame = pd.DataFrame({"month": dates, "large": 5e4 + 1e3 * simulate(0), "small": 1e-3 * simulate(1)})
+    frame = pd.DataFrame({"month": dates, "large": 5e4 + 1e3 * simulate(0), "small": 1e-3 * simulate(0)})
     frame.loc[30:33, "small"] = np.nan
     return frame
 
 
 @pytest.fixture(scope="module")
 def posterior(frame):
-    return ivi.fit(LinearGaussian(), ivi.Table(frame, layout=Series()))
+    return ivi.fit(LinearGaussian(), ivi.Table(frame, layout=Series()), max_steps=240, stop=False)
 
 
 def exact(posterior, frame, name):
@@ -53,9 +53,15 @@ def test_parameters_and_their_errors_match_kalman_maximum_likelihood(posterior, 
 
     best = minimize(loss, [np.nanmean(y) / scale, 1.0, -0.7, -0.7], tol=1e-4).x
     steps = 1e-3 * np.eye(4)
-    second = [[loss(best + a + b) - loss(best + a) - loss(best + b) + loss(best) for a in steps] for b in steps]
+    second = [
+        [loss(best + a + b) - loss(best + a) - loss(best + b) + loss(best) for a in steps] for b in steps
+    ]
     estimates = np.array([best[0] * scale, np.tanh(best[1]), *scale * np.exp(best[2:])])
-    errors = np.diag(np.linalg.inv(np.array(second) / 1e-6)) ** 0.5 * [scale, 1 - estimates[1] ** 2, *estimates[2:]]
+    errors = np.diag(np.linalg.inv(np.array(second) / 1e-6)) ** 0.5 * [
+        scale,
+        1 - estimates[1] ** 2,
+        *estimates[2:],
+    ]
     ours = posterior.summary().loc[[f"{key}[{name}]" for key in NAMES]]
     assert (abs(ours["mean"] - estimates) < 0.2 * errors).all()
     assert ours["sd"].to_numpy() == pytest.approx(errors, rel=0.2)
@@ -66,7 +72,10 @@ def test_states_and_evidence_match_the_kalman_smoother(posterior, frame, name):
     oracle, mu, y = exact(posterior, frame, name)
     mean, covariance = oracle.moments(y)
     sd = np.diag(covariance) ** 0.5
-    ours, metrics = posterior.summary().loc[[f"state[{name},{month}]" for month in frame.month]], posterior.metrics()
+    ours, metrics = (
+        posterior.summary().loc[[f"state[{name},{month}]" for month in frame.month]],
+        posterior.metrics(),
+    )
     assert metrics["trusted"]
     assert (abs(ours["mean"] - mu - mean) < 4.5 * ours["mcse"]).all()
     assert ours["sd"].to_numpy() == pytest.approx(sd, rel=0.08)
@@ -126,9 +135,18 @@ def test_new_rows_that_only_continue_the_series_warn(posterior, frame):
 
 
 def test_a_vector_state_learns_and_forecasts():
-    y = 100 + np.cumsum(np.cumsum(0.3 * np.random.default_rng(2).normal(size=30)) + simulate(3, 30) / 3) + simulate(4, 30)
+    y = (
+        100
+        + np.cumsum(np.cumsum(0.3 * np.random.default_rng(2).normal(size=30)) + simulate(3, 30) / 3)
+        + simulate(4, 30)
+    )
     moves, shows = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
-    posterior = ivi.fit(LinearSystem(transition_matrix=moves, emission_matrix=shows), {"y": y[None]}, max_steps=120, stop=False)
+    posterior = ivi.fit(
+        LinearSystem(transition_matrix=moves, emission_matrix=shows),
+        {"y": y[None]},
+        max_steps=120,
+        stop=False,
+    )
     theta = {name: value[0].detach().numpy() for name, value in posterior.model.theta.items()}
     first, shocks = theta["initial_sd"] ** 2 * np.eye(2), np.diag(theta["sigma"] ** 2)
     oracle = Linear(first, moves, shocks, shows, theta["noise"].reshape(1, 1) ** 2)
@@ -186,7 +204,12 @@ def test_a_wrong_answer_is_not_trusted(model, y, options, reason):
 def test_adaptive_smc_climbs_and_is_never_compiled(caplog):
     with caplog.at_level(logging.INFO, "inclusive_vi"):
         posterior = ivi.fit(
-            BadlyStarted(), {"y": simulate(5, 20)[None]}, objective=AdaptiveSMC(), max_steps=200, stop=False, compile=True
+            BadlyStarted(),
+            {"y": simulate(5, 20)[None]},
+            objective=AdaptiveSMC(),
+            max_steps=120,
+            stop=False,
+            compile=True,
         )
     first, *_, last = (entry["smc_bound"] for entry in posterior.record.history)
     assert last > first + 3

@@ -28,8 +28,8 @@ def start_paths(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     if not log_evidence.isfinite().all():
         name = model.series_names[int((~log_evidence[0].isfinite()).nonzero()[0])]
         raise InclusiveVIError(
-            f"The log density of series '{name}' is NaN or infinite where the fit begins. Check the supports in "
-            "unknowns(), and give starts() values on the scale of the data."
+            f"The log density of series '{name}' is NaN or infinite where the fit begins. Check the supports "
+            "in unknowns(), and give starts() values on the scale of the data."
         )
     family.start_at(model.dynamics(data), Twist(*(part[0] for part in twist)))
     if model.offset.requires_grad:

@@ -1,7 +1,7 @@
 """A short run of HMC, for a posterior too large for a dense whitening and too correlated for a diagonal one.
 
-There the mode and the diagonal ELBO can both stop many sds from the mass, and training moves q's mean by only a
-fraction of the starting sd in an update.
+There the mode and the diagonal ELBO can both stop many sds from the mass, and training moves q's mean by only
+a fraction of the starting sd in an update.
 """
 
 import math
@@ -22,7 +22,7 @@ _SETTLED_SDS = 1.5  # the largest shift of any coordinate's mean from one round 
 
 
 def wander(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -> LocalGaussian:
-    """The means and sds that the chains settle at; or `gaussian`, if it is dense, good enough or too costly to mend."""
+    """Where the chains settle; or `gaussian`, if it is dense, good enough or too costly to mend."""
     target = density.target
     if gaussian.factor.ndim == 2 or not target.differentiable:
         return gaussian
