@@ -134,29 +134,21 @@ def test_new_rows_that_only_continue_the_series_warn(posterior, frame):
         posterior.predict(frame[:3].assign(month=["2016-09", "2016-10", "2016-11"]))
 
 
-def test_a_vector_state_learns_and_forecasts():
-    y = (
-        100
-        + np.cumsum(np.cumsum(0.3 * np.random.default_rng(2).normal(size=30)) + simulate(3, 30) / 3)
-        + simulate(4, 30)
+def test_vector_states_and_observations_match_the_kalman_filter():
+    y = np.stack([simulate(3, 20), simulate(4, 20)], 1)
+    moves, shows = np.array([[0.8, 0.1], [0.0, 0.8]]), np.array([[1.0, 0.0], [0.3, 1.0]])
+    model = LinearSystem(transition_matrix=moves, emission_matrix=shows)
+    posterior = ivi.fit(model, {"y": y[None]}, max_steps=60, stop=False)
+    theta = {name: value[0].detach().numpy() ** 2 for name, value in model.theta.items()}
+    oracle = Linear(
+        theta["initial_sd"] * np.eye(2), moves, np.diag(theta["sigma"]), shows, np.diag(theta["noise"])
     )
-    moves, shows = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
-    posterior = ivi.fit(
-        LinearSystem(transition_matrix=moves, emission_matrix=shows),
-        {"y": y[None]},
-        max_steps=120,
-        stop=False,
-    )
-    theta = {name: value[0].detach().numpy() for name, value in posterior.model.theta.items()}
-    first, shocks = theta["initial_sd"] ** 2 * np.eye(2), np.diag(theta["sigma"] ** 2)
-    oracle = Linear(first, moves, shocks, shows, theta["noise"].reshape(1, 1) ** 2)
-    log_likelihood, filtered = oracle.filter(y[:, None])
+    log_likelihood, filtered = oracle.filter(y)
     evidence, (mean, covariance) = posterior.evidence(), filtered[-1]
     assert abs(evidence.estimate - log_likelihood) < 4 * evidence.standard_error < 0.2
-    assert abs(posterior.summary().loc["state[0,29,1]", "mean"] - mean[1]) < 0.1 * covariance[1, 1] ** 0.5
+    assert abs(posterior.summary().loc["state[0,19,1]", "mean"] - mean[1]) < 0.1 * covariance[1, 1] ** 0.5
     ahead = posterior.predict(horizon=1).iloc[0]
-    assert abs(ahead["mean"] - mean.sum()) < 0.1 * ahead["sd"]
-    assert ahead["state_q05[1]"] < mean[1] < ahead["state_q95[1]"]
+    assert abs(ahead["mean[1]"] - (shows @ moves @ mean)[1]) < 0.1 * ahead["sd[1]"]
     assert posterior.pictures()[0].panels == ["0[0]", "0[1]"]
 
 
