@@ -6,6 +6,7 @@ from torch.distributions import Cauchy, HalfCauchy, Normal, Uniform
 
 import inclusive_vi as ivi
 from benchmarks.exact_filters import grid_filter, grid_maximum
+from inclusive_vi.cli import main
 from inclusive_vi.data import Series
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.models import BayesianVolatility, StochasticVolatility
@@ -119,3 +120,20 @@ def test_the_bayesian_density_is_the_centred_one_with_its_jacobian():
 def test_prices_taken_for_returns_warn(model):
     with pytest.warns(ivi.InclusiveVIWarning, match="log_returns"):
         assemble(model(), as_dataset({"y": np.arange(1.0, 21.0)[None]}), None, None, FitOptions())
+
+
+@pytest.mark.parametrize("config", ["exchange_csmc", "sp500"])
+def test_the_configs_fit_and_forecast_a_users_prices(config, tmp_path):
+    dates = pd.bdate_range("2024-01-01", periods=25).strftime("%Y-%m-%d")
+    prices = 50 * (0.01 * Noise("prices").normal((25,))).cumsum(0).exp().numpy()
+    pd.DataFrame({"day": dates, "close": prices})[::-1].to_csv(tmp_path / "prices.csv", index=False)
+    run, output = tmp_path / "run", tmp_path / "forecast.csv"
+    fit = {"config": config, "data.path": tmp_path / "prices.csv", "trainer.default_root_dir": run}
+    fit |= {"trainer.max_steps": 5, "model.correction": "none"}
+    assert main([f"--{name}={value}" for name, value in fit.items()]) == 0
+    assert dates[-1] in (run / "volatility.csv").read_text()
+    assert main(["predict", f"--ckpt_path={run}", "--horizon=2", f"--output={output}"]) == 0
+    ahead = pd.read_csv(output)
+    assert list(ahead["date"]) == ["2024-02-05", "2024-02-06"]
+    assert (ahead["price_q05"] < prices[-1]).all()
+    assert (ahead["price_q95"] > prices[-1]).all()
