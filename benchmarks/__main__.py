@@ -25,7 +25,10 @@ def available() -> list[str]:
     return [
         path.stem
         for path in sorted(FOLDER.glob("[a-z]*.py"))
-        if any(isinstance(node, ast.FunctionDef) and node.name == "run" for node in ast.parse(path.read_text()).body)
+        if any(
+            isinstance(node, ast.FunctionDef) and node.name == "run"
+            for node in ast.parse(path.read_text()).body
+        )
     ]
 
 
@@ -34,7 +37,10 @@ def hardware() -> str:
 
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
-    name = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+    name = next(
+        (line.partition(":")[2].strip() for line in lines if line.startswith("model name")),
+        platform.machine(),
+    )
     return f"{name}, {os.cpu_count()} cores, {torch.get_num_threads()} in use by torch {torch.__version__}"
 
 

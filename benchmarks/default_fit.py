@@ -92,12 +92,14 @@ def run(quick: bool) -> str:
     header = ["posterior", "ours, s", "worst error", "trusted", "corrected by", "NUTS, s", "worst error"]
     return f"""## A default fit beside NUTS
 
-Eight posteriors of posteriordb. Ours is `ivi.fit(log_density, latents=...)` and 4,000 draws, with {len(seeds)} seeds. NumPyro's NUTS
-has its defaults and {CHAINS} parallel chains of 1,000 + 1,000, with {len(nuts_seeds)}. Each fit is the first call in a fresh process,
-in float64, free to use all {os.cpu_count()} cores; imports are not timed, and compilation is, which is most of NUTS's time on the small
-models. The error is the worst over all quantities and seeds: of a mean in reference sds, or of an sd as a ratio less one.
+Eight posteriors of posteriordb. Ours is `ivi.fit(log_density, latents=...)` and 4,000 draws, with {len(seeds)}
+seeds. NumPyro's NUTS has its defaults and {CHAINS} parallel chains of 1,000 + 1,000, with {len(nuts_seeds)}.
+Each fit is the first call in a fresh process, in float64, free to use all {os.cpu_count()} cores; imports are
+not timed, and compilation is, which is most of NUTS's time on the small models. The error is the worst over all
+quantities and seeds: of a mean in reference sds, or of an sd as a ratio less one.
 
 {table(header, rows)}
 
-{right} of our {len(seeds) * len(BUILDERS)} fits are within 0.1 and trusted. The median times are {own:.2f} s and {peer:.2f} s: a ratio of {own / peer:.2f}.
+{right} of our {len(seeds) * len(BUILDERS)} fits are within 0.1 and trusted. The median times are {own:.2f} s
+and {peer:.2f} s: a ratio of {own / peer:.2f}.
 """

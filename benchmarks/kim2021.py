@@ -117,17 +117,17 @@ def run(quick: bool) -> str:
     repeats, updates = (5, 2000) if quick else (100, 10_000)
     return f"""## Parallel independent Metropolis (Kim et al., 2021)
 
-The paper's plain algorithms: a mean-field q from N(0, I), Adam 0.01, the last iterate, no correction. {repeats} repeats of
-{updates:,} updates, where the paper has 100 of 10,000. N counts fresh proposals. The paper gives these results as plots
-only, so its findings are quoted in words.
+The paper's plain algorithms: a mean-field q from N(0, I), Adam 0.01, the last iterate, no correction. {repeats}
+repeats of {updates:,} updates, where the paper has 100 of 10,000. N counts fresh proposals. The paper gives
+these results as plots only, so its findings are quoted in words.
 
 A 100-dimensional unit Gaussian with mean 0.5: the median of KL(p || q), which starts at 12.5. The paper finds parallel
 IMH ahead of both CIS kernels at every N.
 
 {gaussian(repeats, updates)}
 
-The variance of the score given the state (Figure 7), for p = N(0, 1) and q of variance 2, from 4,096 steps. The paper finds
-that with a distant q the variance of CIS can grow with N, while that of parallel IMH falls.
+The variance of the score given the state (Figure 7), for p = N(0, 1) and q of variance 2, from 4,096 steps. The
+paper finds that with a distant q the variance of CIS can grow with N, while that of parallel IMH falls.
 
 {variances()}
 

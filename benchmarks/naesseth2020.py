@@ -71,14 +71,15 @@ def run(quick: bool) -> str:
 
 The paper's plain algorithm: a mean-field q from N(0, I), Adam 0.01, no warm start, control variate or correction.
 
-Figure 1: a Gaussian fitted to the skew normal with two draws a step, averaged over the second half of {long_run:,}
-updates. Mean ± sd of 100 runs. Here the step decays, as MSC's convergence needs: a constant one leaves the sd too small.
+Figure 1: a Gaussian fitted to the skew normal with two draws a step, averaged over the second half of
+{long_run:,} updates. Mean ± sd of 100 runs. Here the step decays, as MSC's convergence needs: a constant one
+leaves the sd too small.
 
 {skew_normal(long_run)}
 
-Table 1: test error of probit regression with ten draws a step, over {splits} random 90/10 splits (the paper has 100) and
-{updates:,} updates (10,000), the last 150 averaged. Our features are standardised and the paper's are not, which helps the
-prior as a proposal most. With that proposal we score only the chosen draw.
+Table 1: test error of probit regression with ten draws a step, over {splits} random 90/10 splits (the paper has
+100) and {updates:,} updates (10,000), the last 150 averaged. Our features are standardised and the paper's are
+not, which helps the prior as a proposal most. With that proposal we score only the chosen draw.
 
 {probit(splits, updates)}
 """

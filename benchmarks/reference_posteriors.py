@@ -48,11 +48,17 @@ def reference_errors(quantities: Values, reference: dict[str, dict[str, float]])
 
 def eight_schools_noncentered(data: Values) -> Problem:
     def log_density(z: Values) -> Tensor:
-        prior = Normal(0, 5).log_prob(z["mu"]) + Cauchy(0, 5).log_prob(z["tau"]) + Normal(0, 1).log_prob(z["r"]).sum()
+        prior = (
+            Normal(0, 5).log_prob(z["mu"])
+            + Cauchy(0, 5).log_prob(z["tau"])
+            + Normal(0, 1).log_prob(z["r"]).sum()
+        )
         return prior + Normal(z["mu"] + z["tau"] * z["r"], data["sigma"]).log_prob(data["y"]).sum()
 
     latents = {"mu": ivi.Latent(), "tau": POSITIVE, "r": ivi.Latent((8,))}
-    return Problem(log_density, latents, lambda z: z | {"theta": z["mu"][:, None] + z["tau"][:, None] * z["r"]})
+    return Problem(
+        log_density, latents, lambda z: z | {"theta": z["mu"][:, None] + z["tau"][:, None] * z["r"]}
+    )
 
 
 def kidscore_momiq(data: Values) -> Problem:
@@ -95,7 +101,9 @@ def gp_regr(data: Values) -> Problem:
     def log_density(z: Values) -> Tensor:
         prior = Gamma(25.0, 4.0).log_prob(z["rho"]) + Normal(0, 2).log_prob(z["alpha"])
         kernel = z["alpha"] ** 2 * torch.exp(-squared_distances / (2 * z["rho"] ** 2))
-        outputs = MultivariateNormal(torch.zeros_like(data["y"]), kernel + z["sigma"] * torch.eye(len(kernel)))
+        outputs = MultivariateNormal(
+            torch.zeros_like(data["y"]), kernel + z["sigma"] * torch.eye(len(kernel))
+        )
         return prior + Normal(0, 1).log_prob(z["sigma"]) + outputs.log_prob(data["y"])
 
     return Problem(log_density, {"rho": POSITIVE, "alpha": POSITIVE, "sigma": POSITIVE})
@@ -108,7 +116,11 @@ def low_dim_gauss_mix(data: Values) -> Problem:
         second = torch.log1p(-z["theta"]) + Normal(z["mu"][1], z["sigma"][1]).log_prob(data["y"])
         return prior + Beta(5.0, 5.0).log_prob(z["theta"]) + torch.logaddexp(first, second).sum()
 
-    latents = {"mu": ivi.Latent((2,), ivi.ordered), "sigma": ivi.Latent((2,), constraints.positive), "theta": UNIT}
+    latents = {
+        "mu": ivi.Latent((2,), ivi.ordered),
+        "sigma": ivi.Latent((2,), constraints.positive),
+        "theta": UNIT,
+    }
     return Problem(log_density, latents)
 
 
@@ -120,7 +132,9 @@ def diamonds(data: Values) -> Problem:
         prices = Normal(z["Intercept"] + centred @ z["b"], z["sigma"])
         return prior + StudentT(3, 0, 10).log_prob(z["sigma"]) + prices.log_prob(data["Y"]).sum()
 
-    return Problem(log_density, {"b": ivi.Latent((centred.shape[1],)), "Intercept": ivi.Latent(), "sigma": POSITIVE})
+    return Problem(
+        log_density, {"b": ivi.Latent((centred.shape[1],)), "Intercept": ivi.Latent(), "sigma": POSITIVE}
+    )
 
 
 def blr(data: Values) -> Problem:
@@ -149,6 +163,8 @@ def read(name: str) -> dict[str, Any]:
 
 def load_problem(name: str) -> Problem:
     stored = read(name)
-    problem = BUILDERS[name]({key: torch.tensor(value, dtype=torch.float64) for key, value in stored["data"].items()})
+    problem = BUILDERS[name](
+        {key: torch.tensor(value, dtype=torch.float64) for key, value in stored["data"].items()}
+    )
     problem.reference = stored["reference"]
     return problem

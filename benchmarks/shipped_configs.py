@@ -47,6 +47,7 @@ One run of each through `train.py`, from the start of the process to its report;
 
 {table(["config", "seconds", "peak memory, MB", "updates", "trusted"], rows)}
 
-`probit` with ten chains, compiled: 10,000 updates took {cold[0]:.0f} s in a first process and {short[0]:.0f} s in a second, which
-reuses the compiled code. Peak memory was {short[1]:.0f} MB for that run, and {long[1]:.0f} MB for 110,000 updates.
+`probit` with ten chains, compiled: 10,000 updates took {cold[0]:.0f} s in a first process and {short[0]:.0f} s
+in a second, which reuses the compiled code. Peak memory was {short[1]:.0f} MB for that run, and {long[1]:.0f}
+MB for 110,000 updates.
 """

@@ -140,9 +140,10 @@ def run(quick: bool) -> str:
     ]
     return f"""## Time for an update
 
-Hierarchical logistic regression on `pima.csv` (768 x 8), a mean-field q, {DRAWS} draws, Adam, float64. Ours go through
-the Lightning Trainer with its default logging, validation and checkpoints, for {updates:,} updates. Mean ± sd of
-{repeats} interleaved repeats. Start-up is compilation: from an empty cache, and then for a later fit in the same process.
+Hierarchical logistic regression on `pima.csv` (768 x 8), a mean-field q, {DRAWS} draws, Adam, float64. Ours go
+through the Lightning Trainer with its default logging, validation and checkpoints, for {updates:,} updates.
+Mean ± sd of {repeats} interleaved repeats. Start-up is compilation: from an empty cache, and then for a later
+fit in the same process.
 
 {table(header, rows)}
 """

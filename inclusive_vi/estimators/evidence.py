@@ -56,6 +56,10 @@ class Evidence:
         return -math.inf if math.isnan(low) else low, high
 
 
+#: For a fit whose evidence could not be estimated.
+UNKNOWN = Evidence(math.nan, math.nan, math.nan, math.nan, math.nan, math.nan, False, False)
+
+
 def importance_evidence(log_weights: Tensor, order: float = 2.0) -> Evidence:
     """From the log weights of independent draws, (draws,). `order` is the CUBO's."""
     weights = Weights(log_weights.double())

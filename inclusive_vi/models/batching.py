@@ -64,7 +64,8 @@ class Batcher:
     def __init__(self) -> None:
         self.looped = False
         self.tolerant = False
-        torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # advice meant for torch's developers
+        # Its advice is meant for torch's developers.
+        torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
 
     @contextmanager
     def tolerating(self) -> Iterator[None]:

@@ -60,7 +60,8 @@ def settle_batching(target: Target, rows: Rows) -> None:
     except KeyError as error:
         known = [*target.latents, *batch]
         raise InclusiveVIError(
-            f"The model asked for {error}, which is neither a latent nor in the data. {suggest(str(error.args[0]), known)}"
+            f"The model asked for {error}, which is neither a latent nor in the data. "
+            f"{suggest(str(error.args[0]), known)}"
         ) from error
     warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. vmap said: {reason}")
     if target.structure == "shared":

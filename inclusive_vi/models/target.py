@@ -176,7 +176,8 @@ def _checked_latents(latents: Any) -> dict[str, Latent]:
         or not all(isinstance(v, Latent) for v in latents.values())
     ):
         raise InclusiveVIError(
-            f"The latents are a dict such as {{'beta': ivi.Latent(shape=(3,))}}, with one entry or more, not {latents!r}."
+            f"The latents are a dict such as {{'beta': ivi.Latent(shape=(3,))}}, "
+            f"with one entry or more, not {latents!r}."
         )
     return dict(latents)
 

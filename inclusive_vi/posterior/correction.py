@@ -138,7 +138,8 @@ class Corrector:
         if weights.nearly_flat or (tail < PARETO_LIMIT and effective > 0.01 * len(log_weights)):
             return []
         return [
-            f"q misses part of the posterior (k-hat {tail:.2f}; {len(log_weights):,} draws are worth {effective:,.0f}). "
+            f"q misses part of the posterior (k-hat {tail:.2f}; {len(log_weights):,} draws are worth "
+            f"{effective:,.0f}). "
             "Try correction 'auto', more updates, or a richer family: FullRankGaussian, StudentT or a flow."
         ]
 

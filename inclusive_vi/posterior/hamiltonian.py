@@ -99,7 +99,11 @@ def sample_until_sure(sampler: HamiltonianSampler, most_calls: int) -> tuple[Cha
         chains = sampler.run(moves, most_calls)
         check = check_chains(chains, sampler.density.target.space)
         affordable = (most_calls - sampler.calls) / (sampler.steps + 0.5)
-        if check.divergences > MOST_DIVERGENCES / 2 and halvings < _MOST_HALVINGS and affordable > 4 * _FIRST_MOVES:
+        if (
+            check.divergences > MOST_DIVERGENCES / 2
+            and halvings < _MOST_HALVINGS
+            and affordable > 4 * _FIRST_MOVES
+        ):
             sampler.step_size /= 2
             sampler.discard()
             moves, halvings = _FIRST_MOVES, halvings + 1

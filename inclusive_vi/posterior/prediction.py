@@ -43,7 +43,9 @@ def log_predictive_density(target: Target, points: Tensor, batch: Batch) -> Tens
         values = target.shared_space.constrain(piece)
         return target.map(lambda z: Model.log_likelihood(target.model, z, batch), values, piece.shape[:1])
 
-    return torch.cat([terms(piece) for piece in points.split(_DRAWS_PER_CALL)]).logsumexp(0) - math.log(len(points))
+    return torch.cat([terms(piece) for piece in points.split(_DRAWS_PER_CALL)]).logsumexp(0) - math.log(
+        len(points)
+    )
 
 
 def prediction_columns(

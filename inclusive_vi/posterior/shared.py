@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError, warn
-from inclusive_vi.estimators.evidence import Evidence, importance_evidence
+from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.models.batching import validation
 from inclusive_vi.models.latent import Values
@@ -126,11 +126,10 @@ class SharedPosterior(Posterior):
             "the run, or load it with its model and data: ivi.load(path, model=..., data=...)."
         )
         warn(message)
-        unknown = math.nan
         return Corrected(
             uncorrected_chains(self._own_draws(4096, self.noise("correction"))),
-            Evidence(*[unknown] * 6, upper_supported=False, reliable=False),  # type: ignore[call-arg]
-            Diagnostics(trusted=False, pareto_k=unknown, acceptance=unknown, messages=[message]),
+            UNKNOWN,
+            Diagnostics(trusted=False, pareto_k=math.nan, acceptance=math.nan, messages=[message]),
         )
 
     def _validation_notes(self, point: Tensor) -> list[str]:

@@ -98,7 +98,7 @@ def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
     import torch._inductor
 
     with torch.no_grad():
-        compiled = torch._inductor.compile(graph, inputs, {"cpp_wrapper": True, "size_asserts": False})
+        compiled = torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": True, "size_asserts": False})
     return lambda tensors: compiled(*tensors)
 
 

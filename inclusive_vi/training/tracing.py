@@ -18,7 +18,7 @@ def trace(function: Callable[..., list[Tensor]], inputs: list[Tensor]) -> Any:
         aten.logaddexp,
         aten.binary_cross_entropy_with_logits,
     ]
-    rewrites = {
+    rewrites: dict[Any, Any] = {
         **get_decompositions(hiding_log1p),
         aten.log1p.default: log1p,
         aten.bmm.default: shared_product,
