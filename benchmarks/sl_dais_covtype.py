@@ -1,4 +1,4 @@
-"""SL-DAIS with a coreset, beside NS-DAIS and its base alone, for long enough that the annealing is learned."""
+"""SL-DAIS with a coreset, beside NS-DAIS and its base alone, for long enough to learn the annealing."""
 
 from benchmarks.jankowiak2022_ranking import MEAN_FIELD, fitted
 from benchmarks.jankowiak2022_tools import elbo_and_draws, with_error
@@ -20,7 +20,7 @@ def run(quick: bool) -> str:
     ]
     return f"""## SL-DAIS, NS-DAIS and their base on Covertype
 
-Logistic regression on {rows:,} rows with a mean-field base: K = 8, 256 surrogate rows, minibatches of 256, one
-run of {updates:,} updates each. The ELBO is on all rows, ± the Monte Carlo error of {draws:,} draws.
+Logistic regression on {rows:,} rows with a mean-field base: K = 8, 256 surrogate rows, minibatches of 256;
+one run of {updates:,} updates each. The ELBO is on all rows, ± the Monte Carlo error of {draws:,} draws.
 
 {table(["method", "ELBO"], lines)}"""
