@@ -120,11 +120,10 @@ def refuse_missing(
 
 def numbers(frame: DataFrame, name: str, *, allow_missing: bool = False) -> np.ndarray:
     """A column as finite float64, however its numbers are spelled. Missing cells are NaN if allowed."""
-    values = (
-        frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
-        if is_numeric(frame, name)
-        else _parse(frame, name)
-    )
+    if is_numeric(frame, name):
+        values = frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        values = _parse(frame, name)
     if not np.isfinite(values).all():
         if np.isinf(values).any():
             where = cell(frame, name, int(np.isinf(values).argmax()))
