@@ -36,7 +36,7 @@ def require_series(schema: Schema, model: str, most_axes: int) -> None:
         held = ", ".join(f"'{name}' {(schema.rows, *shape)}" for name, shape in schema.shapes.items())
         raise InclusiveVIError(
             f"{model} needs only 'y', of shape (series, steps), but the data holds {held or 'nothing'}. For "
-            f"a table, set data.layout to Series; for one series in an array, pass {'y': values[None]}."
+            "a table, set data.layout to Series; for one series in an array, pass {'y': values[None]}."
         )
     if schema.shapes["y"][0] < 2:
         raise InclusiveVIError(

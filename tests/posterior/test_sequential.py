@@ -11,7 +11,7 @@ import inclusive_vi as ivi
 from benchmarks.exact_filters import Linear
 from inclusive_vi.data import Series
 from inclusive_vi.models import LinearGaussian, LinearSystem, StateSpaceModel
-from inclusive_vi.objectives import AdaptiveSMC
+from inclusive_vi.objectives import MSC, AdaptiveSMC
 
 STEPS, NAMES = 80, ("mu", "phi", "sigma", "noise")
 
@@ -34,7 +34,8 @@ def frame():
 
 @pytest.fixture(scope="module")
 def posterior(frame):
-    return ivi.fit(LinearGaussian(), ivi.Table(frame, layout=Series()), max_steps=240, stop=False)
+    table, objective = ivi.Table(frame, layout=Series()), MSC(ivi.kernels.CSMC(chains=32))
+    return ivi.fit(LinearGaussian(), table, objective=objective, max_steps=360, stop=False)
 
 
 def exact(posterior, frame, name):
