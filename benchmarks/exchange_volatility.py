@@ -56,7 +56,7 @@ The exact log likelihood, by a grid filter, of the volatility model at each meth
 is no warm start. There were {updates:,} updates from a step size of 0.1, with this package's decay and
 averaging. The last column is the quantity in their Figure 3, where MSC is "superior to or as good as" SMC;
 here it is ahead on average for {ahead} of the {len(best)} currencies. Their model also learns the first
-state's mean.
+state's mean. With one sweep an update, much of each shortfall is noise; the defaults take eight.
 
 {table(header, rows)}
 """
