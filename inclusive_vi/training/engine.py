@@ -55,6 +55,8 @@ class Engine:
         rate = options.learning_rate or own_rate or objective.learning_rate or family.learning_rate
         self.schedule = Schedule(options, rate, patience, target.shared_space.size)
         self.feed = Feed(approximation, dataset.train, options.seed, self.ranks)
+        # Every process has all of a state-space model's series, and so chains of its own for each.
+        self.sharded = objective.row_state if self.feed.indexed else ()
         self.record = TrainingRecord(notes=list(dataset.notes))
         self.window: dict[str, Moments] = defaultdict(Moments)
         self.recent: dict[str, Moments] = defaultdict(Moments)  # since the last entry of the history
@@ -188,7 +190,7 @@ class Engine:
 
     def state_dict(self) -> dict[str, Any]:
         """What resuming needs beyond the posterior's own record. Every process must call it."""
-        optimizer, by_row = self.stepper.optimizer, self.approximation.objective.row_state
+        optimizer, by_row = self.stepper.optimizer, self.sharded
         states = self.ranks.gather({name: value.to("cpu", copy=True) for name, value in self.state.items()})
         return {
             "carry": dict(self.carry),
@@ -222,9 +224,7 @@ class Engine:
     def _owned(self, state: Group) -> Group:
         """Of the chains of all rows, those of this process's rows."""
         shard = slice(self.ranks.rank, None, self.ranks.size)
-        return state | {
-            name: state[name][:, shard].contiguous() for name in self.approximation.objective.row_state
-        }
+        return state | {name: state[name][:, shard].contiguous() for name in self.sharded}
 
 
 def _interleave(shards: list[torch.Tensor]) -> torch.Tensor:
