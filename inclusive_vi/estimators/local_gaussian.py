@@ -28,3 +28,13 @@ class LocalGaussian(NamedTuple):
         return (
             max(self.distance(other.centre), other.distance(self.centre)) < 2 + 0.5 * len(self.centre) ** 0.5
         )
+
+
+def moment_match(draws: Tensor) -> LocalGaussian:
+    """With the correlations only where a few thousand draws can estimate them."""
+    spread = draws.std(0).clamp_min(1e-30)
+    if draws.shape[1] <= 200:
+        root, failed = torch.linalg.cholesky_ex(torch.atleast_2d((draws / spread).mT.cov()))
+        if not failed:
+            return LocalGaussian(draws.mean(0), spread[:, None] * root)
+    return LocalGaussian(draws.mean(0), spread)

@@ -11,7 +11,7 @@ from torch import Tensor
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.estimators.bridge import bridge_evidence
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Transported
@@ -147,7 +147,12 @@ class Corrector:
         rivals = [LocalGaussian(*rival) for rival in self.approximation.rivals]
         count = max(8, self.budget.first_draws // 50)
         return reach_problems(
-            self.density, chains.draws.flatten(0, 1), rivals, evidence.estimate, count, self.noise
+            self.density,
+            chains.draws.flatten(0, 1),
+            rivals,
+            evidence.estimate if evidence.reliable else None,
+            count,
+            self.noise,
         )
 
     def _obstacle_to_hmc(self) -> str | None:
@@ -173,13 +178,25 @@ class Corrector:
     ) -> Evidence:
         if check.problems:
             return evidence
-        q, count = self._whitener(), self.budget.first_draws
-        if not self.approximation.objective.draws_from_family:
-            points, log_q = q.draw(self.noise.normal((count, self.approximation.family.noise_size)))
-            log_weights = self.density(points) - log_q
-        draws = chains.draws[:: math.ceil(chains.draws[..., 0].numel() / count)]
-        estimate, error = bridge_evidence(log_weights, self.density(draws) - q.log_prob(draws))
+        estimate, error = math.nan, math.inf
+        if self.approximation.objective.draws_from_family:
+            estimate, error = self._bridge(self._whitener(), chains.draws, log_weights)
+        if not error < 0.05:  # fit a Gaussian to half of the chains, and bridge from it to the others
+            matched = moment_match(chains.draws[:, ::2].flatten(0, 1)).density()
+            other = self._bridge(matched, chains.draws[:, 1::2], None)
+            estimate, error = other if other[1] < 0.5 and not error < other[1] else (estimate, error)
         # Without overlap the bridge's error is itself an underestimate, by any amount.
         if not error < (evidence.standard_error if evidence.reliable else 0.5):
             return evidence
         return replace(evidence, estimate=estimate, standard_error=error, reliable=error < 0.15)
+
+    def _bridge(
+        self, proposal: Transported, draws: Tensor, log_weights: Tensor | None
+    ) -> tuple[float, float]:
+        """`log_weights` are of draws from the proposal, if some were made already."""
+        count = self.budget.first_draws
+        if log_weights is None:
+            points, log_q = proposal.draw(self.noise.normal((count, draws.shape[-1])))
+            log_weights = self.density(points) - log_q
+        draws = draws[:: math.ceil(draws[..., 0].numel() / count)]
+        return bridge_evidence(log_weights, self.density(draws) - proposal.log_prob(draws))

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
 from inclusive_vi.models.target import FullDensity
 from inclusive_vi.randomness import Noise
 
@@ -22,12 +22,15 @@ def reach_problems(
     density: FullDensity,
     draws: Tensor,
     rivals: list[LocalGaussian],
-    log_evidence: float,
+    log_evidence: float | None,
     count: int,
     noise: Noise,
 ) -> list[str]:
-    """`draws` are (draws, size); `count` more are taken from each wide Gaussian."""
-    bulk = _moment_match(draws)
+    """`draws` are (draws, size); `count` more are taken from each wide Gaussian. The evidence may be unknown."""
+    bulk = moment_match(draws)
+    if log_evidence is None:  # too high if anything, which errs against a false alarm
+        sample = draws[:: math.ceil(len(draws) / count)]
+        log_evidence = float((density(sample) - bulk.density().log_prob(sample)).median())
     probes = [bulk._replace(factor=widening * bulk.factor) for widening in _WIDENINGS] + rivals
     missed = _missed_variance(density, draws, probes, log_evidence, count, noise)
     if missed.sum(0).max() > _MOST_MISSED_VARIANCE:  # one lucky draw can do that, so look harder
@@ -45,15 +48,6 @@ def reach_problems(
         f"There is posterior mass far beyond the draws of {name}, enough to change its sd. The posterior may be "
         "improper, have very heavy tails or another mode. Try a firmer prior."
     ]
-
-
-def _moment_match(draws: Tensor) -> LocalGaussian:
-    spread = draws.std(0).clamp_min(1e-30)
-    if draws.shape[1] <= 200:
-        root, failed = torch.linalg.cholesky_ex(torch.atleast_2d((draws / spread).mT.cov()))
-        if not failed:
-            return LocalGaussian(draws.mean(0), spread[:, None] * root)
-    return LocalGaussian(draws.mean(0), spread)
 
 
 def _missed_variance(

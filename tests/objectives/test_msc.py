@@ -93,3 +93,5 @@ def test_default_fit_moves_to_hmc_and_says_so():
     assert any("training moved to HMC" in message for message in posterior.diagnostics().messages)
     assert own_moments(posterior)[1].tolist() == pytest.approx([1.0] * 20, rel=0.1)
     assert posterior.diagnostics().trusted and posterior.diagnostics().correction == "hmc"
+    evidence = posterior.evidence()  # q is useless for it
+    assert evidence.reliable and abs(evidence.estimate) < 4 * evidence.standard_error

@@ -96,7 +96,7 @@ def test_not_trusted(log_density, latents, message, short_budget):
 
 def test_a_mode_without_mass_does_not_spoil_trust():
     def lopsided(z):
-        return torch.logaddexp(-0.5 * (z["x"] - 5) ** 2, -20 - 0.5 * (z["x"] + 5) ** 2)
+        return torch.logaddexp(-0.5 * (z["x"] - 50) ** 2, -20 - 0.5 * (z["x"] + 50) ** 2)
 
     diagnostics = ivi.fit(lopsided, latents={"x": ONE}).diagnostics()
     assert diagnostics.trusted and diagnostics.modes == 2
