@@ -93,8 +93,8 @@ def explain(error: BaseException) -> int:
         say(f"Error in {place}\nSet INCLUSIVE_VI_TRACEBACK=1 for the whole traceback.")
     elif isinstance(error, argparse.ArgumentError):
         say(f"Error: {_brief(str(error))}")
-    elif isinstance(error, OSError | MemoryError):
-        say(f"Error: {getattr(error, 'strerror', None) or str(error) or 'Out of memory'}{_file_of(error)}.")
+    elif fault := next((cause for cause in chain if isinstance(cause, OSError | MemoryError)), None):
+        say(f"Error: {getattr(fault, 'strerror', None) or str(fault) or 'Out of memory'}{_file_of(fault)}.")
     else:
         raise error
     return 1

@@ -190,6 +190,15 @@ def test_an_error_in_a_users_model_names_their_line(cli, quick):
     assert "own_unfinished.py, line 2: SyntaxError" in cli(f"{quick} --model.model own_unfinished.Mine").err
 
 
+def test_a_disk_that_fills_under_tensorboard_gets_one_message(cli, quick, monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_scalar", full)
+    result = cli(quick)
+    assert (result.status, result.err.splitlines()[-1]) == (1, "Error: No space left on device.")
+
+
 def test_a_report_that_fails_costs_no_other_file(cli, quick, monkeypatch):
     monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: 1 / 0)
     result = cli(quick)
