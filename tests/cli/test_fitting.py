@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -191,9 +192,7 @@ def test_an_error_in_a_users_model_names_their_line(cli, quick):
 
 
 def test_a_disk_that_fills_under_tensorboard_gets_one_message(cli, quick, monkeypatch):
-    def full(*arguments):
-        raise OSError(28, "No space left on device")
-
+    full = mock.Mock(side_effect=OSError(28, "No space left on device"))
     monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_scalar", full)
     result = cli(quick)
     assert (result.status, result.err.splitlines()[-1]) == (1, "Error: No space left on device.")
