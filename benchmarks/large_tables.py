@@ -36,7 +36,7 @@ def synthetic(rows: int) -> dict[str, torch.Tensor]:
 def measure(rows: int, updates: int, quick: bool) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     data = synthetic(rows)
-    timing = time_trainer(LogisticRegression(), data, None, None, updates, compile=not quick)
+    timing = time_trainer(LogisticRegression(), data, None, None, updates, compile=True)
     begun = time.perf_counter()
     posterior = train(LogisticRegression(), as_dataset(data), None, None, 0)
     start = time.perf_counter() - begun
@@ -47,7 +47,7 @@ def measure(rows: int, updates: int, quick: bool) -> dict[str, Any]:
 
 
 def run(quick: bool) -> str:
-    sizes, updates = ((50_000, 500_000), 100) if quick else ((50_000, 500_000, 5_000_000), 10_000)
+    sizes, updates = ((50_000, 5_000_000), 4000) if quick else ((50_000, 500_000, 5_000_000), 10_000)
     results = []
     for rows in sizes:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -76,7 +76,7 @@ def run(quick: bool) -> str:
     return f"""## Large tables
 
 Logistic regression on {FEATURES} synthetic features with no objective named, which selects SL-DAIS;
-{updates:,} {"eager" if quick else "compiled"} updates through the Trainer, one run for each size. "Start"
+{updates:,} compiled updates through the Trainer, one run for each size. "Start"
 is the warm start, the anchor and the choice of surrogate rows. It and the correction read every row; an
 update does not.
 

@@ -75,7 +75,7 @@ def numpyro_fit(
 
 
 def run(quick: bool) -> str:
-    rows, steps, updates, draws = (5000, 2, 2000, 100) if quick else (50_000, 8, 30_000, 2000)
+    rows, steps, updates, draws = (50_000, 8, 10_000, 500) if quick else (50_000, 8, 30_000, 2000)
     dataset = covtype(rows)
     data, lines = dataset.train.take(), []
     bases = [("MeanFieldGaussian", "diagonal"), ("FullRankGaussian", "cholesky")]

@@ -14,7 +14,7 @@ from torch import Tensor
 from inclusive_vi.data.timeline import comes_after
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators import smc
-from inclusive_vi.estimators.evidence import Evidence, importance_evidence
+from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evidence
 from inclusive_vi.estimators.laplace_paths import laplace
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
@@ -214,7 +214,7 @@ class SequentialPosterior(Posterior):
         return {
             "smoothed": own._asdict(),
             "covariance": own.mean.new_full((series, size, size), unknown),
-            "evidence": asdict(Evidence(*[unknown] * 6, upper_supported=False, reliable=False)),  # type: ignore[call-arg]
+            "evidence": asdict(UNKNOWN),
             "diagnostics": asdict(Diagnostics(False, unknown, unknown, [message])),
         }
 
