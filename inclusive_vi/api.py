@@ -123,9 +123,8 @@ def load(
 
         parts = Settings().read(config).own_parts()
     given = {"model": model, "family": family, "objective": objective}
-    return from_record(
-        record, data, **parts | {name: part for name, part in given.items() if part is not None}
-    )
+    parts |= {name: part for name, part in given.items() if part is not None}
+    return from_record(record, data, **parts)
 
 
 def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:

@@ -126,7 +126,8 @@ class Series(Layout):
     def history(self, frame: DataFrame) -> History:
         names = find_columns(frame, self.inputs, "series column")
         values = number_matrix(frame, names, allow_missing=True)
-        order, dates = np.arange(len(frame)), []
+        order = np.arange(len(frame))
+        dates: list[str] = []
         if self.date_column is not None:
             date = find_column(frame, self.date_column, "date column")
             order, dates = timeline.read_times(frame, date, self.day_first)

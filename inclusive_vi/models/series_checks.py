@@ -119,5 +119,5 @@ def path_bands(name: str, title: str, paths: Tensor, schema: Schema) -> Bands:
         paths = paths.transpose(2, 3).flatten(1, 2)
     ordered = paths.sort(0).values
     low, middle, high = (ordered[round(level * (len(paths) - 1))].clone() for level in (0.05, 0.5, 0.95))
-    positions = schema.labels.get("dates") or [float(step) for step in range(paths.shape[-1])]
-    return Bands(name, title, panels, positions, low, middle, high)
+    steps = [float(step) for step in range(paths.shape[-1])]
+    return Bands(name, title, panels, schema.labels.get("dates") or steps, low, middle, high)

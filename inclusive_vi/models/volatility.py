@@ -55,8 +55,13 @@ class StochasticVolatility(Autoregressive):
             (y.square() + rounding[:, None]).log().nanmean(1) + 1.27,
         )
         return [
-            {"mu": mu, "phi": phi, "sigma": spread * math.sqrt(1 - phi**2), "rounding": rounding}
-            | ({"start": mu} if self.free_start else {})
+            {
+                "mu": mu,
+                "phi": phi,
+                "sigma": spread * math.sqrt(1 - phi**2),
+                "rounding": rounding,
+                **({"start": mu} if self.free_start else {}),
+            }
             for phi in (0.9, 0.97, 0.75, 0.4, 0.0, -0.5, -0.9)
             for spread in (0.7, 0.35, 1.2, 2.0)
             for mu in (log_variance - spread**2 / 2, typical)

@@ -72,7 +72,8 @@ def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None) -> 
         own = {field.name: getattr(table, field.name) for field in dataclasses.fields(Table)}
         stored = {name: value for name, value in record["table"].items() if own[name] == getattr(Table, name)}
         unsplit = {name: value for name, value in stored.items() if name in _READING}
-        candidates = [_Preprocessed(**own | options | {"layout": layout}) for options in (stored, unsplit)]
+        own["layout"] = layout
+        candidates = [_Preprocessed(**own | options) for options in (stored, unsplit)]
     problems = []
     for candidate in candidates:
         try:

@@ -73,7 +73,7 @@ def add_histograms(loggers: Iterable[Logger], histograms: Mapping[str, Tensor], 
 
 def _add_histogram(writer: Any, tag: str, values: Tensor, update: int) -> None:
     counts, edges = values.cpu().histogram(30)  # several times quicker than the writer's own binning
-    moments = (values.min(), values.max(), len(values), values.sum(), values.square().sum())
+    moments: tuple[Any, ...] = (values.min(), values.max(), len(values), values.sum(), values.square().sum())
     writer.add_histogram_raw(tag, *map(float, moments), edges[1:].tolist(), counts.tolist(), update)
 
 
