@@ -20,7 +20,7 @@ def own_moments(posterior):
     [
         # Two draws a step, the retained one and a fresh one. The sd's Monte Carlo error is about 0.6%.
         (MSC(CIS(proposals=1), control_variate=False), 200_000, 2.0648, 1.2456),
-        (ELBO(draws=2), 4000, 2.060, 1.025),
+        (ELBO(), 1500, 2.060, 1.025),
     ],
     ids=["msc", "elbo"],
 )

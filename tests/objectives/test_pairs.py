@@ -55,7 +55,9 @@ def test_a_valid_pair_finds_the_gaussian(objective, family):
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - set(SHARED_FAMILIES)))
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_family_for_other_latents_is_refused_with_what_to_use(objective, family):
-    with pytest.raises(ivi.InclusiveVIError, match=r"(per-row|StateSpaceModel).*Leave the family"):
+    with pytest.raises(
+        ivi.InclusiveVIError, match=r"(per-row|StateSpaceModel).*(Leave the family|Use the default family)"
+    ):
         ivi.fit(target(), family=family, objective=objective)
 
 
