@@ -14,6 +14,8 @@ from torch.utils._pytree import tree_any_only, tree_map_only
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.latent import Values
 
+_PRODUCTS = ("matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear")
+
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
@@ -26,7 +28,7 @@ def validation(enabled: bool) -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-class _Tolerance(TorchFunctionMode):
+class Tolerance(TorchFunctionMode):
     """A matrix that one draw cannot factorise gives NaN for that draw, and mixed precisions are promoted."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -41,16 +43,17 @@ class _Tolerance(TorchFunctionMode):
         except RuntimeError:
             name = getattr(func, "__name__", "")
             writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-            if writes or not tree_any_only(Tensor, _is_single, (args, kwargs)):
+            product = name.strip("_") in _PRODUCTS
+
+            def too_narrow(tensor: Tensor) -> bool:
+                return tensor.dtype == torch.float32 or (product and not tensor.is_floating_point())
+
+            if writes or not tree_any_only(Tensor, too_narrow, (args, kwargs)):
                 raise
             args, kwargs = tree_map_only(
-                Tensor, lambda item: item.double() if _is_single(item) else item, (args, kwargs)
+                Tensor, lambda item: item.double() if too_narrow(item) else item, (args, kwargs)
             )
             return func(*args, **kwargs)
-
-
-def _is_single(tensor: Tensor) -> bool:
-    return tensor.dtype == torch.float32
 
 
 class Batcher:
@@ -58,12 +61,14 @@ class Batcher:
 
     Attributes:
         looped: Whether draws are taken one at a time.
-        tolerant: Whether `_Tolerance` is on. It slows every operation, so it waits until it is needed.
+        tolerant: Whether `Tolerance` is on. It slows every operation, so it waits until it is needed.
+        on_trial: Whether an error at every draw is the model's own fault, and is to be raised.
     """
 
     def __init__(self) -> None:
         self.looped = False
         self.tolerant = False
+        self.on_trial = False
         # Its advice is meant for torch's developers.
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
 
@@ -76,34 +81,37 @@ class Batcher:
         finally:
             self.tolerant = before
 
-    def __call__(self, function: Callable[[Values], Tensor], values: Values) -> Tensor:
-        """`function` of each draw along the first axis of `values`."""
+    def __call__(
+        self, function: Callable[[Values], Tensor], values: Values, shape: tuple[int, ...] | None = None
+    ) -> Tensor:
+        """`function` of each draw along the first axis of `values`. With its `shape`, every draw may fail."""
         try:
-            with validation(False), _Tolerance() if self.tolerant else nullcontext():
-                return _loop(function, values) if self.looped else torch.vmap(function)(values)
+            with validation(False), Tolerance() if self.tolerant else nullcontext():
+                return self._loop(function, values, shape) if self.looped else torch.vmap(function)(values)
         except torch.linalg.LinAlgError:
             if self.tolerant:
                 raise
             self.tolerant = True
-            return self(function, values)
+            return self(function, values, shape)
 
-
-def _loop(function: Callable[[Values], Tensor], values: Values) -> Tensor:
-    reference = next(iter(values.values()))
-    results: list[Tensor | None] = []
-    failure: Exception | None = None
-    for index in range(len(reference)):
-        try:
-            result = function({name: value[index] for name, value in values.items()})
-            results.append(torch.as_tensor(result, dtype=reference.dtype, device=reference.device))
-        except InclusiveVIError:
-            raise
-        except (ArithmeticError, ValueError, torch.linalg.LinAlgError) as error:
-            # Plain Python raises where torch would give NaN, as math.log(-1) does.
-            failure = error
-            results.append(None)
-    example = next((result for result in results if result is not None), None)
-    if example is None:
-        assert failure is not None
-        raise failure
-    return torch.stack([torch.full_like(example, math.nan) if item is None else item for item in results])
+    def _loop(
+        self, function: Callable[[Values], Tensor], values: Values, shape: tuple[int, ...] | None
+    ) -> Tensor:
+        reference = next(iter(values.values()))
+        results: list[Tensor | None] = []
+        for index in range(len(reference)):
+            try:
+                result = function({name: value[index] for name, value in values.items()})
+                results.append(torch.as_tensor(result, dtype=reference.dtype, device=reference.device))
+            except InclusiveVIError:
+                raise
+            except (ArithmeticError, ValueError, torch.linalg.LinAlgError):
+                # Plain Python raises where torch would give NaN, as math.log(-1) does.
+                results.append(None)
+                all_failed = len(results) == len(reference) and all(item is None for item in results)
+                if all_failed and (shape is None or self.on_trial):
+                    raise
+        shape = next((tuple(result.shape) for result in results if result is not None), shape or ())
+        return torch.stack(
+            [reference.new_full(shape, math.nan) if item is None else item for item in results]
+        )

@@ -1,15 +1,17 @@
 """A first try of a model, before any fit: does it run, can it be batched, is it ever finite?"""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import FullDensity, Target, count_rows, value_and_gradient
 from inclusive_vi.randomness import Noise
 
+_LARGEST_INTEGER = 1000
 _TRIAL_ROWS = 7  # unlike common latent sizes, so that a wrong broadcast shows
 
 
@@ -23,6 +25,17 @@ def check_rows(target: Target, rows: Rows) -> None:
             "Data was given, but the model has no likelihood to use it. Define predictive or log_likelihood "
             "on an ivi.Model; a bare log density holds its own data."
         )
+    observed = rows.tensors.get(target.model.observed)
+    if (
+        observed is not None
+        and not observed.is_floating_point()
+        and rows.count
+        and observed.max() > _LARGEST_INTEGER
+    ):
+        warn(
+            f"'{target.model.observed}' holds large integers, which torch.distributions evaluates in single precision. "
+            "That can shift the log evidence; pass them as float64."
+        )
     if target.model.defines("check"):
         for batch in rows.chunks(2**16):
             target.model.check(batch)
@@ -32,7 +45,7 @@ def settle_batching(target: Target, rows: Rows) -> None:
     """Choose the fastest way to batch the model that works. Only a loop's own failure is the model's fault."""
     if target.structure == "sequential":
         return
-    batch = rows.take(slice(0, _TRIAL_ROWS) if rows.count > 2**13 else slice(None))
+    batch = rows.take(slice(0, _TRIAL_ROWS) if rows.count > 2**13 and target.separable else slice(None))
     noise = Noise("trial", dtype=rows.dtype, device=rows.device)
     points = 0.5 * noise.normal((8, target.shared_space.size))
     row_points = points.new_zeros((8, count_rows(batch), target.row_space.size))
@@ -48,24 +61,79 @@ def settle_batching(target: Target, rows: Rows) -> None:
     for target.batcher.tolerant in (False, True):
         try:
             value_and_gradient(evaluate, points)
-            return
+            break
         except InclusiveVIError:
             raise
         except Exception as error:
             reason = str(error).strip().partition("\n")[0][:200]
-    target.batcher.looped = True
+    else:
+        _try_loop(target, lambda: evaluate(points), batch)
+        warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. vmap said: {reason}")
+        if target.structure == "shared":
+            target.differentiable = _autograd_follows(target, batch, points[:2])
+    if target.learns and target.differentiable:
+        _refuse_cached_parameters(target, lambda: evaluate(points))
+    settle_separability(target, rows)
+
+
+@torch.no_grad()
+def _try_loop(target: Target, evaluate: Callable[[], Tensor], batch: Batch) -> None:
+    target.batcher.looped = target.batcher.on_trial = True
     try:
-        with torch.no_grad():
-            evaluate(points)
+        evaluate()
     except KeyError as error:
         known = [*target.latents, *batch]
         raise InclusiveVIError(
             f"The model asked for {error}, which is neither a latent nor in the data. "
             f"{suggest(str(error.args[0]), known)}"
         ) from error
-    warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. vmap said: {reason}")
-    if target.structure == "shared":
-        target.differentiable = _autograd_follows(target, batch, points[:2])
+    finally:
+        target.batcher.on_trial = False
+
+
+class _Caller(nn.Module):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, function: Callable[[], Tensor]) -> Tensor:
+        return function()
+
+
+def _refuse_cached_parameters(target: Target, evaluate: Callable[[], Tensor]) -> None:
+    """An update swaps the model's parameters for its own, which a distribution built earlier never sees."""
+    caller = _Caller(target.model)
+    learned = {name: value for name, value in caller.named_parameters() if value.requires_grad}
+    total = torch.func.functional_call(
+        caller, {name: value.detach() for name, value in learned.items()}, (evaluate,)
+    ).sum()
+    if not total.requires_grad:
+        return
+    gradients = torch.autograd.grad(total, list(learned.values()), allow_unused=True, retain_graph=True)
+    if stale := [
+        name.removeprefix("model.")
+        for name, found in zip(learned, gradients, strict=True)
+        if found is not None
+    ]:
+        raise InclusiveVIError(
+            f"The parameter '{stale[0]}' is used through something made before the fit, such as a distribution "
+            "built in __init__, so it could not be learned. Build that inside the method that uses it."
+        )
+
+
+@torch.no_grad()
+def settle_separability(target: Target, rows: Rows) -> None:
+    """Notice a likelihood that looks at other rows, as one with a lagged target does."""
+    if target.structure != "shared" or not (target.separable and target.has_likelihood and rows.count > 1):
+        return
+    count = min(rows.count, 64)
+    points = 0.5 * Noise("rows", dtype=rows.dtype, device=rows.device).normal((2, target.space.size))
+    try:
+        together = target.log_likelihood(points, rows.take(slice(0, count)))[:, count // 2 :]
+        apart = target.log_likelihood(points, rows.take(slice(count // 2, count)))
+        target.separable = torch.allclose(together, apart, rtol=1e-3, atol=1e-3, equal_nan=True)
+    except (RuntimeError, IndexError, ValueError):  # it takes all of the rows or none
+        target.separable = False
 
 
 def _autograd_follows(target: Target, batch: Batch, points: Tensor) -> bool:

@@ -38,6 +38,7 @@ class Target(nn.Module):
 
     Attributes:
         space: What the family covers: the shared latents or, where there are none, the per-row ones.
+        separable: Whether a row's likelihood is the same in any batch, so that the rows may be split.
     """
 
     def __init__(self, model: Model, schema: Schema) -> None:
@@ -52,6 +53,7 @@ class Target(nn.Module):
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
         self.differentiable = True
+        self.separable = model.independent_rows
         self.structure: Structure = "shared"
         if model.sequential:
             self.structure = "sequential"
@@ -62,10 +64,16 @@ class Target(nn.Module):
         """The axis that points have for a batch of this many rows, between draws and coordinates."""
         return (rows,) if self.space is self.row_space else ()
 
-    def map(self, function: Callable[[Values], Tensor], values: Values, leading: torch.Size) -> Tensor:
+    def map(
+        self,
+        function: Callable[[Values], Tensor],
+        values: Values,
+        leading: torch.Size,
+        shape: tuple[int, ...] | None = None,
+    ) -> Tensor:
         """`function` of each draw, where `values` have draws on the axes `leading`."""
         flat = {name: value.reshape((-1, *value.shape[len(leading) :])) for name, value in values.items()}
-        result = self.batcher(function, flat)
+        result = self.batcher(function, flat, shape)
         return result.reshape((*leading, *result.shape[1:]))
 
     def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:
@@ -82,17 +90,22 @@ class Target(nn.Module):
             return self._log_prior(z) + terms.sum()
 
         values, log_jacobian = self.space.constrain_with_jacobian(points)
-        return self.map(joint, values, points.shape[:-1]) + log_jacobian
+        return self.map(joint, values, points.shape[:-1], ()) + log_jacobian
 
     def log_prior(self, points: Tensor) -> Tensor:
         """Of the shared latents, with their Jacobian."""
         values, log_jacobian = self.shared_space.constrain_with_jacobian(points)
-        return self.map(self._log_prior, values, points.shape[:-1]) + log_jacobian
+        return self.map(self._log_prior, values, points.shape[:-1], ()) + log_jacobian
 
     def log_likelihood(self, points: Tensor, batch: Batch) -> Tensor:
         """Of each row given the shared latents: (..., rows)."""
         values = self.shared_space.constrain(points)
-        return self.map(lambda z: self._by_row("log_likelihood", z, batch), values, points.shape[:-1])
+        return self.map(
+            lambda z: self._by_row("log_likelihood", z, batch),
+            values,
+            points.shape[:-1],
+            (count_rows(batch),),
+        )
 
     def log_row_density(
         self, row_points: Tensor, batch: Batch, shared_points: Tensor | None = None
@@ -119,7 +132,7 @@ class FullDensity:
 
     def __init__(self, target: Target, rows: Rows, likelihood_scale: float = 1.0) -> None:
         self.target, self.rows, self.likelihood_scale = target, rows, likelihood_scale
-        self._whole = rows.take() if rows.count <= _ROWS_PER_CALL else None
+        self._whole = rows.take() if rows.count <= _ROWS_PER_CALL or not target.separable else None
         width = max(min(rows.count, _ROWS_PER_CALL), target.space.size)
         self._draws_per_call = min(_DRAWS_PER_CALL, max(32, _ELEMENTS_PER_CALL // width))
 

@@ -130,6 +130,11 @@ class Objective(Component, nn.Module):
             self.batch_size = _ROWS_PER_UPDATE if target.structure != "shared" else None
         elif self.batch_size > rows:
             warn(f"batch_size {self.batch_size:,} is more than the {rows:,} rows; all rows are used.")
+        elif self.batch_size < rows and not target.separable:
+            raise InclusiveVIError(
+                f"{name} takes minibatches, but this model's likelihood of a row depends on the other rows. Use MSC "
+                "on all rows, or give each row what it needs, such as its lagged values, as columns."
+            )
         elif self.batch_size < rows and target.structure == "shared" and not exact:
             if not subset_average:
                 raise InclusiveVIError(

@@ -61,7 +61,9 @@ class Corrector:
         acceptance = float(independent.acceptance.mean())
         evidence = importance_evidence(log_weights, self.approximation.objective.order)
         chains, notes = independent, []
-        problems = self._weight_problems(log_weights, tail) or check.problems or self._reach(chains, evidence)
+        problems = self._weight_problems(log_weights, tail) or check.problems
+        out_of_reach = [] if problems else self._reach(chains, evidence)
+        problems = problems or out_of_reach
         doubtful = problems or (tail > _PARETO_FOR_IMH and not Weights(log_weights).nearly_flat)
         if method == "hmc" or (method == "auto" and doubtful and not self._obstacle_to_hmc()):
             if obstacle := self._obstacle_to_hmc():
@@ -74,13 +76,13 @@ class Corrector:
                 logger.info(notes[-1].replace("were corrected", "are being corrected"))
             chains, check = self._hamiltonian(points, log_weights)
             evidence = self._bridged(evidence, log_weights, chains, check)
-            problems = check.problems + self._reach(chains, evidence)
+            problems = check.problems + self._reach(chains, evidence, effort=8 if out_of_reach else 1)
         elif problems and method == "auto":
             notes.append(f"HMC could not take over: {self._obstacle_to_hmc()}.")
+        evidence = replace(evidence, reliable=evidence.reliable and not problems)
         if method == "none":
             chains = uncorrected_chains(points)
             problems = problems or own_draw_problems(chains, independent, self.target.space)
-        evidence = replace(evidence, reliable=evidence.reliable and (not problems or method == "none"))
         if not evidence.reliable and not problems:
             notes.append(
                 "The log evidence is unreliable, because q overlaps the posterior too little. Try a richer family."
@@ -143,9 +145,10 @@ class Corrector:
             "Try correction 'auto', more updates, or a richer family: FullRankGaussian, StudentT or a flow."
         ]
 
-    def _reach(self, chains: Chains, evidence: Evidence) -> list[str]:
+    def _reach(self, chains: Chains, evidence: Evidence, effort: int = 1) -> list[str]:
+        """More effort is for mass that an earlier look found, which a light one could miss by chance."""
         rivals = [LocalGaussian(*rival) for rival in self.approximation.rivals]
-        count = max(8, self.budget.first_draws // 50)
+        count = effort * max(8, self.budget.first_draws // 50)
         return reach_problems(
             self.density,
             chains.draws.flatten(0, 1),

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.batching import validation
+from inclusive_vi.models.batching import Tolerance, validation
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.model import Model
 from inclusive_vi.models.rows import Batch
@@ -29,10 +29,20 @@ def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Te
         distribution = target.model.predictive(z, batch)
         return torch.stack([distribution.mean.expand(shape), distribution.variance.expand(shape)])
 
-    pieces = points.split(_DRAWS_PER_CALL)
-    both = torch.cat(
-        [target.map(moments, target.shared_space.constrain(piece), piece.shape[:1]) for piece in pieces]
-    )
+    def moments_or_draw(z: Values) -> Tensor:
+        try:
+            return moments(z)
+        except NotImplementedError:  # over the posterior, a draw with no variance has the same two moments
+            distribution = target.model.predictive(z, batch)
+            drawn = distribution.expand(shape[: len(shape) - len(distribution.event_shape)]).sample()
+            return torch.stack([drawn, torch.zeros_like(drawn)])
+
+    space, pieces = target.shared_space, points.split(_DRAWS_PER_CALL)
+    try:
+        both = torch.cat([target.map(moments, space.constrain(piece), piece.shape[:1]) for piece in pieces])
+    except RuntimeError:  # some distributions' moments cannot be batched, and some have none
+        with validation(False), Tolerance(), seeded("moments"):
+            both = torch.stack([moments_or_draw(space.constrain(point)) for point in points])
     return both[:, 0], both[:, 1]
 
 
@@ -60,7 +70,7 @@ def prediction_columns(
             "your own, use ivi.load(path, model=your_model)."
         )
     means, variances = predictive_moments(target, points, batch)
-    with validation(False):
+    with validation(False), Tolerance():
         binary = isinstance(model.predictive(space.constrain(points[0]), batch), Bernoulli)
     columns: dict[str, np.ndarray]
     if binary:
@@ -70,7 +80,7 @@ def prediction_columns(
             (chance > 0.5).astype(int)
         ]
     else:
-        with validation(False), seeded("predictive"):
+        with validation(False), Tolerance(), seeded("predictive"):
             distributions = (model.predictive(space.constrain(point), batch) for point in points)
             observations = torch.stack(
                 [item.expand(_batch_shape(item, means)).sample() for item in distributions]

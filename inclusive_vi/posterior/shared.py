@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,6 @@ from torch import Tensor
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
-from inclusive_vi.models.batching import validation
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.model import LogDensity
 from inclusive_vi.models.pictures import Picture
@@ -26,6 +25,7 @@ from inclusive_vi.posterior.expectations import Expectation, expect, latent_mean
 from inclusive_vi.posterior.posterior import Glance, Posterior
 from inclusive_vi.posterior.prediction import log_predictive_density, prediction_columns, predictive_moments
 from inclusive_vi.posterior.summary import summarise
+from inclusive_vi.posterior.supports import support_complaints
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class SharedPosterior(Posterior):
             corrected = Corrector(self.approximation, self.dataset.train, self.noise("correction")).run(
                 self.correction
             )
-            corrected.diagnostics.messages.extend(self._validation_notes(corrected.chains.draws[-1, 0]))
+            corrected = self._with_model_checks(corrected)
         else:
             corrected = self._unchecked()
         chains, evidence, diagnostics = corrected
@@ -132,21 +132,23 @@ class SharedPosterior(Posterior):
             Diagnostics(trusted=False, pareto_k=math.nan, acceptance=math.nan, messages=[message]),
         )
 
-    def _validation_notes(self, point: Tensor) -> list[str]:
-        """Fitting runs without argument validation, which would hide data outside a likelihood's support."""
-        z = self.target.space.constrain(point)
-        try:
-            with validation(True):
-                self.model.log_prior(z)
-                if self.target.has_likelihood:
-                    self.model.log_likelihood(z, self.dataset.train.take(slice(0, 2**13)))
-        except ValueError as error:
-            note = f"torch.distributions objects to the model at a posterior draw: {str(error).splitlines()[0][:300]}"
+    def _with_model_checks(self, corrected: Corrected) -> Corrected:
+        """Faults that would make exact draws the draws of another posterior than the one that was meant."""
+        chains, evidence, diagnostics = corrected
+        problems, notes = support_complaints(self.target, self.dataset.train, chains.draws.flatten(0, 1))
+        for note in notes:
             warn(note)
-            return [note]
-        except RuntimeError:  # mixed precisions, which only our own calls allow
-            pass
-        return []
+        if self.target.learns and not self.record.converged:
+            problems.append(
+                "The model's own parameters had not settled, and the posterior is conditional on where they stopped. "
+                "Raise max_steps or learning_rate, or start them nearer."
+            )
+        messages = problems + diagnostics.messages + notes
+        return Corrected(
+            chains,
+            replace(evidence, reliable=evidence.reliable and not problems),
+            replace(diagnostics, trusted=diagnostics.trusted and not problems, messages=messages),
+        )
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
         if not correct or self.chains.method == "none":

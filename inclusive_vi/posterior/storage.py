@@ -11,6 +11,7 @@ from inclusive_vi.component import ForeignCodeError, describe, rebuild
 from inclusive_vi.data.layout import Layout
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
+from inclusive_vi.models.examination import settle_separability
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.model import LogDensity, Model
 from inclusive_vi.models.rows import Schema
@@ -99,6 +100,7 @@ def from_record(
     dataset.layout, dataset.table = layout, record["table"]
     for rows in filter(None, (dataset.train, dataset.test)):
         rows.dtype = parts.dtype
+    settle_separability(parts.target, dataset.train)
     if difference := identity.code_difference(record, parts, dataset.train):
         raise InclusiveVIError(f"This is not the model that was fitted: {difference}.")
     training = TrainingRecord(**record["training"])

@@ -60,7 +60,12 @@ def _default_family(target: Target) -> str:
 def _default_objective(target: Target) -> str:
     if target.structure == "mixed":
         return "SemiDAIS"
-    if target.structure == "shared" and target.schema.rows >= LARGE_ROWS and not target.batcher.looped:
+    if (
+        target.structure == "shared"
+        and target.schema.rows >= LARGE_ROWS
+        and target.separable
+        and not target.batcher.looped
+    ):
         logger.info(
             f"With {target.schema.rows:,} rows and no objective named, the fit uses SLDAIS, on minibatches."
         )

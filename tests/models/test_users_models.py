@@ -5,7 +5,15 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Distribution, MultivariateNormal, Normal, Poisson, constraints
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    TransformedDistribution,
+    constraints,
+)
 
 import inclusive_vi as ivi
 from inclusive_vi.models import Schema
@@ -116,3 +124,86 @@ def test_torch_is_left_as_it_was():
     ivi.fit(Mean(), {"y": [1.0, 2.0]}, family="LowRankGaussian").predict({"y": [0.0]})
     assert torch.equal(state, torch.get_rng_state())
     assert Distribution._validate_args and torch.get_default_dtype() == torch.float32
+
+
+def test_a_forgotten_support_is_not_trusted():
+    def log_density(z):
+        return torch.distributions.Exponential(1.0).log_prob(z["x"]) - 0.5 * (z["x"] - 2) ** 2
+
+    with pytest.warns(ivi.InclusiveVIWarning, match="outside the support"):
+        assert not ivi.fit(log_density, latents=SCALAR).diagnostics().trusted
+
+
+def test_a_model_that_raises_out_of_range_still_fits():
+    with pytest.warns(ivi.InclusiveVIWarning, match="cannot be batched"):
+        posterior = ivi.fit(
+            lambda z: 50 * math.log(1 - z["x"].item() ** 2), latents=SCALAR, max_steps=30, stop=False
+        )
+    assert_normal(posterior, "x", 0, 103**-0.5)
+
+
+class Shifted(Mean):
+    def __init__(self):
+        super().__init__()
+        self.shift = torch.nn.Parameter(torch.zeros(()))
+
+    def log_prior(self, z):
+        return Normal(self.shift, 10.0).log_prob(z["mu"])
+
+
+def test_parameters_that_stopped_short_are_not_trusted():
+    with pytest.warns(ivi.InclusiveVIWarning, match="parameters had not settled"):
+        assert not ivi.fit(Shifted(), {"y": [500.0]}, max_steps=200, stop=False).diagnostics().trusted
+
+
+def test_a_parameter_behind_a_cached_distribution_is_refused():
+    class Cached(Shifted):
+        def __init__(self):
+            super().__init__()
+            self.prior = Normal(self.shift, 10.0)
+
+        def log_prior(self, z):
+            return self.prior.log_prob(z["mu"])
+
+    with pytest.raises(ivi.InclusiveVIError, match="'shift' is used through"):
+        ivi.fit(Cached(), {"y": [1.0]})
+
+
+def test_a_likelihood_that_looks_back_is_never_split():
+    class Walk(Mean):
+        def log_likelihood(self, z, data):
+            return Normal(z["mu"], 1.0).log_prob(data["y"].diff(prepend=data["y"].new_zeros(1)))
+
+    data = {"y": np.full(9000, 3.0).cumsum()}  # a second chunk would begin with a step of 24,579
+    assert_normal(ivi.fit(Walk(), data, max_steps=0, stop=False), "mu", 3, 9000**-0.5)
+    with pytest.raises(ivi.InclusiveVIError, match="depends on the other rows"):
+        ivi.fit(Walk(), data, objective="SLDAIS")
+
+
+def test_integer_features():
+    class Slope(Mean):
+        def predictive(self, z, data):
+            return Normal(data["x"] @ z["mu"][None], 1.0)
+
+    posterior = ivi.fit(Slope(), {"x": np.array([[3], [4]]), "y": [6.0, 8.0]})
+    assert_normal(posterior, "mu", 2, 0.2)
+    assert posterior.predict({"x": np.array([[10]])})["mean"][0] == pytest.approx(20, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("noise", "variance"),
+    [
+        (lambda mu: torch.distributions.StudentT(10.0, mu, 1.0), 1.25),
+        (lambda mu: TransformedDistribution(Normal(0 * mu, 1.0), [AffineTransform(mu, 2.0)]), 4.0),
+    ],
+    ids=["unbatchable moments", "no moments"],
+)
+def test_predict_with_awkward_distributions(noise, variance):
+    class Awkward(Mean):
+        def predictive(self, z, data):
+            return noise(z["mu"])
+
+    posterior = ivi.fit(Awkward(), {"y": np.linspace(4, 6, 20)})
+    predicted, sd = posterior.predict({"y": [0.0]}).iloc[0], posterior.summary().loc["mu", "sd"]
+    assert predicted["mean"] == pytest.approx(5, abs=0.2)
+    assert predicted["sd"] == pytest.approx((variance + sd**2) ** 0.5, rel=0.07)

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.batching import Batcher, _Tolerance, validation
+from inclusive_vi.models.batching import Batcher, Tolerance, validation
 from inclusive_vi.models.latent import Latent, Space, Values
 from inclusive_vi.models.model import Model
 from inclusive_vi.models.pyro_bridge.replay import Replay
@@ -51,7 +51,7 @@ class PyroModel(Model):
         self._padding: frozenset[str] = frozenset()
         self._watch_bounds = True
         with torch.no_grad(), seeded("pyro"):
-            with _Tolerance():
+            with Tolerance():
                 first = self._first_run()
                 if not self._latents:
                     raise InclusiveVIError(
@@ -75,7 +75,7 @@ class PyroModel(Model):
 
     def pointwise(self, draws: Values) -> tuple[Values, Values]:
         """Each observed site's unmasked values, and their log likelihoods for each draw."""
-        with torch.no_grad(), _Tolerance():
+        with torch.no_grad(), Tolerance():
             sites = self._replay({name: value[0] for name, value in draws.items()}).observations
         terms = self._for_each(
             draws, lambda run: {name: run.fixed[name].log_prob(observed=True) for name in sites}
@@ -95,7 +95,7 @@ class PyroModel(Model):
             return read(self._replay(z))
 
         pieces = []
-        with validation(False), _Tolerance():
+        with validation(False), Tolerance():
             for start in range(0, len(next(iter(draws.values()))), _DRAWS_PER_CALL):
                 piece = {name: value[start : start + _DRAWS_PER_CALL] for name, value in draws.items()}
                 try:
@@ -151,7 +151,7 @@ class PyroModel(Model):
         direction = self._noise("trial").normal((space.size,))
         points = torch.stack([spread * direction for spread in _TRIAL_SPREADS])
         trials = []
-        with _Tolerance():
+        with Tolerance():
             for z in map(space.constrain, points):
                 try:
                     first, again = self._replay(z), self._replay(z)

@@ -11,7 +11,7 @@ from scipy.stats import beta
 from torch import Tensor
 from torch.distributions import Bernoulli
 
-from inclusive_vi.models.batching import _Tolerance, validation
+from inclusive_vi.models.batching import Tolerance, validation
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
@@ -58,7 +58,7 @@ def _shared_predictions(
         posterior._sample(_DRAWS, True, posterior.noise("ranges")),
     )
     simulated = []
-    with validation(False), _Tolerance(), seeded("calibration"):
+    with validation(False), Tolerance(), seeded("calibration"):
         for values in zip(*draws.values(), strict=True):
             distribution = posterior.model.predictive(dict(zip(draws, values, strict=True)), batch)
             if isinstance(distribution, Bernoulli):

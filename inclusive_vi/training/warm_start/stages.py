@@ -49,7 +49,7 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
 
 def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Noise) -> FullDensity:
     """The density on all rows or, if they are many, on a sample that stands for them."""
-    if rows.count <= 2 * count:
+    if rows.count <= 2 * count or not approximation.target.separable:
         return FullDensity(approximation.target, rows)
     sample = Rows(rows.take(noise.integers(rows.count, (count,)).sort().values))
     sample.dtype, sample.device = rows.dtype, rows.device
