@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 from benchmarks.tables import table
 
@@ -19,7 +20,15 @@ FLAGS = {"probit": ["--data.path", "pima.csv", "--data.target", "diabetes"]}
 def train(name: str, *flags: str) -> tuple[float, float, dict]:
     """Seconds, peak resident megabytes of the largest process, and the run's metrics."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, ROOT / "train.py", "--config", name, "--trainer.default_root_dir", folder]
+        command = [
+            sys.executable,
+            ROOT / "train.py",
+            "--config",
+            name,
+            "--trainer.enable_progress_bar=false",
+            "--trainer.default_root_dir",
+            folder,
+        ]
         start = time.perf_counter()
         process = subprocess.Popen([*command, *FLAGS.get(name, []), *flags], stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
@@ -38,16 +47,16 @@ def run(quick: bool) -> str:
         )
     long_run = ("--model.objective.kernel", "ParallelIMH", "--model.objective.kernel.chains", "10")
     long_run = ("--model.objective", "MSC", *long_run, "--model.stop", "false", "--model.compile", "true")
-    cold, short, long = (
-        train("probit", *long_run, "--trainer.max_steps", steps) for steps in ("10000", "10000", "110000")
-    )
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
+        lengths = ("10000", "10000", "110000")
+        cold, short, long = (train("probit", *long_run, "--trainer.max_steps", steps) for steps in lengths)
     return f"""## The shipped configs
 
 One run of each through `train.py`, from the start of the process to its report; `probit` is on `pima.csv`.
 
 {table(["config", "seconds", "peak memory, MB", "updates", "trusted"], rows)}
 
-`probit` with ten chains, compiled: 10,000 updates took {cold[0]:.0f} s in a first process and {short[0]:.0f} s
-in a second, which reuses the compiled code. Peak memory was {short[1]:.0f} MB for that run, and {long[1]:.0f}
+`probit` with ten chains, compiled: 10,000 updates took {cold[0]:.0f} s from an empty cache and {short[0]:.0f} s
+in a second process, which reuses the compiled code. Peak memory was {short[1]:.0f} MB for that run, and {long[1]:.0f}
 MB for 110,000 updates.
 """

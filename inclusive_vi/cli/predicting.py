@@ -46,7 +46,7 @@ _READING = (
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "draws": (int, "Per-row latents: draws for each row."),
     "correct": (Literal["none", "importance", "imh"], "Per-row latents: none, importance or imh."),
-    "proposals": (int, "Per-row latents: proposals for each row, when correcting."),
+    "proposals": (int, "Per-row latents: proposals for each row."),
     "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
 }
 _FIXED = {f"data.{name}": "The checkpoint holds it; leave it out." for name in Table.__dataclass_fields__}

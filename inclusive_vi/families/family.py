@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.families.density import Density, Transported
+from inclusive_vi.families.density import Density
 from inclusive_vi.families.maps import Dense, Diagonal, Map
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import Target
@@ -30,11 +30,6 @@ class Family(Component, nn.Module):
     reparameterised = True
     learning_rate = 0.03
     patience = 25
-
-    @property
-    def whitens(self) -> bool:
-        """Whether q is a `Transported`, in whose noise space HMC can run."""
-        return self.reparameterised
 
     def setup(self, target: Target) -> None:
         """Create the parameters, or refuse a target that the family cannot cover. Also runs on loading."""
@@ -86,10 +81,6 @@ class WhitenedFamily(Family):
             self.register_buffer("log_determinant", torch.zeros(()))
         else:
             self.register_buffer("log_spread", torch.zeros(self.size))
-
-    @property
-    def whitens(self) -> bool:
-        return isinstance(self(), Transported)
 
     def whitening(self) -> Map:
         if self.dense:

@@ -95,8 +95,8 @@ class HMC(Kernel):
                 "HMC needs gradients, which discrete latents and code outside torch do not have. "
                 "Use ParallelIMH or CIS."
             )
-        if not family.whitens:
-            raise InclusiveVIError("HMC needs a family that is a map of noise, such as a Gaussian or a flow.")
+        if target.structure == "shared":  # an encoder's q needs a batch
+            _as_transported(family())
 
     def noise_shapes(self, row_axis: tuple[int, ...], size: int, noise_size: int) -> Shapes:
         return move_noise_shapes((self.chains, *row_axis), size)
@@ -109,7 +109,7 @@ class HMC(Kernel):
     def step(
         self, state: State, log_density: LogDensityFunction, q: Density, noise: State
     ) -> tuple[State, KernelInfo]:
-        assert isinstance(q, Transported)
+        q = _as_transported(q)
 
         def whitened_density(white: Tensor) -> Tensor:
             points, log_determinant = q.push(white)
@@ -148,6 +148,12 @@ class HMC(Kernel):
         }
         plain = torch.stack([torch.ones_like(share), torch.zeros_like(share)])
         return following, KernelInfo(scores, plain, torch.stack([1 - share, share]), statistics)
+
+
+def _as_transported(q: Density) -> Transported:
+    if not isinstance(q, Transported):
+        raise InclusiveVIError("HMC needs a family that is a map of noise, such as a Gaussian or a flow.")
+    return q
 
 
 def _stein_share(gradient: Tensor) -> Tensor:

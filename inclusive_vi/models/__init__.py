@@ -9,6 +9,7 @@ from inclusive_vi.models.gp_regression import GPRegression
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.linear_gaussian import LinearGaussian, LinearSystem
 from inclusive_vi.models.model import Model
+from inclusive_vi.models.pictures import Bands, Images, Maps
 from inclusive_vi.models.probabilistic_pca import ProbabilisticPCA
 from inclusive_vi.models.radon import Radon
 from inclusive_vi.models.regression import (
@@ -25,6 +26,7 @@ from inclusive_vi.models.toys import Gaussian, SkewNormal
 from inclusive_vi.models.volatility import BayesianVolatility, StochasticVolatility
 
 __all__ = [
+    "Bands",
     "BayesianVolatility",
     "CoxProcess",
     "DeepLatentGaussian",
@@ -33,11 +35,13 @@ __all__ = [
     "GPriorRegression",
     "Gaussian",
     "HierarchicalLogisticRegression",
+    "Images",
     "Latent",
     "LinearGaussian",
     "LinearRegression",
     "LinearSystem",
     "LogisticRegression",
+    "Maps",
     "Model",
     "ProbabilisticPCA",
     "ProbitRegression",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from inclusive_vi.component import resolve
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.cis import CIS
 from inclusive_vi.kernels.csmc import CSMC
@@ -70,8 +71,10 @@ class MSC(Objective):
                 "A state-space model is fitted on all of its series at once. Remove batch_size."
             )
         self.first_kernel.check(target, family)
-        may_fall_back = self.chosen_kernel is None and shared and family.whitens and target.differentiable
-        self.fallback = HMC(chains=self.first_kernel.chains) if may_fall_back else None
+        hmc_can_run = shared and target.differentiable and isinstance(family(), Transported)
+        self.fallback = (
+            HMC(chains=self.first_kernel.chains) if hmc_can_run and self.chosen_kernel is None else None
+        )
         self.row_state = (
             () if shared else tuple(self.first_kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)))
         )

@@ -6,7 +6,7 @@ from inclusive_vi.models.cost import Cost
 
 # In the nominal seconds of `Cost`.
 _FIRST_WEIGHING, _ALL_WEIGHING, _HAMILTONIAN = 0.5, 30.0, 90.0
-_STORED_NUMBERS = 10**7
+_STORED_NUMBERS = 4 * 10**6
 _MOST_CALLS, _FEWEST_CALLS = 40_000, 400
 
 

@@ -161,7 +161,7 @@ class Corrector:
     def _obstacle_to_hmc(self) -> str | None:
         if not self.target.differentiable:
             return "the model has no gradients"
-        if not self.approximation.family.whitens:
+        if not isinstance(self.approximation.family(), Transported):
             return "the family is not a map of noise"
         return None if self.budget.affords_hmc else "the model is too costly to evaluate"
 

@@ -85,7 +85,8 @@ def new_history(posterior: Posterior, data: Any) -> History:
         raise InclusiveVIError(
             f"The fit took arrays, so give the new data as {{'y': array}} of shape ({wanted})."
         )
-    options = dataclasses.replace(data if isinstance(data, Table) else Table(data), test_fraction=0.0)
+    options = posterior.reading_options(data if isinstance(data, Table) else Table(data))
+    options = dataclasses.replace(options, test_fraction=0.0)
     options.check()
     frame = reading.read_table(options.path, options)[0]
     return layout.history(

@@ -49,28 +49,24 @@ class MixedPosterior(SharedPosterior):
 
     @torch.no_grad()
     def sample_rows(
-        self, data: Any = None, count: int = 200, *, correct: bool = True, seed: int = 0
+        self, new_data: Any = None, count: int = 1000, *, correct: bool = True, seed: int | None = None
     ) -> Values:
         """Joint draws of the shared latents, (count, *shape), and of the rows' own, (count, rows, *shape).
 
         Args:
-            data: Rows with their observations. By default the training rows.
+            new_data: Rows with their observations. By default the training rows.
             count: How many.
             correct: False gives the ends of Semi-DAIS's trajectories; True resamples weighted points.
             seed: The same seed gives the same draws.
         """
-        from inclusive_vi.data.convert import new_batches
-
         require_at_least(1, count=count)
-        if data is None and not self.has_data:
+        if new_data is None and not self.has_data:
             raise InclusiveVIError("sample_rows needs rows: pass them, or use ivi.load(path, data=...).")
-        if data is None:
+        if new_data is None:
             batches = self.dataset.train.chunks(self.chunk_rows)
         else:
-            batches = (
-                self._checked(rows) for _, rows in new_batches(data, self.dataset.layout, self.chunk_rows)
-            )
-        noise = self.noise("rows", seed)
+            batches = (batch for _, batch in self._new_batches(new_data))
+        noise = self._request_noise(seed, "rows")
         values = self._sample(count, correct, noise)
         shared = self.target.space.unconstrain(values)
 

@@ -54,17 +54,14 @@ class PerRowPosterior(Posterior):
         seed: int | None = None,
     ) -> Values:
         """Draws of each given row's latents, (count, rows, *shape). The options are those of `predict`."""
-        from inclusive_vi.data.convert import new_batches
-
         require_at_least(1, count=count)
         correct, proposals = _settled_options(count, correct, proposals)
         self._warn_of_lost_mass()
-        self._requests += 1
-        noise = self.noise("rows", *(("request", self._requests) if seed is None else ("seed", seed)))
+        noise = self._request_noise(seed, "rows")
         pieces, flagged = [], 0
         with torch.no_grad():
-            for _, tensors in new_batches(new_data, self.dataset.layout, self.chunk_rows):
-                for block in self._blocks(self._checked(tensors), proposals, noise):
+            for _, batch in self._new_batches(new_data):
+                for block in self._blocks(batch, proposals, noise):
                     pieces.append(block.draws(count, correct).clone())
                     flagged += int(block.flagged(correct).sum())
         points = torch.cat(pieces, 1)

@@ -88,10 +88,8 @@ class Posterior:
             seed: The same seed gives the same draws. Without one, each call gives others.
         """
         require_at_least(1, count=count)
-        self._requests += 1
-        keys = ("request", self._requests) if seed is None else ("seed", seed)
         with torch.no_grad():
-            return self._sample(count, correct, self.noise(*keys))
+            return self._sample(count, correct, self._request_noise(seed))
 
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
         """mean, sd, q05, q50, q95 and mcse (the mean's Monte Carlo error) of each latent's entries.
@@ -128,18 +126,11 @@ class Posterior:
         """`predict` a piece at a time, in memory that does not grow with the data."""
         import pandas as pd
 
-        from inclusive_vi.data.convert import new_batches
-
         if new_data is None:
             raise InclusiveVIError("predict needs new rows: a file, a DataFrame or a dict of arrays.")
-        # Without the fit's own codes for a missing cell, a -999 would be taken for a measurement.
-        reading = Table(missing_values=getattr(self.dataset, "table", {}).get("missing_values"))
-        if isinstance(new_data, Table) and new_data.missing_values is None:
-            new_data = replace(new_data, missing_values=reading.missing_values)
-        batches = new_batches(new_data, self.dataset.layout, self.chunk_rows, reading)
-        for number, (identity, tensors) in enumerate(batches):
+        for number, (identity, batch) in enumerate(self._new_batches(new_data)):
             with torch.no_grad():
-                columns = self._predict(self._checked(tensors), self.noise("predict", number), **options)
+                columns = self._predict(batch, self.noise("predict", number), **options)
             yield pd.concat([identity.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
 
     def to_arviz(self) -> Any:
@@ -234,6 +225,25 @@ class Posterior:
 
     def pictures(self) -> list[Picture]:
         return []
+
+    def reading_options(self, new_data: Any) -> Table:
+        """Without the fit's own codes for a missing cell, a -999 would be taken for a measurement."""
+        table = new_data if isinstance(new_data, Table) else Table()
+        codes = getattr(self.dataset, "table", {}).get("missing_values")
+        return replace(table, missing_values=codes) if table.missing_values is None else table
+
+    def _new_batches(self, new_data: Any) -> Iterator[tuple[pd.DataFrame, Batch]]:
+        from inclusive_vi.data.convert import new_batches
+
+        source = new_data.path if isinstance(new_data, Table) else new_data
+        options = self.reading_options(new_data)
+        for identity, tensors in new_batches(source, self.dataset.layout, self.chunk_rows, options):
+            yield identity, self._checked(tensors)
+
+    def _request_noise(self, seed: int | None, *keys: str) -> Noise:
+        """The same for the same seed; without one, different on each call."""
+        self._requests += 1
+        return self.noise(*keys, *(("request", self._requests) if seed is None else ("seed", seed)))
 
     def _checked(self, tensors: Batch) -> Batch:
         shapes = self.target.schema.shapes
