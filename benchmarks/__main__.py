@@ -12,6 +12,7 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 RESULTS = FOLDER / "results"
 PAGE = FOLDER.parent / "docs" / "benchmarks.md"
+FIRST = ("default_fit", "update_speed", "sl_dais_speed", "large_tables", "shipped_configs")
 INTRODUCTION = """# Benchmarks
 
 `python -m benchmarks` measures everything on this page and rewrites it. Name benchmarks to run only those,
@@ -53,6 +54,14 @@ def measure(name: str, quick: bool) -> None:
     print(section)
 
 
+def write_page() -> None:
+    names = sorted(available(), key=lambda name: (FIRST.index(name) if name in FIRST else len(FIRST), name))
+    sections = [path.read_text() for name in names if (path := RESULTS / f"{name}.md").exists()]
+    if unrun := [f"`{name}`" for name in names if not (RESULTS / f"{name}.md").exists()]:
+        sections.append(f"## Not measured\n\nThese benchmarks have no recorded result: {', '.join(unrun)}.\n")
+    PAGE.write_text("\n".join([INTRODUCTION, *sections]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(available())}")
@@ -66,7 +75,7 @@ def main() -> None:
     else:  # a process each, so that none inherits another's memory, threads or compiled code
         command = [sys.executable, "-m", "benchmarks", *["--quick"] * arguments.quick]
         failed = [name for name in names if subprocess.run([*command, name], check=False).returncode]
-    PAGE.write_text("\n".join([INTRODUCTION, *(path.read_text() for path in sorted(RESULTS.glob("*.md")))]))
+    write_page()
     if failed:
         sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 
