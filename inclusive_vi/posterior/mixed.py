@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
+from inclusive_vi.estimators.evidence import PARETO_LIMIT, UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.row_integrals import RowDensity, conditional, evaluations, weighted_nodes
 from inclusive_vi.estimators.weights import Weights
@@ -206,8 +206,7 @@ class MixedPosterior(SharedPosterior):
         own = uncorrected_chains(self._own_draws(_OWN_DRAWS, noise))
         if count < _FEWEST_DRAWS:
             message = "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
-            unknown = Evidence(nan, nan, nan, nan, nan, nan, upper_supported=False, reliable=False)
-            return Corrected(own, replace(unknown, **bound), Diagnostics(False, nan, nan, [message]))
+            return Corrected(own, replace(UNKNOWN, **bound), Diagnostics(False, nan, nan, [message]))
         points, log_weights = self._propose(count, noise)
         if not log_weights.isfinite().any():
             raise InclusiveVIError(
