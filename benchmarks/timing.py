@@ -8,15 +8,20 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import inclusive_vi as ivi
+from inclusive_vi.training import compiler
 from inclusive_vi.training.engine import Engine
 
 
 class Timing(NamedTuple):
-    """Seconds to the end of the first stretch, which holds compilation, and for each later update."""
+    """Seconds to the end of the first stretch, which holds compilation, and for each later update.
+
+    `outside` is the share of the latter that is not spent in the function that Inductor made.
+    """
 
     first: float
     per_update: float
     compiled: bool
+    outside: float = 1.0
 
 
 class _Enough(Exception):
@@ -25,29 +30,43 @@ class _Enough(Exception):
 
 def time_trainer(model: Any, data: Any, family: Any, objective: Any, updates: int, **options: Any) -> Timing:
     """The steady state is the last four fifths of the run, with the validation and checkpoints in them."""
-    marks: list[tuple[int, float]] = []
+    marks: list[tuple[int, float, float]] = []
     engines: list[Engine] = []
-    advance = Engine.advance
+    advance, compile_graph, inside = Engine.advance, compiler._inductor_function, 0.0
+
+    def timed_compile(*arguments: Any) -> Callable[..., Any]:
+        function = compile_graph(*arguments)
+
+        def timed_function(*tensors: Any) -> Any:
+            nonlocal inside
+            start = time.perf_counter()
+            outputs = function(*tensors)
+            inside += time.perf_counter() - start
+            return outputs
+
+        return timed_function
 
     def timed_advance(engine: Engine, count: int) -> dict[str, float]:
         if not engines:
             engines.append(engine)
-            marks.append((0, time.perf_counter()))
+            marks.append((0, time.perf_counter(), inside))
         statistics = advance(engine, count)
-        marks.append((engine.updates, time.perf_counter()))
+        marks.append((engine.updates, time.perf_counter(), inside))
         return statistics
 
     options = {"compile": True, "stop": False, "max_steps": updates} | options
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(Engine, "advance", timed_advance),
+        mock.patch.object(compiler, "_inductor_function", timed_compile),
         mock.patch.object(Engine, "finish", side_effect=_Enough),
         suppress(_Enough),
     ):
         ivi.fit(model, data, family=family, objective=objective, folder=folder, **options)
     begun, ended = next(mark for mark in marks if mark[0] >= updates // 5), marks[-1]
-    per_update = (ended[1] - begun[1]) / (ended[0] - begun[0])
-    return Timing(marks[1][1] - marks[0][1], per_update, engines[0].compiler.compiled)
+    count, elapsed, compiled = (end - begin for begin, end in zip(begun, ended, strict=True))
+    first = marks[1][1] - marks[0][1]
+    return Timing(first, elapsed / count, engines[0].compiler.compiled, 1 - compiled / elapsed)
 
 
 def trainer_seconds_per_update(

@@ -13,9 +13,6 @@ import inclusive_vi as ivi
 from benchmarks.tables import spread, table
 from benchmarks.timing import Timing, seconds, time_trainer
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.training.assembly import assemble
-from inclusive_vi.training.engine import Engine
-from inclusive_vi.training.options import FitOptions
 
 TIMED = True
 DRAWS, RATE = 10, 0.01
@@ -30,28 +27,6 @@ def ours(dataset: Dataset, name: str, updates: int, compiled: bool) -> Timing:
     timing = time_trainer(*parts, updates, learning_rate=RATE, compile=compiled)
     assert timing.compiled == compiled
     return timing
-
-
-def compiled_function_alone(dataset: Dataset, name: str) -> float:
-    options = FitOptions(compile=True, learning_rate=RATE)
-    model = ivi.models.HierarchicalLogisticRegression()
-    engine = Engine(
-        assemble(model, dataset, "MeanFieldGaussian", OBJECTIVES[name](), options), dataset, options
-    )
-    engine.start()
-    batch, rows = engine.feed.batch(0)
-    inputs = (
-        engine.carry,
-        engine.stepper.buffers,
-        engine.state,
-        batch,
-        engine.feed.noise(0, "forward", rows),
-    )
-    function = engine.compiler(partial(engine.update.whole, "forward"), inputs)
-    flat = function.flatten(inputs)
-    return (
-        min(seconds(lambda: all(function.compiled(list(flat)) for _ in range(2000))) for _ in range(5)) / 2000
-    )
 
 
 def pyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int) -> Timing:
@@ -116,9 +91,9 @@ def run(quick: bool) -> str:
     }
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
         rounds = [{name: measure() for name, measure in contenders.items()} for _ in range(repeats)]
-        inside = {f"ours, {name}": compiled_function_alone(dataset, name) for name in OBJECTIVES}
     medians = {name: statistics.median(each[name].per_update for each in rounds) for name in contenders}
     *_, numpyro_time, pyro_time = medians.values()
+    timed_inside = [f"ours, {name}" for name in OBJECTIVES]
     rows = [
         [
             name,
@@ -126,7 +101,7 @@ def run(quick: bool) -> str:
             f"{pyro_time / medians[name]:.1f}",
             f"{numpyro_time / medians[name]:.2f}",
             f"{rounds[0][name].first:.1f} / {rounds[-1][name].first:.1f}",
-            f"{1 - inside[name] / medians[name]:.0%}" if name in inside else "",
+            f"{spread([100 * each[name].outside for each in rounds], 0)}%" if name in timed_inside else "",
         ]
         for name in contenders
     ]
@@ -143,7 +118,8 @@ def run(quick: bool) -> str:
 Hierarchical logistic regression on `pima.csv` (768 x 8), a mean-field q, {DRAWS} draws, Adam, float64. Ours go
 through the Lightning Trainer with its default logging, validation and checkpoints, for {updates:,} updates.
 Mean ± sd of {repeats} interleaved repeats. Start-up is compilation: from an empty cache, and then for a later
-fit in the same process.
+fit in the same process. The last column is the share of that same run's time which is not spent in the function
+that `torch._inductor.compile` returns: drawing noise, statistics, logging, validation and checkpoints.
 
 {table(header, rows)}
 """

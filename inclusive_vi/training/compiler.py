@@ -1,4 +1,4 @@
-"""A pure function of groups of tensors, compiled when that pays and eager otherwise."""
+"""Compiling the update when that pays, and leaving it eager otherwise."""
 
 import logging
 import warnings
@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.models.batching import Batcher
+from inclusive_vi.training.compiled import CompiledFunction, FlatFunction, flat_outputs, regroup
 from inclusive_vi.training.tracing import trace
 from inclusive_vi.training.update import Group
 
 logger = logging.getLogger("inclusive_vi")
 
 Function = Callable[..., tuple[Group, ...]]
-FlatFunction = Callable[[list[Tensor]], Sequence[Tensor]]
 
 # Rough costs in seconds, for `auto`. They are fixed, not timed, so that a run is the same on every machine.
 _EAGER_PER_OPERATION, _COMPILE_PER_OPERATION, _COMPILE_FIXED = 6e-6, 0.02, 10.0
@@ -51,9 +51,9 @@ class Compiler:
         output_names: list[list[str]] = []
 
         def flat_function(*tensors: Tensor) -> list[Tensor]:
-            groups = function(*_regroup(input_names, tensors))
+            groups = function(*regroup(input_names, tensors))
             output_names[:] = [list(group) for group in groups]
-            return [tensor.contiguous() for group in groups for tensor in group.values()]
+            return flat_outputs(groups)
 
         # Clones, because tracing would take two inputs that are one tensor for the same input.
         inputs = [
@@ -78,33 +78,11 @@ class Compiler:
         return operations <= _MOST_OPERATIONS and saved > _COMPILE_FIXED + operations * _COMPILE_PER_OPERATION
 
 
-class CompiledFunction:
-    """Groups in, groups out, around code that takes and gives a flat list. No shape is checked."""
-
-    def __init__(
-        self, compiled: FlatFunction, input_names: list[list[str]], output_names: list[list[str]]
-    ) -> None:
-        self.compiled, self.output_names = compiled, output_names
-        self.layout = [(index, name) for index, names in enumerate(input_names) for name in names]
-
-    def flatten(self, groups: Sequence[Group]) -> list[Tensor]:
-        return [groups[index][name].contiguous() for index, name in self.layout]
-
-    def __call__(self, *groups: Group) -> tuple[Group, ...]:
-        return _regroup(self.output_names, self.compiled(self.flatten(groups)))
-
-
 def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
     import torch._inductor
 
     with torch.no_grad():
-        compiled = torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": True, "size_asserts": False})
-    return lambda tensors: compiled(*tensors)
-
-
-def _regroup(names: list[list[str]], tensors: Sequence[Tensor]) -> tuple[Group, ...]:
-    remaining = iter(tensors)
-    return tuple([dict(zip(group, remaining, strict=False)) for group in names])
+        return torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": True, "size_asserts": False})
 
 
 @contextmanager

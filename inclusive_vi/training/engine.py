@@ -1,6 +1,7 @@
 """A fit in progress. `ivi.fit` drives it in a plain loop, and the LightningModule a stretch at a time."""
 
 import logging
+import math
 from collections import defaultdict
 from dataclasses import asdict
 from typing import Any
@@ -27,7 +28,7 @@ from inclusive_vi.training.warm_start import warm_start
 logger = logging.getLogger("inclusive_vi")
 
 _WINDOWS_ALLOWED, _WINDOWS_EXPECTED = 40, 10  # in units of patience
-_LONGEST_STRETCH, _LONGEST_HISTORY = 500, 1000
+_LONGEST_STRETCH, _LONGEST_HISTORY = 2000, 1000
 _MOST_SKIPPED = 0.5
 
 
@@ -90,17 +91,20 @@ class Engine:
     def advance(self, count: int) -> dict[str, float]:
         """Make up to `count` updates, and return the means of their statistics."""
         end = min(self.updates + count, self.max_steps)
-        totals: dict[str, Moments] = defaultdict(Moments)
+        totals: dict[str, float] = defaultdict(float)
+        counts: dict[str, int] = defaultdict(int)
         while self.updates < end and not self.finished:
             for name, values in self._stretch(min(end, self.schedule.window_end, self.next_entry)).items():
-                for moments in (totals, self.window, self.recent):
-                    moments[name].add(values)
-                self.record.skipped += round(sum(values)) if name == "skipped" else 0
+                finite = list(filter(math.isfinite, values))
+                self.window[name].add(finite, with_spread=name == self.approximation.objective.watched)
+                self.recent[name].add(finite, with_spread=False)
+                totals[name], counts[name] = totals[name] + sum(finite), counts[name] + len(finite)
+                self.record.skipped += round(sum(finite)) if name == "skipped" else 0
             if self.updates == self.schedule.window_end:
                 self._close_window()
             if self.updates == self.next_entry or self.finished:
                 self._extend_history()
-        return _means(totals)
+        return {name: totals[name] / count for name, count in counts.items() if count}
 
     def _entry_after(self, update: int) -> int:
         """Entries of the history thin out as a run grows, wherever `advance` stops."""
@@ -117,12 +121,29 @@ class Engine:
 
     def _stretch(self, stop: int) -> dict[str, list[float]]:
         seen: dict[str, list[torch.Tensor]] = defaultdict(list)
-        for _ in range(self.updates, stop):
-            for name, value in self.step().items():
+        while self.updates < stop:
+            for name, value in (self._burst(stop) or self.step()).items():
                 seen[name].append(value)
-        joined = torch.cat([torch.stack(values).to(self.approximation.dtype) for values in seen.values()])
-        pieces = self.ranks.average(joined).cpu().split([len(values) for values in seen.values()])
+        vectors = [torch.hstack(values).to(self.approximation.dtype) for values in seen.values()]
+        pieces = self.ranks.average(torch.cat(vectors)).cpu().split([len(vector) for vector in vectors])
         return {name: piece.tolist() for name, piece in zip(seen, pieces, strict=True)}
+
+    def _burst(self, stop: int) -> Group | None:
+        """What several `step`s would do, with less between them, if they are compiled and share their rows."""
+        feed, first, method_for = self.feed, self.updates, self.approximation.objective.method_for
+        if feed.batches is not None:
+            return None
+        method, (batch, rows) = method_for(first), feed.batch(first)
+        if not (function := self.stepper.repeatable(method, rows)):
+            return None
+        noises = feed.noises(first, method, rows)
+        stop = min(stop, first + len(noises))
+        stop = next((update for update in range(first, stop) if method_for(update) != method), stop)
+        self.carry, self.state, statistics = function.repeat(
+            self.carry, self.stepper.buffers, self.state, batch, noises[: stop - first]
+        )
+        self.record.updates = stop
+        return statistics
 
     def step(self) -> Group:
         """One update, which never waits for the device. It returns this process's part of the statistics."""

@@ -42,7 +42,7 @@ class Feed:
     def reset(self) -> None:
         """Forget the noise's shapes, which an objective that changes course may change."""
         self._shapes: dict[tuple[str, int], tuple[Shapes, int]] = {}
-        self._blocks: dict[tuple[str, int], tuple[int, list[Group]]] = {}
+        self._blocks: dict[tuple[str, int], tuple[int, list[tuple[Tensor, ...]]]] = {}
 
     def batch(self, update: int) -> tuple[Group, int]:
         """The rows of this update, and how many they are."""
@@ -71,7 +71,11 @@ class Feed:
         )
 
     def noise(self, update: int, method: str, rows: int) -> Group:
-        """Drawn for a block of updates at once: for a small model, seeding costs as much as the update."""
+        tensors = self.noises(update, method, rows)[0]
+        return dict(zip(self._shapes[method, rows][0], tensors, strict=True))
+
+    def noises(self, update: int, method: str, rows: int) -> list[tuple[Tensor, ...]]:
+        """For this update and the rest of its block: for a small model, seeding costs as much as an update."""
         key = (method, rows)
         if key not in self._shapes:
             parts = self.approximation
@@ -82,11 +86,6 @@ class Feed:
         block, position = divmod(update, length)
         if key not in self._blocks or self._blocks[key][0] != block:
             source = self.approximation.noise(self.seed, "update", method, rows, block, self.ranks.rank)
-            drawn: dict[str, tuple[Tensor, ...]] = {
-                name: source.normal((length, *shape)).unbind() for name, shape in shapes.items()
-            }
-            self._blocks[key] = (
-                block,
-                [{name: drawn[name][index] for name in drawn} for index in range(length)],
-            )
-        return self._blocks[key][1][position]
+            drawn = [source.normal((length, *shape)).unbind() for shape in shapes.values()]
+            self._blocks[key] = block, list(zip(*drawn, strict=True)) or [()] * length
+        return self._blocks[key][1][position:]

@@ -24,14 +24,16 @@ class Moments:
     jumps: float = 0.0
     last: float = 0.0
 
-    def add(self, values: list[float]) -> None:
+    def add(self, values: list[float], *, with_spread: bool = True) -> None:
+        """One at a time, so that the rounding is the same wherever a run was cut."""
+        count, mean = self.count, self.mean
         for value in values:
-            if math.isfinite(value):
-                self.jumps += (value - self.last) * (value - self.last) if self.count else 0.0
-                self.count, self.last = self.count + 1, value
-                change = value - self.mean
-                self.mean += change / self.count
-                self.scatter += change * (value - self.mean)
+            count, change = count + 1, value - mean
+            mean += change / count
+            if with_spread:
+                self.jumps += (value - self.last) * (value - self.last) if count > 1 else 0.0
+                self.scatter, self.last = self.scatter + change * (value - mean), value
+        self.count, self.mean = count, mean
 
     @property
     def variance_of_mean(self) -> float:

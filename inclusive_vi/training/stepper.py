@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from inclusive_vi.training.compiled import CompiledFunction
 from inclusive_vi.training.compiler import Compiler, Function
 from inclusive_vi.training.options import OptimizerFactory
 from inclusive_vi.training.ranks import Ranks
@@ -29,6 +30,15 @@ class Stepper:
         """Forget compiled code, which an objective that changes course has outdated."""
         self._functions.clear()
 
+    @property
+    def fused(self) -> bool:
+        return self.optimizer is None and self.ranks.size == 1
+
+    def repeatable(self, method: str, rows: int) -> CompiledFunction | None:
+        """The compiled whole update, once a first call has made one."""
+        function = self._functions.get((method, rows))
+        return function if self.fused and isinstance(function, CompiledFunction) else None
+
     def __call__(
         self,
         method: str,
@@ -41,12 +51,11 @@ class Stepper:
     ) -> tuple[Group, ...]:
         """The next carry, the next state and statistics. `weight` is this process's in the average."""
         inputs = (carry, self.buffers, state, batch, noise)
-        fused = self.optimizer is None and self.ranks.size == 1
         function = self._functions.get((method, rows))
         if function is None:
-            pure = partial(self.update.whole if fused else self.update.gradient, method)
+            pure = partial(self.update.whole if self.fused else self.update.gradient, method)
             function = self._functions[method, rows] = self.compiler(pure, inputs)
-        if fused:
+        if self.fused:
             return function(*inputs)
         gradient, proposed, statistics = function(*inputs)
         own = gradient["gradient"]

@@ -6,14 +6,15 @@ import torch
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.kernels import ParallelIMH
+from inclusive_vi.kernels import HMC, ParallelIMH
 from inclusive_vi.models import HierarchicalLogisticRegression, SkewNormal
-from inclusive_vi.objectives import MSC
+from inclusive_vi.objectives import MSC, SNISWithHMC
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.update import adam_step
+from tests.training.cases import differences
 
 DATA = {"x": Noise(0).normal((40, 3)), "y": Noise(1).uniform((40,)).round()}
 
@@ -40,6 +41,24 @@ def assert_same_run(first, second):
 def test_compiled_and_eager_updates_agree_from_the_same_noise():
     compiled = started(compile=True)
     assert_same_run(compiled, started(compile=False))
+    assert compiled.compiler.compiled
+
+
+def test_a_burst_of_compiled_updates_is_the_same_updates_one_by_one():
+    bursts, steps = (started(compile=True, patience=1000) for _ in range(2))
+    pieces = (1, 130, 7, 162)  # they end inside blocks of noise, and cross their ends
+    means = [bursts.advance(count)["acceptance"] for count in pieces]
+    assert bursts.stepper.repeatable("forward", len(DATA["y"]))
+    for count, mean in zip(pieces, means, strict=True):
+        assert sum(float(steps.step()["acceptance"]) for _ in range(count)) / count == pytest.approx(mean)
+    assert not differences((bursts.carry, bursts.state), (steps.carry, steps.state))
+
+
+def test_a_burst_ends_where_the_objective_changes_its_method(monkeypatch):
+    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_: graph)  # the graph, run eagerly
+    objective = SNISWithHMC(HMC(chains=2, steps=1), every=4, draws=8)
+    compiled = started(objective=objective, compile=True)
+    assert_same_run(compiled, started(objective=objective, compile=False))
     assert compiled.compiler.compiled
 
 
