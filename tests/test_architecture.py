@@ -40,8 +40,10 @@ def test_imports_point_down():
 
 def test_a_plain_fit_loads_nothing_heavy():
     script = (
-        "import sys, inclusive_vi as ivi; ivi.fit(lambda z: -z['x'] ** 2, latents={'x': ivi.Latent()}).sample(5);"
-        "print(*{'lightning', 'pandas', 'sklearn', 'matplotlib', 'zuko', 'pyro', 'torch._dynamo'} & set(sys.modules))"
+        "import sys, inclusive_vi as ivi; from torch.distributions.constraints import unit_interval;"
+        "ivi.fit(lambda z: -z['x'] ** 2, latents={'x': ivi.Latent(support=unit_interval)}).sample(5);"
+        "heavy = {'lightning', 'pandas', 'sklearn', 'matplotlib', 'zuko', 'pyro', 'torch._dynamo', 'sympy'};"
+        "print(*heavy & set(sys.modules))"
     )
     result = subprocess.run(
         [sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True, text=True, check=True

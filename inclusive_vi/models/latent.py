@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
 from inclusive_vi.errors import InclusiveVIError
 
@@ -66,6 +66,8 @@ def _transform(name: str, latent: Latent) -> Transform | None:
         )
     if latent.support is constraints.real or latent.support.is_discrete:
         return None
+    if latent.support is constraints.positive:
+        return ExpTransform()  # torch's own choice goes on to multiply by one and add zero
     try:
         return biject_to(latent.support)
     except NotImplementedError:
@@ -73,6 +75,14 @@ def _transform(name: str, latent: Latent) -> Transform | None:
             f"The support {latent.support} of '{name}' has no map from unconstrained space. Use one that "
             "torch.distributions.biject_to knows: for a covariance, positive scales and corr_cholesky."
         ) from None
+
+
+def _unconstrained_shape(latent: Latent, transform: Transform | None) -> tuple[int, ...]:
+    # Asking a bounded transform makes torch import sympy, which takes as long as a small fit.
+    plain_bounds = all(isinstance(bound, int | float) for bound in vars(latent.support).values())
+    if transform is None or (latent.support.event_dim == 0 and plain_bounds):
+        return latent.shape
+    return tuple(transform.inverse_shape(latent.shape))
 
 
 class Space:
@@ -85,8 +95,7 @@ class Space:
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, latent in latents.items():
-            transform = self.transforms[name]
-            self.shapes[name] = tuple(transform.inverse_shape(latent.shape)) if transform else latent.shape
+            self.shapes[name] = _unconstrained_shape(latent, self.transforms[name])
             self.slices[name] = slice(self.size, self.size + math.prod(self.shapes[name]))
             self.size = self.slices[name].stop
         self.discrete = any(latent.support.is_discrete for latent in latents.values())
