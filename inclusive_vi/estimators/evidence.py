@@ -25,7 +25,7 @@ class Evidence:
         upper: The CUBO. Its estimate is biased low, so it is a bound only if `upper_supported`.
         lower_error: The Monte Carlo error of `lower`.
         upper_error: The Monte Carlo error of `upper`.
-        upper_supported: Whether the powered weights are even enough to estimate the CUBO.
+        upper_supported: Whether the estimate is reliable, and the powered weights are even enough too.
         reliable: Whether `estimate` and its error can be believed.
         order: The power of the weights in the CUBO.
     """
@@ -41,19 +41,19 @@ class Evidence:
     order: float = 2.0
 
     def __post_init__(self) -> None:
-        # An estimate from elsewhere, such as a bridge to HMC draws, can expose mass that the weights missed.
-        if self.upper < self.estimate - _ERRORS * math.hypot(self.standard_error, self.upper_error):
+        # Mass that the weights miss lowers the CUBO too. A failed check or a bridge to HMC draws can expose it.
+        lowest = self.estimate - _ERRORS * math.hypot(self.standard_error, self.upper_error)
+        if not self.reliable or self.upper < lowest:
             object.__setattr__(self, "upper_supported", False)
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Where log Z lies: around a reliable estimate, and otherwise between the bounds that hold."""
+        """Where log Z lies: around a reliable estimate, and otherwise anywhere above the ELBO."""
         if self.reliable:
             margin = _ERRORS * self.standard_error
             return self.estimate - margin, self.estimate + margin
         low = self.lower - _ERRORS * self.lower_error
-        high = self.upper + _ERRORS * self.upper_error if self.upper_supported else math.inf
-        return -math.inf if math.isnan(low) else low, high
+        return -math.inf if math.isnan(low) else low, math.inf
 
 
 #: For a fit whose evidence could not be estimated.

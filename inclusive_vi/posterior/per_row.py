@@ -199,7 +199,7 @@ class PerRowPosterior(Posterior):
             diagnose(surveys, missed, self.target.space.discrete),
         )
         if loses_mass(missed):
-            evidence = replace(evidence, reliable=False, upper_supported=False)
+            evidence = replace(evidence, reliable=False)
         if survey.rows < rows.count:
             diagnostics.messages.append(
                 f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."

@@ -3,7 +3,9 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.distributions import Normal
 
+import inclusive_vi as ivi
 from inclusive_vi.estimators.evidence import importance_evidence
 from inclusive_vi.randomness import Noise
 
@@ -47,3 +49,14 @@ def test_an_unreliable_estimate_has_only_the_bounds_that_hold_for_an_interval():
     found = importance_evidence(normal_log_weights((2000, 30), 0.5).sum(1))
     assert not found.reliable
     assert found.interval[0] < found.lower < 150 < found.interval[1] == math.inf
+
+
+def test_a_lost_mode_leaves_no_upper_bound_although_the_weights_are_flat():
+    def two_modes(z):  # normalised, so log Z = 0
+        return Normal(torch.tensor([-2.0, 2.0]), 0.1).log_prob(z["a"]).logsumexp(0) - math.log(2)
+
+    with pytest.warns(ivi.InclusiveVIWarning, match="another mode"):
+        found = ivi.fit(two_modes, latents={"a": ivi.Latent()}, correction="imh").evidence()
+    assert found.upper == pytest.approx(-math.log(2), abs=0.01)
+    assert not found.upper_supported
+    assert found.interval[0] < 0 < found.interval[1]

@@ -28,9 +28,7 @@ def _finding(evidence: Evidence) -> Html:
         value = f"{number(evidence.estimate, error)} ± {number(evidence.standard_error, error)}"
         finding = join("Here it is ", tag("strong", value), ". ")
     else:
-        finding = tag(
-            "span", "The estimate is unreliable for this fit: use only the bounds. ", class_="caution"
-        )
+        finding = tag("span", "The estimate is unreliable for this fit. ", class_="caution")
     if evidence.upper_supported:
         return join(
             finding, "The true value lies between the bounds, which close in as the approximation improves."
