@@ -1,5 +1,7 @@
 """The twisted Gaussian family over the paths of a state-space model (Naesseth et al., 2020, supplement)."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 
@@ -58,7 +60,12 @@ class TwistedGaussian(Family):
     patience = 60
     centre: Tensor
     whitener: Tensor
-    model: StateSpaceModel
+    _target: Target
+
+    @property
+    def model(self) -> StateSpaceModel:
+        """The target's, which a finished fit swaps for a copy that no later fit can change."""
+        return cast(StateSpaceModel, self._target.model)
 
     def setup(self, target: Target) -> None:
         model = target.model
@@ -67,7 +74,7 @@ class TwistedGaussian(Family):
                 f"TwistedGaussian follows a StateSpaceModel in time, and {type(model).__name__} is not one. "
                 "Leave the family at its default."
             )
-        object.__setattr__(self, "model", model)  # not a submodule: the target holds and stores it
+        object.__setattr__(self, "_target", target)  # not a submodule, since it is stored apart
         self.noise_size = target.space.size
         zeros = torch.zeros(target.schema.shape("y")[0], target.schema.rows, *model.state_shape)
         self.register_buffer("centre", zeros.clone())

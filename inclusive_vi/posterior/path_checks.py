@@ -5,6 +5,7 @@ from torch import Tensor
 
 from inclusive_vi.data.columns import listed
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.models.state_space import StateSpaceModel
 from inclusive_vi.posterior.checks import AIMED_ERROR, LARGEST_ERROR, TOLERANCE
 from inclusive_vi.posterior.likelihood_peak import Peak
 from inclusive_vi.posterior.smoothing import Smoothed
@@ -52,6 +53,17 @@ def parameter_problems(names: list[str], peak: Peak) -> list[str]:
             f"{float(peak.shortfall[short].max()):.1f} nats. Use MSC, and raise max_steps and patience."
         )
     return found
+
+
+def shared_parameter_problems(model: StateSpaceModel, converged: bool) -> list[str]:
+    """The search for the peak leaves out a model's own `nn.Parameter`s, so training alone vouches for them."""
+    own = [name for name, value in model.named_parameters() if value.requires_grad and name != "offset"]
+    if converged or not own:
+        return []
+    return [
+        f"Training had not settled, and the states are conditional on where {listed(own)} stopped. Raise "
+        "max_steps or learning_rate, or start nearer."
+    ]
 
 
 def own_draw_problems(names: list[str], own: Smoothed, corrected: Smoothed) -> list[str]:

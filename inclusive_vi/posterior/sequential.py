@@ -176,6 +176,7 @@ class SequentialPosterior(Posterior):
             missed
             + path_checks.mixing_problems(names, smoothed)
             + path_checks.parameter_problems(names, peak)
+            + path_checks.shared_parameter_problems(self.model, self.record.converged)
         )
         doubts = path_checks.evidence_notes(names, twisted)
         notes = doubts + (path_checks.parameter_notes(names, peak) if self.target.learns else [])

@@ -179,9 +179,21 @@ class Rigid(Squared):
         return Normal(state, 0.01)
 
 
+class Shifted(Squared):
+    """A parameter that all series share, and that starts far from the data."""
+
+    def __init__(self):
+        super().__init__()
+        self.shift = torch.nn.Parameter(torch.zeros(()))
+
+    def emission(self, theta, state):
+        return Normal(state + self.shift, 2.0)
+
+
 @pytest.mark.parametrize(
     ("model", "y", "options", "reason"),
     [
+        (Shifted, 20 + simulate(5, 10), {}, "where 'shift' stopped"),
         (BadlyStarted, simulate(5, 20), {}, "short of the likelihood's maximum"),
         (Squared, np.full(6, 9.0), {}, "miss part of the posterior"),
         (Rigid, np.ones(6), {"warm_start": False}, "mixes slowly"),
@@ -208,3 +220,12 @@ def test_adaptive_smc_climbs_and_is_never_compiled(caplog):
     assert last > first + 3
     assert "without compilation" in caplog.text
     assert posterior.glance().scalars["log_evidence"] == pytest.approx(posterior.evidence().estimate, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
+def test_a_second_fit_of_the_same_model_leaves_the_first_forecast_alone():
+    model, y = LinearGaussian(), simulate(1, 10)[None]
+    first = ivi.fit(model, {"y": y}, max_steps=0, warm_start=False)
+    before = first.predict(horizon=2)
+    ivi.fit(model, {"y": 10 * y + 100}, max_steps=0, warm_start=False)
+    pd.testing.assert_frame_equal(first.predict(horizon=2), before)
