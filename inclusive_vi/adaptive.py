@@ -21,6 +21,7 @@ from inclusive_vi.posterior.chains import Chains
 from inclusive_vi.posterior.checks import check_chains
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.reach import reach_problems
+from inclusive_vi.posterior.supports import support_complaints
 from inclusive_vi.randomness import Noise, seeded
 from inclusive_vi.training.adaptive import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
@@ -118,17 +119,20 @@ def _diagnose(run: Collected, density: FullDensity, rivals: list[LocalGaussian],
         problems.append(f"The proposal misses part of the posterior (k-hat {tail:.2f}).")
     if not density(draws[0]).isfinite().all():
         problems.append("Some chains began where the density is zero. Give each latent its true support.")
+    pooled = draws.flatten(0, 1)
     if problems:
         problems.append("Raise burn_in and batches, or use ivi.fit, which can fall back on HMC.")
     else:
-        problems = reach_problems(
-            density, draws.flatten(0, 1), rivals, evidence.estimate, _REACH_DRAWS, noise
-        )
+        problems = reach_problems(density, pooled, rivals, evidence.estimate, _REACH_DRAWS, noise)
+    complaints, notes = support_complaints(density.target, density.rows, pooled)
+    for note in notes:
+        warn(note)
+    problems = complaints + problems
     return Diagnostics(
         trusted=not problems,
         pareto_k=tail,
         acceptance=float(run.acceptance.mean()),
-        messages=problems,
+        messages=problems + notes,
         correction="imh",
         ess=check.ess,
         r_hat=check.r_hat,

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Gamma, constraints
+from torch.distributions import Exponential, Gamma, Normal, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.adaptive import adaptive_imh
@@ -84,3 +84,14 @@ def test_bad_options_are_refused(options, message):
 def test_an_unknown_estimator_is_refused(run):
     with pytest.raises(ivi.InclusiveVIError, match="Did you mean 'control_variate'"):
         run.summary(estimator="control_variates")
+
+
+@pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
+def test_a_forgotten_support_is_not_trusted():
+    def density(z):  # a half normal, which is a whole one without validation
+        return Exponential(1.0).log_prob(z["a"]) + Normal(z["a"], 1.0).log_prob(torch.tensor(1.0))
+
+    with pytest.warns(ivi.InclusiveVIWarning, match="outside the support"):
+        assert not adaptive_imh(density, latents={"a": ivi.Latent()}).diagnostics().trusted
+    positive = adaptive_imh(density, latents={"a": ivi.Latent(support=constraints.positive)}, batches=2)
+    assert "outside the support" not in str(positive.diagnostics())
