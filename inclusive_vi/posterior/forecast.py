@@ -31,7 +31,7 @@ _LONGEST_HORIZON = 5000
 
 
 class SharedSeriesPosterior(SharedPosterior):
-    """For a model of shared latents that defines `forecast`, as `BayesianVolatility` does."""
+    """For `BayesianVolatility`, whose latents are shared and whose predictions are forecasts."""
 
     @torch.no_grad()
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:

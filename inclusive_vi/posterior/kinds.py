@@ -3,6 +3,7 @@
 import importlib
 
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.models.volatility import BayesianVolatility
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
 
@@ -19,7 +20,7 @@ def make_posterior(
     approximation: Approximation, dataset: Dataset, record: TrainingRecord, seed: int, correction: str
 ) -> Posterior:
     target = approximation.target
-    forecasts = target.structure == "shared" and hasattr(target.model, "forecast")
+    forecasts = isinstance(target.model, BayesianVolatility)
     module, name = _KINDS["shared_series" if forecasts else target.structure]
     kind = getattr(importlib.import_module(f"inclusive_vi.posterior.{module}"), name)
     return kind(approximation, dataset, record, seed, correction)

@@ -89,7 +89,8 @@ class Posterior:
         """
         require_at_least(1, count=count)
         with torch.no_grad():
-            return self._sample(count, correct, self._request_noise(seed))
+            # "none" is how `fit` and `predict` spell it.
+            return self._sample(count, bool(correct) and correct != "none", self._request_noise(seed))
 
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
         """mean, sd, q05, q50, q95 and mcse (the mean's Monte Carlo error) of each latent's entries.

@@ -1,19 +1,19 @@
 """The posterior predictive of new rows, from draws of shared latents."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli
+from torch.distributions import Bernoulli, Categorical
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.batching import Tolerance, validation
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.model import Model
 from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.models.target import Target, count_rows
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
 
@@ -22,8 +22,7 @@ _DRAWS_PER_CALL = 256
 
 def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """Each row's mean and variance given each draw: (draws, rows, ...)."""
-    rows = len(next(iter(batch.values())))
-    shape = (rows, *target.schema.shape(target.model.observed))
+    shape = (count_rows(batch), *target.schema.shape(target.model.observed))
 
     def moments(z: Values) -> Tensor:
         distribution = target.model.predictive(z, batch)
@@ -62,7 +61,8 @@ def prediction_columns(
     target: Target, points: Tensor, batch: Batch, centre: float, scale: float
 ) -> dict[str, Any]:
     """For two classes: the chance of class 1 with its uncertainty, and the likelier class. For numbers: a
-    new observation's mean, sd and quantiles, in the units centre + scale * y."""
+    new observation's mean, sd and quantiles, in the units centre + scale * y. A `Categorical` has those of
+    the class's number, with each class's chance and the likeliest."""
     model, space = target.model, target.shared_space
     if not model.defines("predictive"):
         raise InclusiveVIError(
@@ -71,9 +71,9 @@ def prediction_columns(
         )
     means, variances = predictive_moments(target, points, batch)
     with validation(False), Tolerance():
-        binary = isinstance(model.predictive(space.constrain(points[0]), batch), Bernoulli)
+        first = model.predictive(space.constrain(points[0]), batch)
     columns: dict[str, np.ndarray]
-    if binary:
+    if isinstance(first, Bernoulli):
         chance = means.mean(0).cpu().numpy()
         columns = {"probability": chance, "sd": means.std(0).cpu().numpy(), **quantiles(means)}
         columns["prediction"] = np.array(target.schema.labels.get(model.observed, [0, 1]))[
@@ -90,14 +90,28 @@ def prediction_columns(
             "sd": (scale * (variances.mean(0) + means.var(0)).sqrt()).cpu().numpy(),
             **quantiles(centre + scale * observations),
         }
-    return _spread_out(columns)
+    if isinstance(first, Categorical):
+        columns |= _class_columns(target, points, batch, means.shape[1:])
+    return spread_out(columns)
+
+
+def _class_columns(target: Target, points: Tensor, batch: Batch, shape: torch.Size) -> dict[str, np.ndarray]:
+    """torch gives a `Categorical` a mean and a variance of NaN."""
+    with validation(False), Tolerance():
+        distributions = (target.model.predictive(target.shared_space.constrain(at), batch) for at in points)
+        total = sum(cast(Categorical, item).probs for item in distributions)
+    chances = (torch.as_tensor(total) / len(points)).expand(*shape, -1).cpu().numpy()
+    classes = np.arange(chances.shape[-1])
+    mean = chances @ classes
+    sd = np.sqrt((chances * (classes - mean[..., None]) ** 2).sum(-1))
+    return {"mean": mean, "sd": sd, "probability": chances, "prediction": chances.argmax(-1)}
 
 
 def _batch_shape(distribution: torch.distributions.Distribution, means: Tensor) -> torch.Size:
     return means.shape[1 : means.ndim - len(distribution.event_shape)]
 
 
-def _spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+def spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:
     """One column for each entry, where an observation is a vector."""
     spread = {}
     for name, values in columns.items():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from torch.distributions import Categorical, Dirichlet, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.models import LinearRegression
@@ -41,6 +42,10 @@ def test_seeds_of_sample(conjugate):
     assert not torch.equal(conjugate.sample(5)["beta"], conjugate.sample(5)["beta"])
 
 
+def test_no_correction_may_be_spelled_as_fit_spells_it(conjugate):
+    assert torch.equal(*(conjugate.sample(5, correct=word, seed=1)["beta"] for word in ("none", False)))
+
+
 @pytest.mark.parametrize(("new", "message"), [({"x": np.zeros((2, 3))}, "shape"), ({"z": NEW}, "lacks 'x'")])
 def test_unusable_new_rows(conjugate, new, message):
     with pytest.raises(ivi.InclusiveVIError, match=message):
@@ -64,3 +69,26 @@ def test_the_fits_code_for_a_missing_cell_holds_for_new_rows():
     )
     with pytest.raises(ivi.InclusiveVIError, match="dose"):
         posterior.predict(pd.DataFrame({"dose": [1.0, -999.0]}))
+
+
+class Die(ivi.Model):
+    def latents(self, schema):
+        return {"chances": ivi.Latent(shape=(3,), support=constraints.simplex)}
+
+    def log_prior(self, z):
+        return Dirichlet(torch.ones(3)).log_prob(z["chances"])
+
+    def predictive(self, z, data):
+        return Categorical(z["chances"])
+
+    def forecast(self):
+        """A method of the user's own, which is no hook."""
+
+
+def test_several_classes_get_the_dirichlet_posteriors_chances():
+    counts = np.array([9, 29, 19])
+    found = ivi.fit(Die(), {"y": np.repeat([0, 1, 2], counts)}).predict({"y": np.zeros(2, dtype=int)})
+    exact = stats.rv_discrete(values=([0, 1, 2], (counts + 1) / 60))
+    assert found.filter(like="probability").to_numpy() == pytest.approx(np.tile(exact.pk, (2, 1)), abs=0.01)
+    assert found[["mean", "sd"]].iloc[0].tolist() == pytest.approx([exact.mean(), exact.std()], abs=0.02)
+    assert found["prediction"].tolist() == [1, 1]
