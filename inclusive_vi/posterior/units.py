@@ -42,8 +42,14 @@ def scale_sentence(posterior: Posterior, *, original_units: bool = False) -> str
     """What scale the summary is on. Empty for a model that has no coefficients and saw its data as given."""
     layout, regression = posterior.dataset.layout, isinstance(posterior.model, Regression)
     features, target = _rescales_features(layout), _rescales_target(layout)
+    threshold = getattr(layout, "binarise", None)
+    unscaled = "Coefficients are per unit of each column as given"
+    if threshold is not None:
+        unscaled = f"Coefficients are for a column being above {threshold:g} rather than not"
     if not (features or target):
-        return "Coefficients are per unit of each column as given." if regression else ""
+        return f"{unscaled}." if regression else ""
+    if original_units and threshold is not None:
+        return f"{unscaled}, in the target's own units."
     if original_units:
         return (
             "Coefficients are in original units: per unit of each column, or for a category against its "
@@ -55,7 +61,7 @@ def scale_sentence(posterior: Posterior, *, original_units: bool = False) -> str
         changes += ["the target standardised"] * target
         return f"The model saw {' and '.join(changes)}, so its unknowns are on that scale."
     if not features:
-        sentence = "Coefficients are per unit of each column as given"
+        sentence = unscaled
     elif divisor:
         sentence = f"Coefficients are per {divisor:g} units of each column"
     else:

@@ -145,6 +145,13 @@ def test_a_report_leaves_later_draws_as_they_were(classifier, tmp_path):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_tilde_is_the_home_folder(classifier, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    classifier.report("~/report.html")
+    assert (tmp_path / "home" / "report.html").is_file()
+
+
 def test_a_path_that_cannot_be_written_is_named(classifier, tmp_path):
     with pytest.raises(ivi.InclusiveVIError, match="Cannot write"):
         classifier.report(tmp_path)

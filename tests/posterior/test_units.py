@@ -57,6 +57,11 @@ def test_the_linear_predictor_is_the_same_in_both_units(houses, model, intercept
     assert original[intercept] + raw @ original[slopes].to_numpy() == pytest.approx(expected)
 
 
+def test_binarised_columns_are_not_said_to_be_as_given(houses):
+    numbers = houses.select_dtypes("number")
+    assert "above 40 rather than not" in scale_sentence(fit("LinearRegression", numbers, binarise=40))
+
+
 def test_columns_left_as_given_need_no_conversion(houses):
     posterior = fit("LinearRegression", houses, standardise=False)
     assert not has_original_units(posterior)

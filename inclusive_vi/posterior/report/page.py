@@ -6,16 +6,15 @@ import os
 import re
 from collections.abc import Mapping
 from importlib import resources
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from inclusive_vi.data.columns import counted
 from inclusive_vi.data.series import Series
-from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.model import LogDensity
-from inclusive_vi.posterior.plots import picture_figure
+from inclusive_vi.posterior.files import replacing
+from inclusive_vi.posterior.picture_plots import picture_figure
 from inclusive_vi.posterior.report.calibration import held_out_section
 from inclusive_vi.posterior.report.checks import checks_section, verdict_box
 from inclusive_vi.posterior.report.estimates import estimate_sections
@@ -56,11 +55,8 @@ def write_report(
     page = tag(
         "html", tag("head", _HEAD, tag("title", title), tag("style", style)), tag("body", *body), lang="en"
     )
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        Path(path).write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InclusiveVIError(f"Cannot write {path}: {error.strerror or error}.") from None
+    with replacing(path) as partial:
+        partial.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
 
 
 def _title(posterior: Posterior) -> str:
