@@ -107,7 +107,7 @@ def rows_where(frame: DataFrame, where: Mapping[str, Any], must_match: bool) -> 
 
 def _codes_of(value: Any, labels: list[str]) -> list[int]:
     if isinstance(value, bool):  # YAML reads yes and no as truth values
-        truth = {**spelling.TRUTH, "0": 0.0, "1": 1.0}
+        truth = spelling.TRUTH_OR_BIT
         return [code for code, label in enumerate(labels) if truth.get(label.casefold()) == value]
     meaning = _meaning(spelling.spell(value))
     return [code for code, label in enumerate(labels) if _meaning(label) == meaning]

@@ -137,9 +137,8 @@ def number_matrix(frame: DataFrame, names: list[str], *, allow_missing: bool = F
     """`numbers` for many columns at once, as a new array (rows, columns)."""
     block = frame[names]
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in block.dtypes):
-        matrix = (
-            torch.from_numpy(block.to_numpy(np.float64, copy=True)).contiguous().numpy()
-        )  # a blocked transpose
+        # pandas holds columns, and torch transposes them to rows faster than NumPy does.
+        matrix = torch.from_numpy(block.to_numpy(np.float64, copy=True)).contiguous().numpy()
         if np.isfinite(matrix).all():
             return matrix
     return np.stack([numbers(frame, name, allow_missing=allow_missing) for name in names], axis=1)
@@ -158,7 +157,8 @@ def count_missing(frame: DataFrame, names: list[str]) -> dict[str, int]:
 def _parse(frame: DataFrame, name: str) -> np.ndarray:
     codes, values = distinct(frame, name)
     texts = [value for value in values if isinstance(value, str)]
-    truth = spelling.is_truth(texts)
+    # Among a workbook's numbers, a lone "no" is a stray word and not a zero.
+    truth = spelling.is_truth(texts) and all(isinstance(value, str) or value in (0, 1) for value in values)
     shown = frame.attrs.get("stated_decimal") or spelling.decimal_mark(texts)
     decimal = shown or frame.attrs.get("decimal")
     in_doubt = decimal is None or frame.attrs.get("decimal") not in (None, decimal)

@@ -172,7 +172,7 @@ def new_batches(
     has_target = None
     imputed: Counter[str] = Counter()
     for frame in reading.read_chunks(data, options, None if whole else chunk_rows):
-        frame = _name_by_position(frame, layout)
+        frame = _name_by_position(frame, layout, first_chunk=not seen)
         if target is not None and isinstance(layout, Tabular) and layout.target_column is not None:
             frame = frame.assign(**{layout.target_column: target[seen : seen + len(frame)]})
         seen += len(frame)
@@ -216,13 +216,17 @@ def _split_target(data: Any) -> tuple[Any, np.ndarray | None]:
     return data[0], np.asarray(data[1]).reshape(len(data[1]))
 
 
-def _name_by_position(frame: DataFrame, layout: Layout | None) -> DataFrame:
+def _name_by_position(frame: DataFrame, layout: Layout | None, first_chunk: bool) -> DataFrame:
     """Give an array's columns the names of the training table's, with or without its target."""
     if layout is None or not layout.inputs or list(frame.columns) != [str(i) for i in range(frame.shape[1])]:
         return frame
-    for names in layout.column_orders():
-        if len(names) == frame.shape[1]:
-            return frame.set_axis(names, axis=1)
+    if fitting := [names for names in layout.column_orders() if len(names) == frame.shape[1]]:
+        if first_chunk and any(names != fitting[0] for names in fitting):
+            warn(
+                f"The columns of {source(frame)} have no names, and were taken in the order of data.features "
+                f"({listed(fitting[0])}), which is not the training table's. Check that they are in that order."
+            )
+        return frame.set_axis(fitting[0], axis=1)
     raise InclusiveVIError(
         f"The {counted(frame.shape[1], 'column')} of {source(frame)} have no names, and the fit used "
         f"{len(layout.inputs):,}: {listed(layout.inputs)}. Give exactly those, or name the columns."

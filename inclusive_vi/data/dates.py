@@ -33,6 +33,7 @@ _WORDED = re.compile(
     rf"(?:\d{{4}}|\d\d){_TIME}|\d{{4}}[- /]{_MONTH}(?:[- /]{_DAY})?",
     re.IGNORECASE,
 )
+_FOUR_DIGITS = re.compile(r"\d{4}")
 _DATE_NAME = re.compile(r"\b(date|datetime|timestamp|datum|fecha|dob)\b")
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 
@@ -79,7 +80,38 @@ def parse_dates(
                 "Write it like 2024-01-31."
             ) from None
         parsed.append(moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment)
+    if not any(_FOUR_DIGITS.search(spell(value)) for value in values):
+        parsed = _in_one_stretch(parsed)
+        _refuse_short_year_first(frame, name, values, parsed)
     return np.array(parsed, dtype="datetime64[us]")[codes]
+
+
+def _in_one_stretch(moments: list[dt.datetime]) -> list[dt.datetime]:
+    """Two-digit years turn from 2068 to 1969, which would cut a series from 60 to 75 in two."""
+    years = sorted({moment.year for moment in moments})
+    gaps = np.diff(years)
+    if not len(gaps) or gaps.max() <= years[0] + 100 - years[-1]:
+        return moments
+    last = years[gaps.argmax()]
+    return [moment.replace(year=moment.year - 100) if moment.year > last else moment for moment in moments]
+
+
+def _refuse_short_year_first(
+    frame: DataFrame, name: str, values: list[Any], moments: list[dt.datetime]
+) -> None:
+    """24-01-31 also reads as 24 January 2031, and sorting by such dates would shuffle the rows."""
+    matches = [_YEAR_LAST.fullmatch(str(value)) for value in values]
+    year_first = [(int(match[1]), int(match[3]), int(match[4])) for match in matches if match]
+    possible = all(1 <= month <= 12 and 1 <= day <= 31 for _, month, day in year_first)
+    if all(matches) and possible and _in_order(year_first) and not _in_order(moments):
+        raise InclusiveVIError(
+            f"'{values[0]}' in {cell(frame, name, 0)} may have the year first, since the rows are in order "
+            "only if it has. Write dates like 2024-01-31."
+        )
+
+
+def _in_order(items: list[Any]) -> bool:
+    return sorted(items) in (items, items[::-1])
 
 
 def _day_comes_first(frame: DataFrame, name: str, codes: np.ndarray, values: list[Any], option: str) -> bool:

@@ -73,7 +73,8 @@ def find_header(rows: list[list[str]], options: Table, source: str) -> tuple[lis
             )
     if titles := sum(map(any, rows[:position])):
         notes.append(f"Skipped {counted(titles, 'row')} above the header of {source}.")
-    if _holds_units(rows[position + 1 : position + 12]):
+    missing = spelling.MISSING_WORDS | spelling.missing_words(options.missing_values)
+    if _holds_units(rows[position + 1 : position + 12], missing):
         notes.append(f"Skipped row {position + 2} of {source}, which has words over every column of numbers.")
         return rows[position], position + 2, notes
     return rows[position], position + 1, notes
@@ -86,21 +87,17 @@ def too_many_cells(row: object, source: str) -> InclusiveVIError:
     )
 
 
-def _words(row: list[str]) -> list[str]:
-    return [
-        text
-        for text in row
-        if text and not spelling.is_number(text) and text.casefold() not in spelling.MISSING_WORDS
-    ]
+def _words(row: list[str], missing: frozenset[str] = spelling.MISSING_WORDS) -> list[str]:
+    return [text for text in row if text and not spelling.is_number(text) and text.casefold() not in missing]
 
 
-def _holds_units(rows: list[list[str]]) -> bool:
+def _holds_units(rows: list[list[str]], missing: frozenset[str]) -> bool:
     """Whether the first of these rows gives units: no number, and different words over columns of numbers."""
     body = [row for row in rows[1:] if any(row)]
     if len(body) < 2 or any(map(spelling.is_number, rows[0])):
         return False
     over_numbers = _words(
-        [top for top, *cells in zip(rows[0], *body, strict=False) if _numeric(cells) == len(cells)]
+        [top for top, *cells in zip(rows[0], *body, strict=False) if _numeric(cells) == len(cells)], missing
     )
     return len(set(over_numbers)) > 1 or any(text[0] in "([" for text in over_numbers)
 

@@ -166,11 +166,8 @@ def _fit(layout: Tabular, train: MappedRows) -> list[str]:
             if len(some_targets) < 3:
                 some_targets = np.union1d(some_targets, target)[:3]
     notes = layout.fit_features(feature_moments)
-    if layout.target_column is not None:
-        notes += layout.fit_target(_frame({layout.target_column: some_targets}, train.file))
-        if layout.standardise_target and "y" not in layout.labels:
-            layout.target_centre, layout.target_scale = (
-                float(target_moments.mean[0]),
-                float(target_moments.scale[0]),
-            )
+    notes += layout.fit_target(_frame({str(layout.target_column): some_targets}, train.file))
+    if layout.target_column is not None and layout.standardise_target and "y" not in layout.labels:
+        layout.target_centre = float(target_moments.mean[0])
+        layout.target_scale = float(target_moments.scale[0])
     return notes

@@ -61,7 +61,7 @@ class PointPattern(Layout):
             raise InclusiveVIError(f"x and y both name the column '{self.inputs[0]}'. Give two columns.")
         places = self._places(frame)
         spanned = [end for axis in places.T for end in (axis.min(), axis.max())]
-        self.bounds = [float(end) for end in self.window or spanned]
+        self.bounds = [float(end) for end in (spanned if self.window is None else self.window)]
         if not _is_window(self.bounds):
             raise InclusiveVIError(f"The points of {source(frame)} span no area. Give the layout a window.")
         self.labels = {

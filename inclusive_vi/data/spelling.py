@@ -21,6 +21,7 @@ TRUTH_PAIRS = (
     ("no", "sí"),
 )
 TRUTH = {word: float(value) for pair in TRUTH_PAIRS for value, word in enumerate(pair)}
+TRUTH_OR_BIT = {**TRUTH, "0": 0.0, "1": 1.0}
 
 _GAPS = " \u00a0\u202f\u2009'\u2019"
 _CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
@@ -76,6 +77,16 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
                 if votes[marks[0]] == 1000:
                     break
     return votes.most_common(1)[0][0] if votes else None
+
+
+def missing_words(given: Any) -> frozenset[str]:
+    """The user's own marks of a missing cell, in lower case; or else the usual ones."""
+    if given is None:
+        return MISSING_WORDS
+    if isinstance(given, str) and not is_number(given):  # a flag's list, written without its brackets
+        given = [given, *given.split(",")]
+    words = given if isinstance(given, list | tuple) else [given]
+    return frozenset(spell(word).strip().casefold() for word in words)
 
 
 def unit(text: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import inspect
+from collections.abc import Mapping, Set
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -84,6 +85,11 @@ class Table:
     sheet: str | int | None = None
     layout: Layout | None = None
 
+    def __post_init__(self) -> None:
+        codes: Any = self.missing_values
+        if isinstance(codes, Set | np.ndarray):  # a list is what a checkpoint can keep for `predict`
+            self.missing_values = sorted(codes, key=str)
+
     def load(self) -> Dataset:
         """Read, split and preprocess the table. Without a path, the data set is empty."""
         if self.path is None:
@@ -118,9 +124,13 @@ class Table:
         return Dataset(train_rows, test_rows if test_rows and test_rows.count else None, layout, notes)
 
     def check(self) -> None:
-        if not 0 <= self.test_fraction < 1:
+        if isinstance(self.test_fraction, str | None) or not 0 <= self.test_fraction < 1:
             raise InclusiveVIError(
                 f"data.test_fraction must be at least 0 and below 1, not {self.test_fraction}."
+            )
+        if self.where and not isinstance(self.where, Mapping):
+            raise InclusiveVIError(
+                f"data.where maps columns to the values to keep, as in {{site: Bern}}, not {self.where!r}."
             )
         require_at_least(1, train_rows=self.train_rows)
         require_at_least(0, split_seed=self.split_seed, header=self.header)

@@ -106,9 +106,7 @@ class Tabular(Layout):
             moments.add(matrix[start : start + step])
         notes += self.fit_features(moments)
         notes += [describe_levels(name, levels) for name, levels in self.levels.items()]
-        if self.target_column is not None:
-            notes += self.fit_target(frame)
-        return notes
+        return notes + self.fit_target(frame)
 
     def choose_columns(self, frame: DataFrame) -> list[str]:
         self.columns = list(frame.columns)
@@ -120,6 +118,10 @@ class Tabular(Layout):
         if clash := {"x", "y"} & set(self.groups):
             raise InclusiveVIError(
                 f"A group column cannot be called '{clash.pop()}'. Rename it in the table."
+            )
+        if self.target_column in self.group_columns.values():
+            raise InclusiveVIError(
+                f"'{self.target_column}' is the target, so it cannot be in data.groups too."
             )
         self.labels = {group: [] for group in self.groups}
         categorical = find_columns(frame, self.categorical)
@@ -189,7 +191,9 @@ class Tabular(Layout):
 
     def fit_target(self, frame: DataFrame) -> list[str]:
         name = self.target_column
-        assert name is not None
+        if name is None:
+            given = {"positive": self.positive is not None, "standardise_target": self.standardise_target}
+            return [f"data.{key} is not used, as there is no data.target." for key in given if given[key]]
         if classes := find_classes(frame, name, self.positive, as_numbers=self.standardise_target):
             self.labels["y"] = classes
             return [f"Target '{name}': '{classes[1]}' is class 1 and '{classes[0]}' is class 0."]

@@ -77,7 +77,7 @@ def _class_of(label: str, classes: list[str]) -> int | None:
     if _key(label) in keys:
         return keys.index(_key(label))
     # Yes, TRUE and 1 are one class: YAML and spreadsheets turn each into the others.
-    truth = {**spelling.TRUTH, "0": 0.0, "1": 1.0}
+    truth = spelling.TRUTH_OR_BIT
     meanings = [truth.get(key) for key in keys]
     if set(meanings) == {0.0, 1.0} and _key(label) in truth:
         return meanings.index(truth[_key(label)])

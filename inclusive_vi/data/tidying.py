@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|average|mean|gesamt|summe):?", re.IGNORECASE)
 _REMARK = re.compile(r"[^\W\d]{2}.*[ :]|^#|^\W+$")
+_PADDED = re.compile(r"0\d")  # a label, as the id 099 is
+_WORDED = "OU"  # the kinds of dtype that may hold text
 
 
 def tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> pd.DataFrame:
@@ -30,7 +32,7 @@ def tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> 
     frame.attrs = {}  # pandas copies them at every step
     names = [spelling.trim(spelling.spell(name)) for name in frame.columns]
     frame.columns = range(len(names))
-    worded = {position for position, dtype in enumerate(frame.dtypes) if dtype.kind == "O"}
+    worded = {position for position, dtype in enumerate(frame.dtypes) if dtype.kind in _WORDED}
     for position in worded:
         try:
             frame[position] = _map_text(frame[position], lambda text: spelling.trim(text) or None)
@@ -41,12 +43,13 @@ def tidy(frame: pd.DataFrame, options: Table, whole: bool, notes: list[str]) -> 
     if attrs.get("by_hand"):
         frame = _without_margins(frame, names, source, whole, notes)
 
-    words = _missing_words(options)
+    words = spelling.missing_words(options.missing_values)
     for position in worded.intersection(frame.columns):
         frame[position] = _map_text(frame[position], lambda text: None if text.casefold() in words else text)
     if codes := [number for word in words if (number := spelling.read_number(word, ".")) is not None]:
+        decimal = options.decimal or attrs.get("decimal")
         for position in frame.columns:
-            if (coded := frame[position].isin(codes)).any():
+            if (coded := _has_code(frame[position], codes, decimal)).any():
                 frame[position] = frame[position].mask(coded)
 
     nameless = (f"Unnamed: {number}" for number in itertools.count() if f"Unnamed: {number}" not in names)
@@ -79,13 +82,21 @@ def _without_margins(
     return frame
 
 
-def _missing_words(options: Table) -> frozenset[str]:
-    given = options.missing_values
-    if given is None:
-        return spelling.MISSING_WORDS
-    return frozenset(
-        spelling.spell(word).casefold() for word in (given if isinstance(given, list | tuple) else [given])
-    )
+def _has_code(column: pd.Series, codes: list[float], decimal: str | None) -> pd.Series:
+    """Which cells are one of these numbers. Beside a word such as NA, a reader leaves -999.0 as text."""
+    if pd.api.types.infer_dtype(column) == "boolean":  # FALSE is not the code 0
+        return column.isin([])
+    if column.dtype.kind == "f":  # -99.9 is another number in single precision
+        return column.isin(np.array(codes).astype(f"f{column.dtype.itemsize}"))
+    spelled = [
+        text
+        for text in (column.unique() if column.dtype.kind in _WORDED else ())
+        if isinstance(text, str)
+        and not _PADDED.match(text)
+        and (decimal or not spelling.is_ambiguous(text))
+        and any(spelling.read_number(text, mark) in codes for mark in decimal or ".,")
+    ]
+    return column.isin([*codes, *spelled])
 
 
 def _map_text(column: pd.Series, change: Callable[[str], str | None]) -> pd.Series:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _TIME_NAME = re.compile(r"t|time|step|period|year|quarter|month|week|day")
 _MONTH = re.compile(r"\d{4}-\d\d")
+_WORKING_WEEKS = ("1111100", "1111001")  # from Monday; east of Greenwich, a week begins on Sunday in UTC
 
 
 def find_time_column(frame: DataFrame) -> str | None:
@@ -74,8 +75,7 @@ def describe_gap(labels: list[str]) -> list[str]:
     """A note if some rows are much further apart than most. Weekends and holidays are not."""
     times = _as_times(labels)
     gaps = np.diff(times).astype(np.float64)
-    daily = times.dtype == np.dtype("M8[D]") and np.median(gaps) == 1
-    if gaps.max() <= (7.0 if daily else 1.6) * np.median(gaps):
+    if gaps.max() <= (7.0 if _is_daily(times) else 1.6) * np.median(gaps):
         return []
     at = int(gaps.argmax())
     return [
@@ -97,9 +97,18 @@ def later_times(labels: list[str], count: int) -> list[str]:
             day = (times - months.astype("M8[D]"))[-12:].max()
             if day.astype(int) >= 28 or _usual_gap(times).astype(int) > 28:
                 return np.minimum(later.astype("M8[D]") + day, ends).astype(str).tolist()
-        if _usual_gap(times).astype(int) == 1 and len(times) > 5 and np.is_busday(times).all():
-            return np.busday_offset(times[-1], ahead).astype(str).tolist()
+    if _is_daily(times) and len(times) > 5:
+        days = times.astype("M8[D]")
+        for week in _WORKING_WEEKS[: 1 if days.dtype == times.dtype else 2]:
+            if np.is_busday(days, week).all():
+                later = np.busday_offset(days[-1], ahead, weekmask=week)
+                return (later + (times[-1] - days[-1])).astype(str).tolist()
     return (times[-1] + _usual_gap(times) * ahead).astype(str).tolist()
+
+
+def _is_daily(times: np.ndarray) -> bool:
+    has_days = times.dtype.kind == "M" and times.dtype != np.dtype("M8[M]")
+    return has_days and bool(_usual_gap(times) == np.timedelta64(1, "D"))
 
 
 def _usual_gap(times: np.ndarray) -> np.ndarray:

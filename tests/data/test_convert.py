@@ -190,3 +190,10 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, kind):
         return most
 
     assert peak(400_000) < 1.5 * peak(80_000)
+
+
+def test_nameless_columns_that_could_be_in_either_order_are_warned_of():
+    layout = Table(FRAME[["age", "dose", "sick"]], target="sick", features=["dose", "age"]).load().layout
+    with pytest.warns(InclusiveVIWarning, match=r"order of data.features \('dose', 'age'\)") as caught:
+        list(new_batches(np.ones((4, 2)), layout, 2))
+    assert len(caught) == 1

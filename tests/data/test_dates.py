@@ -66,3 +66,17 @@ def test_ambiguous_order_needs_the_option():
 def test_bad_dates_are_named(cell):
     with pytest.raises(InclusiveVIError, match="row 1, column 'day'"):
         parsed(["25/03/2024", cell])
+
+
+@pytest.mark.parametrize("spelling", ["%b-%y", "%d/%m/%y"])
+@pytest.mark.parametrize("years", [range(1960, 1976), range(1950, 2021), range(1995, 2005)])
+def test_two_digit_years_stay_in_one_stretch(spelling, years):
+    days = [dt.datetime(year, 3, 1) for year in years]
+    assert parsed([day.strftime(spelling) for day in days], day_first=True) == days
+
+
+def test_two_digit_years_in_front_are_not_taken_for_days():
+    days = pd.date_range("2024-01-01", periods=70)
+    with pytest.raises(InclusiveVIError, match=r"'24-01-01' in row 0.*may have the year first"):
+        parsed(days.strftime("%y-%m-%d"))
+    assert parsed(days.strftime("%d-%m-%y")) == list(days)

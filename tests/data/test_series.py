@@ -95,3 +95,13 @@ def test_bad_input_is_named_by_row_or_column(load, change, reason):
 )
 def test_later_dates_keep_the_spacing(past, future):
     assert later_times(past, 2) == future
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Asia/Tokyo"])
+def test_working_days_with_a_time_zone_skip_weekends(zone):
+    days = pd.bdate_range("2024-01-08", periods=22, tz=zone)
+    dataset = ivi.Table(pd.DataFrame({"a": PRICES[:15, 0]}, index=days[:15]), layout=Series()).load()
+    assert dataset.notes == []
+    assert pd.to_datetime(later_times(dataset.layout.labels["dates"], 7), utc=True).tolist() == list(
+        days[15:]
+    )

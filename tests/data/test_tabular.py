@@ -249,3 +249,58 @@ def test_layout_survives_a_checkpoint():
     layout.load_state_dict(state)
     torch.testing.assert_close(layout.transform(frame), dataset.train.take(), rtol=0, atol=0)
     assert list(layout.identify(frame)) == ["id"]
+
+
+@pytest.mark.parametrize(
+    ("text", "codes"),
+    [
+        ("a,y\n1.5,0\nNA,1\n-999.0,1\n2.5,1\n", ["NA", -999]),
+        ("a;y\n1,5;0\nx;1\n-99,9;1\n2,5;1\n", ["x", -99.9]),
+        ("a,y\n1.5,0\n-99,1\n-999,1\n2.5,1\n", "-999,-99"),
+        ("a,y\n1.5,0\n-99,1\n-999,1\n2.5,1\n", {-999, -99}),
+    ],
+)
+def test_a_missing_code_is_never_a_measurement(tmp_path, text, codes):
+    dataset = from_text(tmp_path, text, target="y", missing_values=codes, missing="drop", standardise=False)
+    assert dataset.train.take()["x"].tolist() == [[1.5], [2.5]]
+
+
+def test_missing_codes_match_single_precision_but_not_false_or_padded_labels():
+    columns = {"a": np.float32([1, -99.9, 2]), "b": [True, True, False], "c": ["00", "x", "x"]}
+    dataset = load(columns, missing_values=[-99.9, 0], missing="drop", standardise=False)
+    assert dataset.train.take()["x"].tolist() == [[1, 1, 0], [2, 0, 1]]
+
+
+def test_a_first_row_of_missing_words_is_not_a_row_of_units(tmp_path):
+    text = "a,b,y\nunknown,none,no\n1,2,yes\n2,3,no\n4,3,no\n"
+    dataset = from_text(tmp_path, text, target="y", missing_values=["unknown", "none"], missing="impute")
+    assert dataset.train.count == 4
+
+
+def test_a_lone_no_among_typed_numbers_is_a_stray_word():
+    with pytest.raises(InclusiveVIError, match="'no' in row 1, column 'income'"):
+        load({"income": [52000, "no", 31000]})
+    assert load({"a": [1, "no", 0, "yes"]}, standardise=False).train.take()["x"][:, 0].tolist() == [
+        1,
+        0,
+        0,
+        1,
+    ]
+
+
+def test_arrow_text_is_tidied_like_any_other():
+    colours = pd.array(["red ", "red", "green", "NA"], "string[pyarrow]").astype("large_string[pyarrow]")
+    dataset = load({"colour": colours}, missing="drop")
+    assert (dataset.layout.labels["x"], dataset.train.count) == (["colour=red"], 3)
+
+
+def test_options_that_cannot_work_are_named():
+    columns = {"a": [1.5, 2, 3], "g": ["u", "v", "u"]}
+    assert load(columns, positive="u").notes[-1] == "data.positive is not used, as there is no data.target."
+    for options, message in [
+        ({"target": "g", "groups": "g"}, "cannot be in data.groups"),
+        ({"where": "a > 1"}, "data.where maps columns"),
+        ({"test_fraction": None}, "data.test_fraction must be"),
+    ]:
+        with pytest.raises(InclusiveVIError, match=message):
+            load(columns, **options)
