@@ -40,8 +40,7 @@ class CoxProcess(Model):
 
     def __init__(self, *, length_scale: float | None = None, amplitude: float | None = None) -> None:
         super().__init__()
-        given = {"length_scale": length_scale, "amplitude": amplitude}
-        require_positive(**{name: value for name, value in given.items() if value is not None})
+        require_positive(length_scale=length_scale, amplitude=amplitude)
         self.given_scales = (length_scale, amplitude)
 
     def setup(self, schema: Schema) -> None:

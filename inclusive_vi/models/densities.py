@@ -1,9 +1,11 @@
-"""Log densities and checks that the ready-made models share, in forms that batch and compile well."""
+"""Log densities and checks that models share, in forms that batch and compile well."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Categorical, Distribution, Multinomial
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.rows import Batch
@@ -37,9 +39,24 @@ def log_normal_cdf(value: Tensor) -> Tensor:
     return (0.5 * torch.erfc(inside * -(0.5**0.5))).log() + tail
 
 
-def require_positive(**values: float) -> None:
+def as_observed(values: Tensor, distribution: Distribution, dtype: torch.dtype) -> Tensor:
+    """Integers as floats. torch takes their log and lgamma in single precision, which spoils large counts."""
+    if values.is_floating_point():
+        return values
+    inner: Any = distribution
+    while hasattr(inner, "base_dist") or hasattr(inner, "component_distribution"):
+        inner = getattr(inner, "base_dist", None) or inner.component_distribution
+    # Any other distribution may use the values as indices.
+    if not type(inner).log_prob.__module__.startswith(("torch.distributions.", "pyro.distributions.")):
+        return values
+    of_numbers = isinstance(inner, Multinomial) or not (inner.event_shape or isinstance(inner, Categorical))
+    return values.to(dtype) if of_numbers else values
+
+
+def require_positive(**values: float | None) -> None:
+    """None stands for a default."""
     for name, value in values.items():
-        if not 0 < value < math.inf:
+        if value is not None and not 0 < value < math.inf:
             raise InclusiveVIError(f"{name} must be a positive number, not {value!r}.")
 
 

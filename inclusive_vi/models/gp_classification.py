@@ -15,7 +15,7 @@ from inclusive_vi.models.densities import (
 from inclusive_vi.models.kernel_scales import choose_scales, squared_exponential
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.model import Model
-from inclusive_vi.models.regression import feature_names
+from inclusive_vi.models.regression import feature_names, warn_of_unused
 from inclusive_vi.models.rows import Batch, Rows, Schema
 from inclusive_vi.randomness import Noise
 
@@ -49,8 +49,7 @@ class GPClassification(Model):
         self, *, length_scale: float | None = None, amplitude: float | None = None, max_inputs: int = 500
     ) -> None:
         super().__init__()
-        given = {"length_scale": length_scale, "amplitude": amplitude}
-        require_positive(**{name: value for name, value in given.items() if value is not None})
+        require_positive(length_scale=length_scale, amplitude=amplitude)
         require_at_least(1, max_inputs=max_inputs)
         self.given_scales, self.max_inputs = (length_scale, amplitude), max_inputs
 
@@ -63,6 +62,7 @@ class GPClassification(Model):
         self.register_buffer("amplitude", torch.ones(()))
 
     def initialise(self, rows: Rows) -> None:
+        warn_of_unused(self, rows)
         size = len(self.inputs)
         if size < rows.count:
             warn(

@@ -12,7 +12,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.densities import normal_log_prob, require_finite, require_positive
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.model import Model
-from inclusive_vi.models.regression import feature_names
+from inclusive_vi.models.regression import feature_names, warn_of_unused
 from inclusive_vi.models.rows import Batch, Rows, Schema
 
 __all__ = ["GPRegression"]
@@ -62,6 +62,7 @@ class GPRegression(Model):
         self.register_buffer("squared_projections", torch.ones(_NODES, schema.rows))
 
     def initialise(self, rows: Rows) -> None:
+        warn_of_unused(self, rows)
         data = rows.take()
         x, y = data["x"].double(), data["y"].double()
         distances = _squared_distances(x, x)

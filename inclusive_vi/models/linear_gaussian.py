@@ -111,9 +111,8 @@ class LinearSystem(StateSpaceModel):
         size = y.square().flatten(1).nanmean(1).sqrt()
         change = y.diff(dim=1).square().flatten(1).nanmean(1).sqrt()
         change = torch.where(change > 0, change, size)
-        later = (
-            torch.arange(self.state_shape[0], device=y.device) > 0
-        )  # slopes and seasons move less than levels
+        # Slopes and seasons move less than levels.
+        later = torch.arange(self.state_shape[0], device=y.device) > 0
         return [
             {
                 "sigma": change[:, None] * moving * torch.where(later, slower, 1.0),

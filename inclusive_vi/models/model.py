@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.densities import as_observed
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.pictures import Picture
 from inclusive_vi.models.rows import Batch, Rows, Schema
@@ -63,7 +65,9 @@ class Model(Component, nn.Module):
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         """One value for each row: (rows,)."""
-        terms = self.predictive(z, data).log_prob(data[self.observed])
+        distribution = self.predictive(z, data)
+        dtype = next((value.dtype for value in z.values() if value.is_floating_point()), torch.float64)
+        terms = distribution.log_prob(as_observed(data[self.observed], distribution, dtype))
         extra_axes = terms.ndim > 1 and terms.shape == data[self.observed].shape
         return terms.flatten(1).sum(1) if extra_axes else terms
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Normal, constraints
 
-from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.models.densities import (
     half_normal_log_prob,
     log_normal_cdf,
@@ -30,6 +30,16 @@ def feature_names(schema: Schema) -> list[str]:
     return schema.labels.get("x") or [str(index) for index in range(schema.shape("x")[0])]
 
 
+def warn_of_unused(model: Model, rows: Rows) -> None:
+    """A column in data.groups is no longer a feature. A user's subclass may have a use for it."""
+    unused = [name for name in rows.schema().shapes if name not in ("x", "y")]
+    if unused and type(model).__module__.startswith("inclusive_vi."):
+        warn(
+            f"{type(model).__name__} uses only the features and the target, so '{unused[0]}' has no effect. "
+            "For an effect of each group, list the column in data.categorical and not in data.groups."
+        )
+
+
 class Regression(Model):
     """Coefficients `beta` ~ N(0, prior_scale^2 I), of which the first is the intercept if there is one."""
 
@@ -37,6 +47,9 @@ class Regression(Model):
         super().__init__()
         require_positive(prior_scale=prior_scale)
         self.prior_scale, self.intercept = prior_scale, intercept
+
+    def initialise(self, rows: Rows) -> None:
+        warn_of_unused(self, rows)
 
     def latents(self, schema: Schema) -> dict[str, Latent]:
         names = ["intercept"] * self.intercept + feature_names(schema)
@@ -75,12 +88,12 @@ class LinearRegression(Regression):
         self, *, prior_scale: float | None = None, intercept: bool = True, noise_scale: float | None = None
     ) -> None:
         super().__init__(prior_scale=1.0 if prior_scale is None else prior_scale, intercept=intercept)
-        if noise_scale is not None:
-            require_positive(noise_scale=noise_scale)
+        require_positive(noise_scale=noise_scale)
         self.noise_scale, self.scale_from_data = noise_scale, prior_scale is None
         self.register_buffer("scale", torch.tensor(self.prior_scale, dtype=torch.float64))
 
     def initialise(self, rows: Rows) -> None:
+        super().initialise(rows)
         if self.scale_from_data:
             squares = sum(float(batch["y"].double().square().sum()) for batch in rows.chunks(2**16))
             self.scale.fill_(10 * (squares / rows.count) ** 0.5 or 1.0)

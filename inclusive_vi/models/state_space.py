@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.models import series_checks
@@ -117,12 +117,9 @@ class StateSpaceModel(Model):
             emission = self.emission(
                 dynamics.theta, dynamics.y.new_zeros((dynamics.series, *self.state_shape))
             )
-        support = type(
-            emission
-        ).support  # a support that moves with the state is a property, and says nothing
-        if isinstance(support, torch.distributions.constraints.Constraint) and not isinstance(
-            support, property
-        ):
+        # A support that moves with the state is a property, and says nothing.
+        support = type(emission).support
+        if isinstance(support, constraints.Constraint) and not isinstance(support, property):
             inside = support.check(dynamics.y).reshape(dynamics.steps, dynamics.series, -1).all(-1)
             outside = ~inside & dynamics.seen.reshape(*inside.shape, -1).any(-1)
             if outside.any():

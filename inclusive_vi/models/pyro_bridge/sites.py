@@ -16,6 +16,7 @@ from torch.distributions import (
 )
 
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.models.densities import as_observed
 from inclusive_vi.models.latent import Latent
 from inclusive_vi.models.supports import ordered, positive_ordered
 
@@ -70,7 +71,7 @@ class Site:
             # NaN stands for a missing cell, and would reach the gradient through any later mask.
             filler = 0.0 if _entry_support(self.distribution).is_discrete else 0.5
             value = torch.where(value.isnan() & ~self.over_events(mask), filler, value)
-        plain = self.distribution.log_prob(value)
+        plain = self.distribution.log_prob(as_observed(value, self.distribution, torch.float64))
         if observed and _is_bounded(self.distribution):
             # Unvalidated, a density such as Pareto's carries on beyond a bound that a latent sets.
             support = constraints.independent(
