@@ -1,0 +1,49 @@
+"""Processes of one machine, which meet without listening on the network."""
+
+import atexit
+import socket
+
+import torch.distributed
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+_LOOPBACK = "127.0.0.1"
+
+
+class LoopbackDDP(DDPStrategy):
+    """torch's rendezvous store listens on every interface, whatever its address, unless given a socket.
+
+    A run on several machines, or one that torchrun or a cluster manager starts, is left as it is.
+    """
+
+    def setup_distributed(self) -> None:
+        cluster = self.cluster_environment
+        local = type(cluster) is LightningEnvironment and cluster.main_address == _LOOPBACK
+        if cluster is not None and local and self.num_nodes == 1 and not torch.distributed.is_initialized():
+            self.set_world_ranks()
+            torch.distributed.init_process_group(
+                self._get_process_group_backend(),
+                store=self._store(cluster.main_port),
+                rank=self.global_rank,
+                world_size=self.world_size,
+                timeout=self._timeout,
+                device_id=None if self.root_device.type == "cpu" else self.root_device,
+            )
+            if self.root_device.type != "cpu":  # NCCL warns of a group that is left open
+                atexit.register(_leave)
+        super().setup_distributed()
+
+    def _store(self, port: int) -> torch.distributed.Store:
+        first, patience = (
+            self.global_rank == 0,
+            self._timeout or torch.distributed.constants.default_pg_timeout,
+        )
+        listener = socket.create_server((_LOOPBACK, port)).detach() if first else None
+        return torch.distributed.TCPStore(
+            _LOOPBACK, port, self.world_size, first, patience, master_listen_fd=listener
+        )
+
+
+def _leave() -> None:
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
