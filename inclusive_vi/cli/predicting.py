@@ -71,12 +71,15 @@ def predict(words: list[str]) -> None:
     if not words or {"-h", "--help"} & set(words):
         print(help_text(_INTRODUCTION, parser))
         return
-    settings, classes = Settings(settable(parser), _FIXED), Settings()
+    settings, classes, flagged_parts = Settings(settable(parser), _FIXED), Settings(), {}
     for key, value in sorted(assignments(words), key=lambda pair: pair[0] != "config"):
         if key == "config":
             classes.read(value)
+        elif (part := ".".join(key.split(".")[:2])) in PARTS:
+            classes.set(key, value)
+            flagged_parts[part] = key
         else:
-            (classes if key.startswith(tuple(PARTS)) else settings).set(key, value)
+            settings.set(key, value)
     config = parser.parse_object(settings.tree())
     if config.ckpt_path is None:
         raise InclusiveVIError(
@@ -87,11 +90,15 @@ def predict(words: list[str]) -> None:
     forecasts = record["structure"] == "sequential" or "series" in record["schema"]["labels"]
     if table.path is None and not forecasts:
         raise InclusiveVIError("predict needs new rows. Set --data.path to their file.")
-    if table.missing_values is None:  # or a code such as -999 would be taken for a measurement
-        table.missing_values = record["table"].get("missing_values")
     output = None if config.output in (None, "-") else Path(config.output).expanduser()
     _protect(output, checkpoint, table.path)
-    posterior = from_record(record, **classes.own_parts())
+    own = classes.own_parts()
+    for part, key in flagged_parts.items():
+        if part.rpartition(".")[2] not in own:
+            warn(
+                f"--{key} is not used: only classes of your own are named here. The checkpoint holds the rest."
+            )
+    posterior = from_record(record, **own)
     if isinstance(posterior.model, LogDensity) and record["model"] is not None:
         raise needs_code("model")
     if posterior.results and not posterior.diagnostics().trusted:

@@ -69,7 +69,7 @@ def whole_if_exponent(text: str) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, leaves dates and times as text, and refuses a key that is given twice."""
+    """Reads 1e-3 as a number, leaves dates, times and 010 as text, and refuses a key given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -86,7 +86,7 @@ class _Loader(yaml.SafeLoader):
         if kind is yaml.ScalarNode and implicit[0]:
             if _EXPONENT.match(value):
                 return "!exponent"
-            if re.match(r"\d+(:\d+)+$|\d{4}-\d\d?-\d", value):
+            if re.match(r"0\d+$|\d+(:\d+)+$|\d{4}-\d\d?-\d", value):
                 return self.DEFAULT_SCALAR_TAG
         return super().resolve(kind, value, implicit)
 

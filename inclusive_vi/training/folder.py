@@ -69,18 +69,32 @@ def write_results(posterior: Posterior, folder: Path) -> None:
         posterior.report(file)
 
 
-def write_pictures(pictures: list[Picture], folder: Path) -> dict[str, bytes]:
+def write_pictures(pictures: list[Picture], folder: Path, resumed: bool) -> dict[str, bytes]:
     """Each as a PNG file and, if it has one, a table. It returns the images by name."""
     images = {}
     for picture in pictures:
         from inclusive_vi.posterior.plots import picture_table
 
-        if (table := picture_table(picture)) is not None:
-            _write_table(table, folder / f"{picture.name}.csv")
+        stem = _picture_stem(picture.name, folder, resumed)
+        if stem != picture.name:
+            warn(f"{folder} holds other files called {picture.name}, so that picture goes to {stem}.png.")
         images[picture.name] = as_png(picture)
-        with replacing(folder / f"{picture.name}.png") as file:
+        with replacing(folder / f"{stem}.png") as file:
             file.write_bytes(images[picture.name])
+        if (table := picture_table(picture)) is not None:
+            _write_table(table, folder / f"{stem}.csv")
     return images
+
+
+def _picture_stem(name: str, folder: Path, resumed: bool) -> str:
+    """NAME, NAME-2 and so on: a volatility.csv in the folder may be the user's own, or the run's data."""
+    earlier = None
+    for stem in itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2))):
+        if (folder / f"{stem}.png").exists():
+            earlier = stem if resumed else None
+        elif not (folder / f"{stem}.csv").exists():
+            break
+    return earlier or stem
 
 
 def as_png(picture: Picture) -> bytes:

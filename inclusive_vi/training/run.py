@@ -57,9 +57,8 @@ class Run:
         except SystemExit as stop:
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
-            signal.signal(
-                signal.SIGINT, on_interrupt
-            )  # Lightning turns Ctrl-C into an exit, and then ignores it
+            # Lightning turns Ctrl-C into an exit, and then ignores it.
+            signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         finally:
             for each in self.trainer.loggers if hasattr(self, "trainer") else ():
@@ -121,7 +120,8 @@ class Run:
         board.add_scalars(loggers, board.tagged(figures, "final/"), updates)
         board.add_text(loggers, "verdict", str(posterior.diagnostics()), updates)
         with folder.optional("the model's pictures"):
-            board.add_images(loggers, folder.write_pictures(posterior.pictures(), self.folder), updates)
+            images = folder.write_pictures(posterior.pictures(), self.folder, self.checkpoint is not None)
+            board.add_images(loggers, images, updates)
         return posterior
 
 

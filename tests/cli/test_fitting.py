@@ -219,3 +219,27 @@ def test_a_fit_from_python_writes_a_run_that_the_command_line_resumes(cli, no_re
     assert yaml.safe_load(Path("mine/config.yaml").read_text())["seed_everything"] == 5
     assert cli("--config mine/config.yaml --ckpt_path mine --trainer.max_steps 5").status == 0
     assert metrics("mine")["updates"] == 5
+
+
+def test_a_picture_never_replaces_a_users_file(cli, no_report):
+    data = Path("my.csv").rename("state.csv").read_bytes()
+    fit = "--model.model LinearGaussian --data.path state.csv --data.layout Series --data.features dose"
+    fit += " --data.train_rows 12 --model.warm_start false --model.correction none"
+    assert "goes to state-2.png" in cli(f"{fit} --trainer.max_steps 1 --trainer.default_root_dir .").err
+    assert cli("--config config.yaml --ckpt_path . --trainer.max_steps 2").status == 0
+    assert Path("state.csv").read_bytes() == data
+    assert {file.name for file in Path().glob("state*")} == {"state.csv", "state-2.csv", "state-2.png"}
+
+
+def test_a_code_with_a_leading_zero_is_not_octal(cli, quick):
+    frame = pd.read_csv("my.csv")
+    frame.assign(store=["010"] * 40 + ["008"] * 20).to_csv("my.csv", index=False)
+    Path("store.yaml").write_text("data: {where: {store: 010}}")
+    assert "keeps 40 of the 60 rows" in cli(f"{quick} --config store.yaml").out
+    assert "keeps 40 of the 60 rows" in cli(f"{quick} --data.where.store 010").out
+    assert "keeps 40 of the 60 rows" in cli("--config runs/store/config.yaml").out
+
+
+def test_a_group_that_the_model_ignores_is_warned_of(cli, quick):
+    pd.read_csv("my.csv").assign(site=["a", "b"] * 30).to_csv("my.csv", index=False)
+    assert "so 'site' has no effect" in cli(f"{quick} --data.groups site").err

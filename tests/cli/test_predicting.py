@@ -73,3 +73,10 @@ def test_per_row_options_are_passed_on(cli, no_report):
     written = pd.read_csv(io.StringIO(result.out))
     expected = ivi.load("runs/run").predict("my.csv", draws=2, correct="imh", proposals=30)
     assert written["z[0]_draw1"].tolist() == pytest.approx(expected["z[0]_draw1"].tolist(), rel=1e-5)
+
+
+def test_a_flag_for_a_ready_made_part_is_not_ignored_in_silence(cli, quick):
+    cli(quick)
+    result = cli(f"{PREDICT} --data.path my.csv --model.model LogisticRegression")
+    assert "--model.model is not used" in result.err
+    assert "not used" not in cli(f"{PREDICT} --data.path my.csv --config probit").err
