@@ -18,7 +18,15 @@ from inclusive_vi.models.row_support import check_row_support
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.posterior import Glance, Posterior
-from inclusive_vi.posterior.row_checks import PROPOSALS, Survey, diagnose, loses_mass, missed_share, some_rows
+from inclusive_vi.posterior.row_checks import (
+    PROPOSALS,
+    Survey,
+    diagnose,
+    loses_mass,
+    missed_share,
+    some_rows,
+    stray_draws,
+)
 from inclusive_vi.posterior.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
@@ -194,11 +202,14 @@ class PerRowPosterior(Posterior):
             held_out = some_rows(parts, self.dataset.test, 1024, _SURVEYED_TERMS // 2, noise)
             surveys["held-out"] = Survey(parts, held_out, PROPOSALS, noise)
         missed = missed_share(parts, batch, noise)
-        evidence, diagnostics = (
-            survey.evidence(rows.count),
-            diagnose(surveys, missed, self.target.space.discrete),
+        problems, notes = stray_draws(parts, batch, self.noise("supports"))
+        for note in notes:
+            warn(note)
+        evidence, found = survey.evidence(rows.count), diagnose(surveys, missed, self.target.space.discrete)
+        diagnostics = replace(
+            found, trusted=found.trusted and not problems, messages=problems + found.messages + notes
         )
-        if loses_mass(missed):
+        if problems or loses_mass(missed):
             evidence = replace(evidence, reliable=False)
         if survey.rows < rows.count:
             diagnostics.messages.append(

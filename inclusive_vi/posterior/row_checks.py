@@ -14,12 +14,14 @@ from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.row_inference import row_width, weighted_blocks
+from inclusive_vi.posterior.supports import row_support_complaints
 from inclusive_vi.randomness import Noise
 
 PROPOSALS = 256
 _MOST_FLAGGED, _MOST_POOR, _MOST_MISSED = 0.05, 0.01, 0.02
 _LARGEST_ERROR = 0.1  # in sds
 _SIMULATED_ROWS = 256
+_VALIDATED_ROWS, _VALIDATED_DRAWS = 256, 32
 
 
 def some_rows(approximation: Approximation, rows: Rows, most: int, terms: int, noise: Noise) -> Batch:
@@ -118,6 +120,18 @@ def missed_share(approximation: Approximation, batch: Batch, noise: Noise) -> fl
     blocks = weighted_blocks(approximation, simulated, PROPOSALS, noise)
     totals = torch.cat([block.weights.log.logsumexp(0).masked_fill(block.poor, math.inf) for block in blocks])
     return float((log_weight > totals).double().mean())
+
+
+def stray_draws(approximation: Approximation, batch: Batch, noise: Noise) -> tuple[list[str], list[str]]:
+    """Problems and notes on the supports. Only draws with weight are tried: the others are rejected anyway."""
+    some = {name: tensor[:_VALIDATED_ROWS] for name, tensor in batch.items()}
+    block = next(weighted_blocks(approximation, some, _VALIDATED_DRAWS, noise))
+    usable = block.weights.log.isfinite().any(0)
+    if not usable.any():
+        return [], []
+    rows = {name: tensor[usable] for name, tensor in block.batch.items()}
+    draws = block.draws(_VALIDATED_DRAWS, "importance")[:, usable]
+    return row_support_complaints(approximation.target, rows, draws)
 
 
 def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -> Diagnostics:

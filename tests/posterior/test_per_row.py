@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.distributions import LogNormal, Poisson, constraints
+from torch.distributions import Exponential, LogNormal, Normal, Poisson, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.cli import main
@@ -259,3 +259,28 @@ def test_the_digits_config_logs_images_and_predicts_from_its_checkpoint(tmp_path
     found = pd.read_csv(output)
     assert len(found) == 1797 and found.notna().all().all() and "z[3]_draw0" in found
     assert found["log_evidence"].mean() > -25  # independent pixels score -25.1
+
+
+class Forgetful(ivi.Model):
+    """Without validation the prior is exp(-a) on the whole line, and the encoder fits that posterior."""
+
+    observed = "x"
+
+    def __init__(self, support):
+        super().__init__()
+        self.support = support
+
+    def latents(self, schema):
+        return {"a": ivi.Latent(support=self.support, per_row=True)}
+
+    def log_row_prior(self, z, data):
+        return Exponential(1.0).log_prob(z["a"])
+
+    def predictive(self, z, data):
+        return Normal(z["a"], 1.0)
+
+
+@pytest.mark.parametrize("support", [constraints.real, constraints.positive])
+def test_a_forgotten_support_is_named(support):
+    posterior = ivi.fit(Forgetful(support), {"x": TRAIN[:50, 0] - 2}, max_steps=5)
+    assert ("outside the support" in str(posterior.diagnostics())) == (support is constraints.real)
