@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution
 
 from inclusive_vi.data.series import History, Series
 from inclusive_vi.data.table import Table
@@ -19,6 +20,7 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.series_checks import series_names
 from inclusive_vi.posterior.posterior import Posterior
+from inclusive_vi.posterior.prediction import spread_out
 from inclusive_vi.posterior.shared import SharedPosterior
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
@@ -117,17 +119,13 @@ def forecast_table(
     }
     if len(history.dates) > 1:
         columns["date"] = later_times(history.dates, horizon) * series
-    for name, value in figures.items():
-        by_row = value.swapaxes(0, 1).reshape(series * horizon, -1)
-        columns |= {
-            f"{name}[{index}]" if value.ndim > 2 else name: entry for index, entry in enumerate(by_row.T)
-        }
-    return pd.DataFrame(columns)
+    by_row = {name: np.concatenate(value.swapaxes(0, 1)) for name, value in figures.items()}
+    return pd.DataFrame(columns | spread_out(by_row))
 
 
 def _moments(observations: Distribution, drawn: Tensor) -> dict[str, np.ndarray]:
-    try:
-        means, within = observations.mean, observations.variance.mean(0)
-    except NotImplementedError:
-        means, within = drawn, drawn.new_zeros(())
+    means, within = drawn, drawn.new_zeros(())
+    if not isinstance(observations, Categorical):  # whose moments torch gives as NaN
+        with suppress(NotImplementedError):
+            means, within = observations.mean, observations.variance.mean(0)
     return {"mean": means.mean(0).cpu().numpy(), "sd": (within + means.var(0)).sqrt().cpu().numpy()}

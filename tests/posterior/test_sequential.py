@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.optimize import minimize
-from torch.distributions import Normal
+from torch.distributions import Categorical, Normal
 
 import inclusive_vi as ivi
 from benchmarks.exact_filters import Linear
@@ -229,3 +229,14 @@ def test_a_second_fit_of_the_same_model_leaves_the_first_forecast_alone():
     before = first.predict(horizon=2)
     ivi.fit(model, {"y": 10 * y + 100}, max_steps=0, warm_start=False)
     pd.testing.assert_frame_equal(first.predict(horizon=2), before)
+
+
+class Die(Squared):
+    def emission(self, theta, state):
+        return Categorical(torch.tensor([0.2, 0.5, 0.3]).expand(*state.shape, 3))
+
+
+@pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
+def test_a_forecast_of_classes_has_their_moments():
+    found = ivi.fit(Die(), {"y": np.array([[0.0, 1.0, 2.0]])}, max_steps=0).predict(horizon=1)
+    assert found[["mean", "sd"]].iloc[0].tolist() == pytest.approx([1.1, 0.7], abs=4 * 0.7 / 4096**0.5)
