@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from inclusive_vi.estimators.weights import resample
 from inclusive_vi.families.twist import Proposal
 from inclusive_vi.families.twisted import TwistedPaths
 from inclusive_vi.models.state_algebra import Algebra
@@ -87,13 +88,6 @@ def ancestor_log_weights(
     Naesseth et al. print w_j q(z*_t | z_j), which leaves the posterior invariant only at the optimal twists.
     """
     return log_weights + untwisted + proposal.prior.log_prob(algebra, retained)
-
-
-def resample(log_weights: Tensor, uniform: Tensor) -> Tensor:
-    """Independent indices along the first axis, one for each uniform number."""
-    bounds = log_weights.softmax(0).cumsum(0).movedim(0, -1).contiguous()
-    found = torch.searchsorted(bounds, uniform.movedim(0, -1).contiguous(), right=True)
-    return found.clamp_max_(len(log_weights) - 1).movedim(-1, 0)
 
 
 def noise_shapes(particles: int, runs: int, series: int, steps: int, size: int) -> dict[str, tuple[int, ...]]:

@@ -41,3 +41,10 @@ class Weights:
     @property
     def zero_share(self) -> Tensor:
         return torch.isneginf(self.log).to(self.log.dtype).mean()
+
+
+def resample(log_weights: Tensor, uniform: Tensor) -> Tensor:
+    """Independent indices along the first axis, one for each uniform number."""
+    bounds = log_weights.softmax(0).cumsum(0).movedim(0, -1).contiguous()
+    found = torch.searchsorted(bounds, uniform.movedim(0, -1).contiguous(), right=True)
+    return found.clamp_max_(len(log_weights) - 1).movedim(-1, 0)

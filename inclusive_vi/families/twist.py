@@ -40,6 +40,5 @@ class Twist(NamedTuple):
             prior, prior.mean + move, factor, algebra.log_determinant(shrink).add(twice, alpha=0.5)
         )
 
-    def by_step(self, axis: int = 0) -> list["Twist"]:
-        """`axis` counts from the front."""
-        return [Twist(*parts) for parts in zip(*(part.unbind(axis) for part in self), strict=True)]
+    def by_step(self) -> list["Twist"]:
+        return [Twist(*parts) for parts in zip(*(part.unbind() for part in self), strict=True)]

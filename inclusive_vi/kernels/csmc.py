@@ -1,7 +1,6 @@
 """Conditional SMC with ancestor sampling (Lindsten et al., 2014; Naesseth et al., 2020, Algorithm 4)."""
 
 import torch
-from torch import Tensor
 
 from inclusive_vi.errors import require_at_least
 from inclusive_vi.estimators import smc
@@ -46,12 +45,7 @@ class CSMC(Kernel):
         with torch.no_grad():
             density = reject_non_finite(log_density(position))
         log_q = q.log_prob(position)
-        statistics = chain_statistics(density, log_q) | {
-            "acceptance": replaced(state["position"], position).mean()
-        }
+        replaced = (position != state["position"]).to(position.dtype).mean()
+        statistics = chain_statistics(density, log_q) | {"acceptance": replaced}
         weights = torch.ones_like(log_q)[None]
         return self.init(position, density), KernelInfo(log_q[None], weights, weights, statistics)
-
-
-def replaced(before: Tensor, after: Tensor) -> Tensor:
-    return (before != after).to(after.dtype)

@@ -35,7 +35,8 @@ class MSC(Objective):
     Args:
         kernel: The Markov kernel. By default ParallelIMH for shared latents, giving way to HMC if its
             proposals stop being accepted; CIS for per-row latents; CSMC for a state-space model.
-        control_variate: Subtract the score at the proposals, which has expectation zero.
+        control_variate: Subtract the score at the proposals, which has expectation zero. It has
+            no effect with CSMC, whose resampled particles are not draws from q.
         batch_size: Rows in an update. Exact for per-row latents, where the default is 128.
         subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
     """

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
-from inclusive_vi.estimators.evidence import Evidence
+from inclusive_vi.estimators.evidence import UNKNOWN
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.pictures import Picture
 from inclusive_vi.models.row_support import check_row_support
@@ -235,10 +235,9 @@ class PerRowPosterior(Posterior):
             "This checkpoint is from an unfinished run, so its encoder was not checked on the training rows. "
             "predict still flags each row. Resume the run, or use ivi.load(path, data=...)."
         )
-        unknown = math.nan
         return {
-            "evidence": asdict(Evidence(unknown, unknown, unknown, unknown, unknown, unknown, False, False)),
-            "diagnostics": asdict(Diagnostics(False, unknown, unknown, [message])),
+            "evidence": asdict(UNKNOWN),
+            "diagnostics": asdict(Diagnostics(False, math.nan, math.nan, [message])),
         }
 
 

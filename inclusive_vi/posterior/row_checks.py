@@ -11,7 +11,9 @@ from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.models.row_prior import simulate_rows
 from inclusive_vi.models.rows import Batch, Rows
+from inclusive_vi.models.target import count_rows
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.checks import TOLERANCE
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.row_inference import row_width, weighted_blocks
 from inclusive_vi.posterior.supports import row_support_complaints
@@ -19,7 +21,6 @@ from inclusive_vi.randomness import Noise
 
 PROPOSALS = 256
 _MOST_FLAGGED, _MOST_POOR, _MOST_MISSED = 0.05, 0.01, 0.02
-_LARGEST_ERROR = 0.1  # in sds
 _SIMULATED_ROWS = 256
 _VALIDATED_ROWS, _VALIDATED_DRAWS = 256, 32
 
@@ -114,7 +115,7 @@ def missed_share(approximation: Approximation, batch: Batch, noise: Noise) -> fl
     target, family = approximation.target, approximation.family
     if not (target.model.defines("simulate") and approximation.objective.draws_from_family):
         return None
-    index = noise.integers(len(next(iter(batch.values()))), (_SIMULATED_ROWS,))
+    index = noise.integers(count_rows(batch), (_SIMULATED_ROWS,))
     truth, simulated = simulate_rows(target, {name: tensor[index] for name, tensor in batch.items()}, noise)
     log_weight = (target.log_density(truth[None], simulated) - family(simulated).log_prob(truth[None]))[0]
     blocks = weighted_blocks(approximation, simulated, PROPOSALS, noise)
@@ -146,7 +147,7 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
         )
         if math.isfinite(error):
             finding += f" The encoder's means or sds are typically off by {error:.2f} sd."
-        (notes if flagged <= _MOST_FLAGGED and error <= _LARGEST_ERROR else problems).append(finding)
+        (notes if flagged <= _MOST_FLAGGED and error <= TOLERANCE else problems).append(finding)
     if problems:
         richer = "a wider network" if discrete else "FlowEncoder"
         problems.append(
@@ -159,7 +160,7 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
         notes.append(
             "The weights cannot show a mode that the encoder never visits, and no simulation checked."
         )
-    elif missed > _MOST_MISSED:
+    elif loses_mass(missed):
         problems.append(
             f"On {missed:.0%} of rows simulated from the model, the encoder misses the latents that made "
             "the row, and the reliability does not show it: it may have lost a mode. Train with RWS or MSC"

@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from inclusive_vi.estimators.control_variates import accept_in_turn
 from inclusive_vi.estimators.evidence import PARETO_LIMIT
 from inclusive_vi.estimators.pareto import pareto_k
-from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.estimators.weights import Weights, resample
 from inclusive_vi.families.encoder import Encoder
 from inclusive_vi.models.rows import Batch
 from inclusive_vi.models.target import Target, count_rows
@@ -108,13 +109,9 @@ class WeightedRows:
     def _chain(self) -> Tensor:
         """The proposal at which independent Metropolis stands after each step past its burn-in."""
         log_weights = self.weights.log
-        thresholds = log_weights - self.noise.uniform(log_weights.shape).log()
-        level, moved = log_weights[0], torch.zeros_like(log_weights, dtype=torch.bool)
-        for step in range(1, self.count):
-            moved[step] = level < thresholds[step]
-            level = torch.where(moved[step], log_weights[step], level)
-        steps = torch.arange(self.count, device=moved.device)[:, None]
-        return (steps * moved).cummax(0).values[int(_BURN_IN * self.count) :]
+        uniform = self.noise.uniform(log_weights.shape)
+        states, _ = accept_in_turn(log_weights[0], log_weights[1:], uniform[1:])
+        return states[int(_BURN_IN * self.count) - 1 :]
 
     @property
     def acceptance(self) -> Tensor:
@@ -142,7 +139,5 @@ class WeightedRows:
         if correct == "imh":
             index = self._chain[torch.linspace(len(self._chain) - 1, 0, count).round().long()]
         else:
-            cumulative = self.weights.normalised.cumsum(0).mT.contiguous()
-            levels = self.noise.uniform((self.rows, count)) * cumulative[:, -1:]
-            index = torch.searchsorted(cumulative, levels, right=True).clamp_max(self.count - 1).mT
+            index = resample(self.weights.log, self.noise.uniform((self.rows, count)).mT)
         return self.points.gather(0, index[..., None].expand(-1, -1, self.space.size))

@@ -14,7 +14,7 @@ from inclusive_vi.families.twisted import TwistedPaths
 from inclusive_vi.posterior.checks import LARGEST_ERROR
 from inclusive_vi.randomness import Noise
 
-CHAINS, PARTICLES, THINNING = 64, 10, 2
+CHAINS, _PARTICLES, THINNING = 64, 10, 2
 _WARM_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS, _SWEEPS_PER_CHECK = 4, 32, 192, 8
 _SOFTENING = 0.7
 _FILTERS, _MOST_ROUNDS, _AIMED_NATS = 32, 4, 0.05
@@ -39,13 +39,13 @@ class Smoothed(NamedTuple):
     replaced: Tensor
 
 
-def path_chains(q: TwistedPaths, noise: Noise, particles: int = PARTICLES) -> Iterator[Tensor]:
+def path_chains(q: TwistedPaths, noise: Noise) -> Iterator[Tensor]:
     """Endless sweeps of independent chains, (chains, series, steps * size), begun at filters' draws."""
-    points = smc.sweep(q, smc.drawn_noise(q, 2 * particles, CHAINS, noise)).points
+    points = smc.sweep(q, smc.drawn_noise(q, 2 * _PARTICLES, CHAINS, noise)).points
     assert points is not None
     q, sweeps = _softened(q, q.dynamics.to_paths(points.mean(0))), 0
     while True:
-        points = smc.sweep(q, smc.drawn_noise(q, particles, CHAINS, noise), points).points
+        points = smc.sweep(q, smc.drawn_noise(q, _PARTICLES, CHAINS, noise), points).points
         assert points is not None
         sweeps += 1
         if sweeps > _WARM_SWEEPS:
