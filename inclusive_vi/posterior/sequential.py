@@ -40,6 +40,7 @@ from inclusive_vi.posterior.smoothing import (
     untwisted,
 )
 from inclusive_vi.posterior.summary import quantiles
+from inclusive_vi.posterior.supports import emission_complaints
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -172,8 +173,10 @@ class SequentialPosterior(Posterior):
         by_chain = _pool(smoothed).unflatten(0, (-1, _GROUPS)).transpose(0, 1)
         peak = likelihood_peak(self.model, self.dataset.train.take(), by_chain)
         missed = path_checks.coverage_problems(names, twisted, filter_evidence(untwisted(q), noise, rounds=1))
+        strays = emission_complaints(q.dynamics, by_chain[0])
         problems = (
-            missed
+            strays
+            + missed
             + path_checks.mixing_problems(names, smoothed)
             + path_checks.parameter_problems(names, peak)
             + path_checks.shared_parameter_problems(self.model, self.record.converged)
@@ -200,7 +203,9 @@ class SequentialPosterior(Posterior):
         return {
             "smoothed": smoothed._asdict(),
             "covariance": peak.covariance,
-            "evidence": asdict(_total_evidence(twisted, log_weights, reliable=not (doubts or missed))),
+            "evidence": asdict(
+                _total_evidence(twisted, log_weights, reliable=not (doubts or missed or strays))
+            ),
             "diagnostics": asdict(diagnostics),
             "metrics": {f"{key}_by_series": _by_name(names, values) for key, values in by_series.items()},
         }

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.models.batching import Tolerance, validation
+from inclusive_vi.models.dynamics import Dynamics
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import Target
 
-_MOST_LATENTS, _MOST_ROWS = 16, 2**13
+_MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
 
 
 def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[str], list[str]]:
@@ -37,6 +38,16 @@ def row_support_complaints(target: Target, batch: Batch, draws: Tensor) -> tuple
     if complaints := _complaints(lambda z: target.model.log_row_prior(z, batch), tried):
         return [_outside(complaints[0])], []  # among many rows, one may be outside at every draw
     return _judge(_complaints(lambda z: target.model.log_likelihood(z, batch), tried), len(tried))
+
+
+def emission_complaints(dynamics: Dynamics, points: Tensor) -> list[str]:
+    """Problems, from building a state-space model's emission at some paths. No observation takes part."""
+    model, tried = dynamics.model, [{"state": dynamics.to_paths(points[:_MOST_PATHS])}]
+    return [
+        "Some states give the emission a parameter outside its support. Transform the state, as in "
+        f"Poisson(state.exp()). torch said: {complaint}"
+        for complaint in _complaints(lambda z: model.emission(dynamics.theta, z["state"]), tried)
+    ]
 
 
 def _extremes(target: Target, draws: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.optimize import minimize
-from torch.distributions import Categorical, Normal
+from torch.distributions import Categorical, Normal, Poisson
 
 import inclusive_vi as ivi
 from benchmarks.exact_filters import Linear
@@ -179,6 +179,13 @@ class Rigid(Squared):
         return Normal(state, 0.01)
 
 
+class Unlinked(Squared):
+    """Without validation, a negative rate makes a count of zero likelier than certain."""
+
+    def emission(self, theta, state):
+        return Poisson(state)
+
+
 class Shifted(Squared):
     """A parameter that all series share, and that starts far from the data."""
 
@@ -193,6 +200,7 @@ class Shifted(Squared):
 @pytest.mark.parametrize(
     ("model", "y", "options", "reason"),
     [
+        (Unlinked, np.zeros(4), {"warm_start": False}, "outside its support"),
         (Shifted, 20 + simulate(5, 10), {}, "where 'shift' stopped"),
         (BadlyStarted, simulate(5, 20), {}, "short of the likelihood's maximum"),
         (Squared, np.full(6, 9.0), {}, "miss part of the posterior"),
