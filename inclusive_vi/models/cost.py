@@ -16,10 +16,14 @@ _PRODUCTS = {"matmul", "__matmul__", "mv", "mm", "linear", "linalg_solve_triangu
 
 
 class Cost(NamedTuple):
-    """Nominal seconds for one call of the log density on all rows, and for each draw in that call."""
+    """Nominal seconds for one call of the log density on all rows, and for each draw in that call.
+
+    `widest` is the most numbers in any tensor that the model makes for one of a batch of draws.
+    """
 
     per_call: float
     per_draw: float
+    widest: int = 0
 
     def of_gradient(self, draws: int) -> float:
         return 2.5 * (self.per_call + draws * self.per_draw)
@@ -28,7 +32,7 @@ class Cost(NamedTuple):
 class _Counter(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
-        self.operations, self.seconds = 0, 0.0
+        self.operations, self.seconds, self.widest = 0, 0.0, 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -36,6 +40,8 @@ class _Counter(TorchFunctionMode):
         if isinstance(first, Tensor):
             self.operations += 1
             self.seconds += _PER_NUMBER * first.numel()
+            if torch._C._functorch.is_batchedtensor(first):  # the others are shared by all draws
+                self.widest = max(self.widest, first.numel())
             if getattr(func, "__name__", "") in _PRODUCTS:
                 sizes = [arg.numel() for arg in args if isinstance(arg, Tensor)]
                 self.seconds += _PER_PRODUCT * max(sizes, default=0)
@@ -45,10 +51,13 @@ class _Counter(TorchFunctionMode):
 @torch.no_grad()
 def count_cost(target: Target, rows: Rows, point: Tensor) -> Cost:
     """For shared latents, at one point where the density is finite."""
-    batch = rows.take(slice(0, _COUNTED_ROWS))
+    counted = _COUNTED_ROWS if target.separable else max(rows.count, 1)
+    batch = rows.take(slice(0, counted))
     with _Counter() as counter:
         target.log_density(point[None], batch)
-    passes = max(1.0, rows.count / _COUNTED_ROWS)
+    passes = max(1.0, rows.count / counted)
     dispatch = passes * _PER_OPERATION * (counter.operations + _OWN_OPERATIONS)
     arithmetic = passes * counter.seconds + _PER_NUMBER * _OWN_NUMBERS_PER_COORDINATE * len(point)
-    return Cost(0.0, dispatch / 2 + arithmetic) if target.batcher.looped else Cost(dispatch, arithmetic)
+    if target.batcher.looped:
+        return Cost(0.0, dispatch / 2 + arithmetic)
+    return Cost(dispatch, arithmetic, counter.widest)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
+from inclusive_vi.models.cost import count_cost
 from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.models.target import FullDensity, Target, count_rows, value_and_gradient
 from inclusive_vi.randomness import Noise
@@ -74,6 +75,8 @@ def settle_batching(target: Target, rows: Rows) -> None:
     if target.learns and target.differentiable:
         _refuse_cached_parameters(target, lambda: evaluate(points))
     settle_separability(target, rows)
+    if target.structure == "shared" and not target.batcher.looped:
+        target.widest = count_cost(target, rows, points[0]).widest
 
 
 @torch.no_grad()

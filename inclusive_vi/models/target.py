@@ -16,9 +16,10 @@ from inclusive_vi.models.rows import Batch, Rows, Schema
 Structure = Literal["shared", "per_row", "mixed", "sequential"]
 LogDensityFunction = Callable[[Tensor], Tensor]
 
-_ELEMENTS_PER_CALL = 2**18  # draws x rows; intermediates of this size stay in cache
+# Numbers in a call's largest tensor: as many as stay in cache, and the most that saving calls is worth.
+_ELEMENTS_PER_CALL, _MOST_ELEMENTS = 2**18, 2**22
 _ROWS_PER_CALL = 2**13
-_DRAWS_PER_CALL = 2048  # a bare function's data is out of sight, so its draws are capped too
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 2048
 
 
 def count_rows(batch: Batch) -> int:
@@ -39,6 +40,7 @@ class Target(nn.Module):
     Attributes:
         space: What the family covers: the shared latents or, where there are none, the per-row ones.
         separable: Whether a row's likelihood is the same in any batch, so that the rows may be split.
+        widest: As in `Cost`. It shows the size of data that a model holds itself, and of its matrices.
     """
 
     def __init__(self, model: Model, schema: Schema) -> None:
@@ -52,7 +54,7 @@ class Target(nn.Module):
         self.has_likelihood = model.defines("log_likelihood") or model.defines("predictive")
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
-        self.differentiable = True
+        self.differentiable, self.widest = True, 0
         self.separable = model.independent_rows
         self.structure: Structure = "shared"
         if model.sequential:
@@ -133,8 +135,9 @@ class FullDensity:
     def __init__(self, target: Target, rows: Rows, likelihood_scale: float = 1.0) -> None:
         self.target, self.rows, self.likelihood_scale = target, rows, likelihood_scale
         self._whole = rows.take() if rows.count <= _ROWS_PER_CALL or not target.separable else None
-        width = max(min(rows.count, _ROWS_PER_CALL), target.space.size)
-        self._draws_per_call = min(_DRAWS_PER_CALL, max(32, _ELEMENTS_PER_CALL // width))
+        width = max(min(rows.count, _ROWS_PER_CALL), target.space.size, target.widest)
+        fewest = min(_FEWEST_DRAWS, math.ceil(_MOST_ELEMENTS / width))
+        self._draws_per_call = min(_MOST_DRAWS, max(fewest, _ELEMENTS_PER_CALL // width))
 
     def _terms(self) -> Iterator[LogDensityFunction]:
         target, scale, whole = self.target, self.likelihood_scale, self._whole

@@ -21,11 +21,7 @@ from inclusive_vi.models.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.budget import plan_budget
 from inclusive_vi.posterior.chains import CHAINS, Chains, independent_chains, uncorrected_chains
-from inclusive_vi.posterior.checks import (
-    ChainCheck,
-    check_chains,
-    own_draw_problems,
-)
+from inclusive_vi.posterior.checks import ChainCheck, check_chains, own_draw_problems
 from inclusive_vi.posterior.diagnostics import Diagnostics
 from inclusive_vi.posterior.hamiltonian import HamiltonianSampler, sample_until_sure
 from inclusive_vi.posterior.reach import reach_problems
@@ -52,7 +48,9 @@ class Corrector:
         with torch.no_grad():
             point = approximation.family().sample(noise.normal((64, approximation.family.noise_size)))
             point = point[self.density(point).argmax()] if rows.count <= 2**13 else point[0]
-        self.budget = plan_budget(count_cost(target, rows, point), target.space.size)
+        cost = count_cost(target, rows, point)
+        target.widest = cost.widest  # which a loaded fit has not counted yet
+        self.budget = plan_budget(cost, target.space.size)
 
     @torch.no_grad()
     def run(self, method: str) -> Corrected:
