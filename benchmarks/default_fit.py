@@ -1,11 +1,8 @@
 """`ivi.fit` with no arguments on the reference posteriors, beside NumPyro's NUTS."""
 
-import multiprocessing
 import os
 import statistics
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +11,7 @@ import torch
 import inclusive_vi as ivi
 from benchmarks.reference_posteriors import BUILDERS, load_problem, read, reference_errors
 from benchmarks.tables import table
+from benchmarks.timing import in_fresh_process
 
 TIMED = True
 CHAINS = 4
@@ -55,11 +53,6 @@ def nuts(name: str, seed: int) -> Outcome:
     sampler.run(jax.random.key(seed), data)
     draws = {key: torch.tensor(np.array(value)) for key, value in sampler.get_samples().items()}
     return Outcome(time.perf_counter() - start, max(reference_errors(draws, stored["reference"])))
-
-
-def in_fresh_process(method: Callable[[str, int], Outcome], name: str, seed: int) -> Outcome:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(method, name, seed).result()
 
 
 def run(quick: bool) -> str:

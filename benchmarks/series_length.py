@@ -1,16 +1,15 @@
 """How the cost of MSC with conditional SMC grows with the length of the series."""
 
-import multiprocessing
-import resource
+import os
 import statistics
-import sys
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import inclusive_vi as ivi
 from benchmarks.tables import table
-from benchmarks.timing import seconds
+from benchmarks.timing import in_fresh_process, seconds
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
@@ -20,8 +19,9 @@ TIMED = True
 SERIES = 18
 
 
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def megabytes(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 2**10
 
 
 def started(steps: int, warm_start: bool) -> Engine:
@@ -37,20 +37,30 @@ def started(steps: int, warm_start: bool) -> Engine:
     return engine
 
 
-def measure(steps: int, updates: int) -> tuple[float, float, float, float]:
-    """Seconds of the warm start, of the first update and of a later one, and the updates' megabytes."""
+def times(steps: int, updates: int) -> tuple[float, float, float]:
+    """Seconds of the warm start, of the first update and of a later one."""
     started(12, True).advance(1)  # imports and first calls, which cost the same at any length
-    before, engine = peak_megabytes(), started(steps, False)
+    engine = started(steps, False)
     first, *later = (seconds(lambda: engine.advance(1)) for _ in range(updates))
-    memory = peak_megabytes() - before
-    return seconds(lambda: started(steps, True)), first, statistics.median(later), memory
+    return seconds(lambda: started(steps, True)), first, statistics.median(later)
+
+
+def added_memory(steps: int) -> float:
+    started(12, True).advance(1)
+    Path("/proc/self/clear_refs").write_text(
+        "5"
+    )  # forget the peak so far, whose slack would hide a short series
+    before = megabytes("VmRSS")
+    started(steps, False).advance(3)
+    return megabytes("VmHWM") - before
 
 
 def run(quick: bool) -> str:
     updates, rows = 6 if quick else 30, []
     for steps in (120, 400, 1200):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # for its own peak memory
-            warm, first, later, memory = pool.submit(measure, steps, updates).result()
+        warm, first, later = in_fresh_process(times, steps, updates)
+        with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="8192", MALLOC_TRIM_THRESHOLD_="0"):
+            memory = in_fresh_process(added_memory, steps)
         figures = (warm, 1e3 * first, 1e3 * later, 1e6 * later / steps, memory)
         rows.append((f"{steps:,}", *(f"{figure:.1f}" for figure in figures)))
     prices = ivi.Table("exchange_rates.csv", layout=ivi.data.Series(log_returns=True))
@@ -66,7 +76,8 @@ def run(quick: bool) -> str:
     return f"""## Time series: cost against length
 
 {SERIES} simulated volatility series, with the default 8 chains of 10 particles, and `compile=True`. Sweeps
-are never compiled, so the first update costs about what the median of the next {updates - 1} does.
+are never compiled, so the first update costs about what the median of the next {updates - 1} does. Memory is the
+peak that three updates add, on Linux, in another process whose allocator returns what is freed.
 
 {table(header, rows)}
 

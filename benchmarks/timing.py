@@ -1,15 +1,19 @@
 """Timing updates as a user gets them: through the real Trainer, with its default logging."""
 
+import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from unittest import mock
 
 import inclusive_vi as ivi
 from inclusive_vi.training import compiler
 from inclusive_vi.training.engine import Engine
+
+Result = TypeVar("Result")
 
 
 class Timing(NamedTuple):
@@ -79,3 +83,8 @@ def seconds(action: Callable[[], object]) -> float:
     start = time.perf_counter()
     action()
     return time.perf_counter() - start
+
+
+def in_fresh_process(function: Callable[..., Result], *arguments: Any) -> Result:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

@@ -35,7 +35,7 @@ def held_out_metrics(posterior: Posterior, most_chunks: int | None = None) -> di
         density.update(log_density)
         if mean is not None and binary:
             accuracy.update((mean > 0.5).long(), batch[observed].long())
-        elif mean is not None:
+        elif mean is not None and not mean.isnan().all():  # several classes have no mean
             error.update(mean.flatten(), batch[observed].to(mean.dtype).flatten())
     metrics = {"test_log_likelihood": float(density.compute()) - math.log(scale)}
     if accuracy.update_called:
