@@ -269,7 +269,8 @@ class Tabular(Layout):
     def _complete_rows(self, frame: DataFrame) -> DataFrame:
         needed = [*self.group_columns.values(), *as_names(self.target_column)]
         if self.missing != "impute":
-            needed = [name for name in self._chosen if match_column(frame, name)] + needed
+            chosen = self._chosen or self.inputs  # a stored layout has only the latter
+            needed = [name for name in chosen if match_column(frame, name)] + needed
         incomplete = list(count_missing(frame, find_columns(frame, dict.fromkeys(needed))))
         if incomplete and self.missing == "refuse":
             refuse_missing(frame, incomplete[0], frame[incomplete[0]].isna().to_numpy(), _MISSING_ADVICE)

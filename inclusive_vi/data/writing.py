@@ -25,19 +25,14 @@ def _defuse(value: Any) -> Any:
 
 
 def write_csv(
-    frame: DataFrame,
-    destination: str | os.PathLike[str] | IO[str],
-    *,
-    append: bool = False,
-    index: bool = False,
+    frame: DataFrame, destination: str | os.PathLike[str] | IO[str], *, append: bool = False
 ) -> None:
     """Write a frame as UTF-8, with an apostrophe before any text that a spreadsheet would evaluate.
 
     Args:
         append: Add rows to what is there, with no header.
-        index: Write the index too, as the first columns.
     """
-    frame = frame.reset_index() if index else frame.copy(deep=False)
+    frame = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
             frame.isetitem(position, frame.iloc[:, position].astype(object).map(_defuse))

@@ -65,15 +65,15 @@ def write_results(posterior: Posterior, folder: Path) -> None:
         if has_original_units(posterior):
             original = posterior.summary(original_units=True).rename_axis("name").reset_index()
             _write_table(original, folder / "summary_original_units.csv")
-    with optional("report.html"), replacing(folder / "report.html") as file:
-        posterior.report(file)
+    with optional("report.html"):
+        posterior.report(folder / "report.html")
 
 
 def write_pictures(pictures: list[Picture], folder: Path, resumed: bool) -> dict[str, bytes]:
     """Each as a PNG file and, if it has one, a table. It returns the images by name."""
     images = {}
     for picture in pictures:
-        from inclusive_vi.posterior.plots import picture_table
+        from inclusive_vi.posterior.picture_plots import picture_table
 
         stem = _picture_stem(picture.name, folder, resumed)
         if stem != picture.name:
@@ -98,7 +98,7 @@ def _picture_stem(name: str, folder: Path, resumed: bool) -> str:
 
 
 def as_png(picture: Picture) -> bytes:
-    from inclusive_vi.posterior.plots import picture_figure  # matplotlib is slow to import
+    from inclusive_vi.posterior.picture_plots import picture_figure  # matplotlib is slow to import
 
     buffer = io.BytesIO()
     picture_figure(picture).savefig(buffer, format="png", dpi=120)

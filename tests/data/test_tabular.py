@@ -304,3 +304,11 @@ def test_options_that_cannot_work_are_named():
     ]:
         with pytest.raises(InclusiveVIError, match=message):
             load(columns, **options)
+
+
+def test_a_stored_layout_drops_the_rows_that_the_fit_did():
+    frame = pd.DataFrame({"a": [1.5, None, 3.0], "y": [0.5, 1.0, 2.0]})
+    fitted = Table(frame, target="y", missing="drop").load().layout
+    stored = rebuild(describe(fitted))
+    stored.load_state_dict(fitted.state_dict())
+    assert stored.admit(frame)[0].index.tolist() == [0, 2]

@@ -23,8 +23,8 @@ def test_text_cannot_become_a_formula(dtype):
 
 def test_appending_and_the_index(tmp_path):
     frame = pd.DataFrame({"mean": [0.1]}, index=pd.Index(["=größe"], name="name"))
-    write_csv(frame, tmp_path / "out.csv", index=True)
-    write_csv(frame, tmp_path / "out.csv", index=True, append=True)
+    write_csv(frame.reset_index(), tmp_path / "out.csv")
+    write_csv(frame.reset_index(), tmp_path / "out.csv", append=True)
     assert (tmp_path / "out.csv").read_bytes().decode() == "name,mean\n'=größe,0.1\n'=größe,0.1\n"
 
 
