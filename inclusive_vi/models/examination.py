@@ -29,6 +29,7 @@ def check_rows(target: Target, rows: Rows) -> None:
     observed = rows.tensors.get(target.model.observed)
     if (
         observed is not None
+        and target.model.defines("log_likelihood")  # `predictive` is given them as floats
         and not observed.is_floating_point()
         and rows.count
         and observed.max() > _LARGEST_INTEGER

@@ -32,21 +32,22 @@ class Compiler:
         if mode == "auto" and (expected_updates < _FEWEST_UPDATES or batcher.looped):
             self.mode = False
 
-    def __call__(self, function: Function, example: Sequence[Group]) -> Function:
+    def __call__(self, function: Function, example: Sequence[Group], share: float = 1.0) -> Function:
+        """`share` is of all updates. A function that few of them use is compiled only if that pays."""
         if self.mode is False:
             return function
         try:
             if self.batcher.looped:
                 raise RuntimeError("the model cannot be batched")
             with _quiet(), self.batcher.tolerating():
-                return self._compile(function, example)
+                return self._compile(function, example, share)
         except Exception as error:  # whatever the compiler cannot do, eager mode still can
             reason = str(error).strip().partition("\n")[0][:200]
             logger.warning(f"Running without compilation: {type(error).__name__}: {reason}")
             self.mode = False
             return function
 
-    def _compile(self, function: Function, example: Sequence[Group]) -> Function:
+    def _compile(self, function: Function, example: Sequence[Group], share: float) -> Function:
         input_names = [list(group) for group in example]
         output_names: list[list[str]] = []
 
@@ -64,6 +65,8 @@ class Compiler:
         # Tracing first lets through what Dynamo cannot follow (vmap, autograd, flows), and leaves no guards.
         graph = trace(flat_function, inputs)
         operations = sum(node.op == "call_function" for node in graph.graph.nodes)
+        if share < 1 and not self._pays(operations, share):
+            return function
         if self.mode == "auto" and not self.compiled and not self._pays(operations):
             self.mode = False
             return function
@@ -73,8 +76,8 @@ class Compiler:
         self.compiled = True
         return compiled
 
-    def _pays(self, operations: int) -> bool:
-        saved = self.expected_updates * operations * _EAGER_PER_OPERATION
+    def _pays(self, operations: int, share: float = 1.0) -> bool:
+        saved = share * self.expected_updates * operations * _EAGER_PER_OPERATION
         return operations <= _MOST_OPERATIONS and saved > _COMPILE_FIXED + operations * _COMPILE_PER_OPERATION
 
 

@@ -156,7 +156,9 @@ class Engine:
             places = batch["row"] // self.ranks.size
             state = state | {name: state[name].index_select(1, places) for name in by_row}
         noise = feed.noise(update, method, rows)
-        carry, state, statistics = self.stepper(method, rows, self.carry, state, batch, noise, weight)
+        carry, state, statistics = self.stepper(
+            method, rows, self.carry, state, batch, noise, weight, feed.share(rows)
+        )
         for name in by_row:  # in place, so that an update's cost does not grow with the table
             state[name] = self.state[name].index_copy_(1, places, state[name])
         self.carry, self.state, self.record.updates = carry, state, update + 1

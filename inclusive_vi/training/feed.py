@@ -64,6 +64,10 @@ class Feed:
             return self.ranks.size * len(self.batches.indices(update)) / self.batches.total(update)
         return self.ranks.size * self.whole_count / self.rows.count
 
+    def share(self, rows: int) -> float:
+        """About how often a batch has this many rows: an epoch's last one may be short."""
+        return 1 / self.updates_per_epoch if self.batches and rows < self.batches.size else 1.0
+
     @property
     def updates_per_epoch(self) -> int:
         return (

@@ -48,13 +48,17 @@ class Stepper:
         batch: Group,
         noise: Group,
         weight: float = 1.0,
+        share: float = 1.0,
     ) -> tuple[Group, ...]:
-        """The next carry, the next state and statistics. `weight` is this process's in the average."""
+        """The next carry, the next state and statistics.
+
+        `weight` is this process's in the average, and `share` that of all updates which have so many rows.
+        """
         inputs = (carry, self.buffers, state, batch, noise)
         function = self._functions.get((method, rows))
         if function is None:
             pure = partial(self.update.whole if self.fused else self.update.gradient, method)
-            function = self._functions[method, rows] = self.compiler(pure, inputs)
+            function = self._functions[method, rows] = self.compiler(pure, inputs, share)
         if self.fused:
             return function(*inputs)
         gradient, proposed, statistics = function(*inputs)

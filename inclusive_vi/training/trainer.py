@@ -17,6 +17,7 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.posterior.files import LAST_CHECKPOINT
 from inclusive_vi.training.board import RunBoard
 from inclusive_vi.training.callbacks import LastCheckpoint, SafeCheckpointIO, UpdateBar
+from inclusive_vi.training.loopback import LoopbackDDP
 from inclusive_vi.training.pacing import Chore
 
 
@@ -129,5 +130,5 @@ def _processes(settings: TrainerSettings) -> dict[str, Any]:
     several = nodes > 1 or devices != 1
     if several and nodes == 1 and "lo" in dict(socket.if_nameindex()).values():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # one machine's processes need no network
-    strategy = "ddp" if several else "auto"
+    strategy = LoopbackDDP() if several else "auto"
     return {"accelerator": settings.accelerator, "devices": devices, "num_nodes": nodes, "strategy": strategy}

@@ -39,9 +39,9 @@ class Watcher(Callback):
         stepper, updates = module.engine.stepper, self.updates
 
         class Watched(type(stepper)):
-            def __call__(self, method, rows, carry, state, batch, noise, weight):
+            def __call__(self, method, rows, carry, state, batch, noise, weight, share):
                 state_before = {name: value.clone() for name, value in state.items()}
-                result = super().__call__(method, rows, carry, state, batch, noise, weight)
+                result = super().__call__(method, rows, carry, state, batch, noise, weight, share)
                 given = {
                     "carry": carry,
                     "state": state_before,

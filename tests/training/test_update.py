@@ -14,7 +14,7 @@ from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.update import adam_step
-from tests.training.cases import differences
+from tests.training.cases import CASES, differences, engine_for
 
 DATA = {"x": Noise(0).normal((40, 3)), "y": Noise(1).uniform((40,)).round()}
 
@@ -60,6 +60,16 @@ def test_a_burst_ends_where_the_objective_changes_its_method(monkeypatch):
     compiled = started(objective=objective, compile=True)
     assert_same_run(compiled, started(objective=objective, compile=False))
     assert compiled.compiler.compiled
+
+
+@pytest.mark.parametrize(("updates", "graphs"), [(100, 1), (10**7, 2)])
+def test_an_epochs_short_batch_is_compiled_only_if_that_pays(monkeypatch, updates, graphs):
+    seen = []
+    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_: seen.append(graph) or graph)
+    engine = engine_for(CASES["MSC per row"](), compile=True, max_steps=updates)
+    engine.start()
+    engine.advance(engine.feed.updates_per_epoch)
+    assert len(seen) == graphs
 
 
 def test_built_in_adam_is_torchs():
