@@ -9,7 +9,7 @@ from inclusive_vi.models.batching import Tolerance, validation
 from inclusive_vi.models.dynamics import Dynamics
 from inclusive_vi.models.latent import Values
 from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
+from inclusive_vi.models.target import Target, count_rows
 
 _MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
 
@@ -17,13 +17,18 @@ _MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
 def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[str], list[str]]:
     """Problems and notes, from trying each shared latent's extreme draws with validation on."""
     batch = rows.take(slice(0, _MOST_ROWS) if target.separable else slice(None))
+    own: Values = {}
+    if target.structure == "mixed":  # any value inside their supports will do for the rows' latents
+        own = target.row_space.constrain(draws.new_zeros(count_rows(batch), target.row_space.size))
 
     def density(z: Values) -> None:
         target.model.log_prior(z)
+        if own:
+            target.model.log_row_prior(z, batch)
         if target.has_likelihood:
             target.model.log_likelihood(z, batch)
 
-    tried = [target.space.constrain(draws[index]) for index in _extremes(target, draws).unique()]
+    tried = [target.space.constrain(draws[index]) | own for index in _extremes(target, draws).unique()]
     return _judge(_complaints(density, tried), len(tried))
 
 
