@@ -4,12 +4,14 @@ import time
 import warnings
 
 import numpy as np
+import torch
 
 import inclusive_vi as ivi
 from benchmarks.tables import table
 from inclusive_vi.data import Series
 from inclusive_vi.models.volatility import rounding_variance
 
+TIMED = True
 PARAMETERS = ("mu", "phi", "sigma")
 
 
@@ -50,6 +52,7 @@ def run(quick: bool) -> str:
     data = ivi.Table("sp500.csv", layout=Series(log_returns=True)).load()
     y, draws = data.train.take()["y"], 1000 if quick else 4000
     objective = ivi.objectives.MSC(ivi.kernels.HMC(chains=32, step_size=0.1))
+    torch.set_num_threads(1)  # a second thread's waiting would count as CPU time, and NUTS has one chain
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivi.InclusiveVIWarning)
@@ -59,9 +62,13 @@ def run(quick: bool) -> str:
     rows = []
     for name, (mean, sd, effective) in reference.items():
         ours = summary.loc[f"{name}[close]"]
-        figures = (f"{ours['mean']:.4f} ({ours['sd']:.4f})", f"{mean:.4f} ({sd:.4f})", f"{effective:.0f}")
-        rows.append((name, *figures, f"{abs(ours['mean'] - mean) / sd:.2f}"))
-    header = ("parameter", "ours: mean (sd)", "NUTS: mean (sd)", "NUTS's effective draws", "gap in NUTS sds")
+        figures = (f"{ours['mean']:.4f} ({ours['sd']:.4f})", f"{mean:.4f} ({sd:.4f})")
+        rates = ((ours["sd"] / ours["mcse"]) ** 2 / seconds, effective / reference_seconds)
+        rows.append(
+            (name, *figures, f"{abs(ours['mean'] - mean) / sd:.2f}", "{:.1f} / {:.1f}".format(*rates))
+        )
+    header = ("parameter", "ours: mean (sd)", "NUTS: mean (sd)", "gap in NUTS sds")
+    header = (*header, "effective draws a CPU second: ours / NUTS")
     return f"""## Bayesian volatility of the S&P 500
 
 `configs/sp500.yaml` ({posterior.target.space.size:,} latents), one seed, against one NumPyro NUTS chain of

@@ -1,6 +1,7 @@
 """Correction by HMC in the space that q whitens, for when q's own proposals are not good enough."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from inclusive_vi.randomness import Noise
 _TARGET_ACCEPTANCE = 0.87
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
 _MOST_STEPS, _FIRST_MOVES, _MOST_HALVINGS = 128, 40, 3
+_OVERDRAFT = 2.5  # times the budget, for chains that lack only a little more length
 
 
 class HamiltonianSampler:
@@ -94,11 +96,13 @@ class HamiltonianSampler:
 def sample_until_sure(sampler: HamiltonianSampler, most_calls: int) -> tuple[Chains, ChainCheck]:
     """Draw until the checks pass, or until it is plain that the budget will not make them pass."""
     sampler.warm_up(most_calls // 3)
-    moves, halvings = _FIRST_MOVES, 0
+    moves, halvings, limit = _FIRST_MOVES, 0, most_calls
     while True:
-        chains = sampler.run(moves, most_calls)
+        chains = sampler.run(moves, limit)
         check = check_chains(chains, sampler.density.target.space)
-        affordable = (most_calls - sampler.calls) / (sampler.steps + 0.5)
+        if sampler.calls + sampler.steps + 0.5 > most_calls:
+            limit = round(_OVERDRAFT * most_calls) if _nearly_sure(check) else most_calls
+        affordable = (limit - sampler.calls) / (sampler.steps + 0.5)
         if (
             check.divergences > MOST_DIVERGENCES / 2
             and halvings < _MOST_HALVINGS
@@ -116,6 +120,12 @@ def sample_until_sure(sampler: HamiltonianSampler, most_calls: int) -> tuple[Cha
             return chains, check
         growth = 1.1 * min(check.error / check.aim, 10) ** 2
         moves = math.ceil(sampler.moves * min(max(growth - 1, 0.3), 2))
+
+
+def _nearly_sure(check: ChainCheck) -> bool:
+    """Whether the Monte Carlo error alone fails, and by no more than the overdraft should mend."""
+    otherwise_sound = not replace(check, error=0.0).problems
+    return otherwise_sound and LARGEST_ERROR < check.error < LARGEST_ERROR * _OVERDRAFT**0.5
 
 
 def _widest_spread(white: Tensor) -> float:
