@@ -21,6 +21,7 @@ from inclusive_vi.randomness import Noise
 __all__ = ["SparseGPClassification", "SparseGPRegression"]
 
 _MOVE_SCALE = 0.1  # of a feature's sd, for each unit that the optimiser moves an inducing point
+_ROWS_AT_ONCE = 128
 
 
 class SparseGP(Model):
@@ -75,6 +76,11 @@ class SparseGP(Model):
 
     def values_at_nodes(self, z: Values, data: Batch) -> Tensor:
         """Each row's f at each quadrature node: (rows, nodes)."""
+        mean, spread = self._conditional(z, data)
+        return mean + spread * self.nodes
+
+    def _conditional(self, z: Values, data: Batch) -> tuple[Tensor, Tensor]:
+        """The mean and sd of each row's f, given the weights: (rows, 1)."""
         inducing, lengths = self.centres + _MOVE_SCALE * self.moves, self.log_length_scales.exp()
         jitter = 1e-6 if inducing.dtype == torch.float64 else 1e-3
         identity = torch.eye(len(inducing), dtype=inducing.dtype, device=inducing.device)
@@ -84,9 +90,25 @@ class SparseGP(Model):
         cross = squared_exponential(inducing, (data["x"] - self.origin) / self.spread, lengths)
         loadings = torch.linalg.solve_triangular(root, cross, upper=False)
         left_open = (1 - loadings.square().sum(0)).clamp_min(jitter).sqrt()
-        return self.log_amplitude.exp() * (
-            (z["weights"][None] @ loadings).mT + left_open[:, None] * self.nodes
-        )
+        amplitude = self.log_amplitude.exp()
+        return amplitude * (z["weights"][None] @ loadings).mT, amplitude * left_open[:, None]
+
+    def _log_likelihood_given(self, values: Tensor, observed: Tensor) -> Tensor:
+        """Of observations (rows, 1), given f at the nodes (rows, nodes)."""
+        raise NotImplementedError
+
+    def log_likelihood(self, z: Values, data: Batch) -> Tensor:
+        def integrate(mean: Tensor, spread: Tensor, observed: Tensor) -> Tensor:
+            terms = self._log_likelihood_given(mean + spread * self.nodes, observed)
+            return (terms + self.log_node_weights).logsumexp(-1)
+
+        columns = (*self._conditional(z, data), data["y"].to(self.nodes)[:, None])
+        if torch.is_grad_enabled():
+            return integrate(*columns)
+        # Weighing takes hundreds of draws at once, and callers size their calls without counting the nodes.
+        size = max(_ROWS_AT_ONCE, math.ceil(len(data["y"]) / len(self.nodes)))
+        pieces = zip(*(column.split(size) for column in columns), strict=True)
+        return torch.cat([integrate(*piece) for piece in pieces])
 
     def check(self, data: Batch) -> None:
         require_finite(data, "x", "y")
@@ -103,9 +125,8 @@ class SparseGPClassification(SparseGP):
     def predictive(self, z: Values, data: Batch) -> Distribution:
         return Bernoulli(probs=self.values_at_nodes(z, data).sigmoid() @ self.log_node_weights.exp())
 
-    def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        margins = self.values_at_nodes(z, data) * (2 * data["y"].to(self.nodes) - 1)[:, None]
-        return (log_sigmoid(margins) + self.log_node_weights).logsumexp(-1)
+    def _log_likelihood_given(self, values: Tensor, observed: Tensor) -> Tensor:
+        return log_sigmoid(values * (2 * observed - 1))
 
     def check(self, data: Batch) -> None:
         super().check(data)
@@ -148,6 +169,5 @@ class SparseGPRegression(SparseGP):
         mixing = Categorical(logits=self.log_node_weights.expand(centres.shape))
         return MixtureSameFamily(mixing, FiniteStudentT(degrees, centres, scale))
 
-    def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        residuals = (data["y"] - self.level)[:, None] - self.unit * self.values_at_nodes(z, data)
-        return (student_log_prob(residuals, *self._noise()) + self.log_node_weights).logsumexp(-1)
+    def _log_likelihood_given(self, values: Tensor, observed: Tensor) -> Tensor:
+        return student_log_prob(observed - self.level - self.unit * values, *self._noise())
