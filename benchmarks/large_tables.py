@@ -1,83 +1,104 @@
-"""How the cost of a default fit grows with the rows. A process for each size gives its peak memory."""
+"""How the cost of a default fit grows with the rows. A process for each table gives its peak memory."""
 
 import multiprocessing
 import resource
 import sys
-import time
+import tempfile
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from benchmarks.jankowiak2022_tools import train
+import inclusive_vi as ivi
 from benchmarks.tables import table
 from benchmarks.timing import seconds, time_trainer
-from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.models import LogisticRegression
 from inclusive_vi.randomness import Noise
+from inclusive_vi.training.engine import Engine
 
 TIMED = True
 
-FEATURES = 20
+FEATURES, PIECE, UPDATES = 20, 2**14, 5000
+SLOPES = Noise("slopes").normal((FEATURES,)) / FEATURES**0.5
 
 
-def synthetic(rows: int) -> dict[str, torch.Tensor]:
-    """Filled in place, so that making the table does not set the peak."""
+def pieces(rows: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """A piece at a time, so that making the table does not set the peak."""
     noise = Noise("table")
+    for start in range(0, rows, PIECE):
+        x = noise.normal((min(PIECE, rows - start), FEATURES))
+        yield x, (noise.uniform((len(x),)) < (x @ SLOPES).sigmoid()).double()
+
+
+def in_memory(rows: int) -> dict[str, Tensor]:
     x, y = torch.empty(rows, FEATURES, dtype=torch.float64), torch.empty(rows, dtype=torch.float64)
-    slopes = noise.normal((FEATURES,)) / FEATURES**0.5
-    for features, labels in zip(x.split(2**14), y.split(2**14), strict=True):
-        features.copy_(noise.normal(features.shape))
-        labels.copy_(noise.uniform(labels.shape) < (features @ slopes).sigmoid())
+    for features, labels, piece in zip(x.split(PIECE), y.split(PIECE), pieces(rows), strict=True):
+        features.copy_(piece[0])
+        labels.copy_(piece[1])
     return {"x": x, "y": y}
 
 
-def measure(rows: int, updates: int, quick: bool) -> dict[str, Any]:
+def on_disk(rows: int, path: Path) -> ivi.Table:
+    with path.open("wb") as file:
+        header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": (rows, FEATURES + 1)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in pieces(rows):
+            torch.column_stack(piece).numpy().tofile(file)
+    return ivi.Table(path, target=-1, standardise=False)
+
+
+def measure(rows: int, mapped: bool) -> tuple[float, list[Any]]:
+    """Seconds for an update, and the other cells of the table."""
     warnings.simplefilter("ignore")
-    data = synthetic(rows)
-    timing = time_trainer(LogisticRegression(), data, None, None, updates, compile=True)
-    begun = time.perf_counter()
-    posterior = train(LogisticRegression(), as_dataset(data), None, None, 0)
-    start = time.perf_counter() - begun
-    correction = None if quick else seconds(posterior.analyse)
+    started, start = [], Engine.start
+
+    def timed_start(engine: Engine) -> None:
+        started.append((engine, seconds(lambda: start(engine))))
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Engine, "start", timed_start):
+        data = on_disk(rows, Path(folder) / "table.npy") if mapped else in_memory(rows)
+        timing = time_trainer(LogisticRegression(), data, None, None, UPDATES)
+        engine, starting = started[0]
+        posterior = engine.snapshot()
+        correcting = seconds(posterior.analyse)
+        summary, diagnostics = posterior.summary()[1:], posterior.diagnostics()
+    errors = (summary["mean"] - SLOPES.numpy()) / summary["sd"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    size = sum(tensor.nbytes for tensor in data.values())
-    return {"update": timing.per_update, "start": start, "correction": correction, "peak": peak, "data": size}
+    return timing.per_update, [
+        f"{starting:.1f}",
+        f"{correcting:.1f}",
+        f"{8 * rows * (FEATURES + 1) / 1e6:,.0f}",
+        f"{peak / 1e6:,.0f}",
+        f"{(errors**2).mean() ** 0.5:.2f}",
+        f"{diagnostics.acceptance:.2f}",
+        f"{diagnostics.ess:,.0f}",
+        diagnostics.trusted,
+    ]
 
 
 def run(quick: bool) -> str:
-    sizes, updates = ((50_000, 5_000_000), 4000) if quick else ((50_000, 500_000, 5_000_000), 10_000)
+    tables = [(50_000, False), (5_000_000, False), (5_000_000, True)][: 2 if quick else 3]
     results = []
-    for rows in sizes:
+    for rows, mapped in tables:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results.append(pool.submit(measure, rows, updates, quick).result())
+            results.append(pool.submit(measure, rows, mapped).result())
     lines = [
-        [
-            f"{rows:,}",
-            f"{1e6 * result['update']:,.0f}",
-            f"{result['update'] / results[0]['update']:.2f}",
-            f"{result['start']:.1f}",
-            "not run" if result["correction"] is None else f"{result['correction']:.1f}",
-            f"{result['data'] / 1e6:,.0f}",
-            f"{result['peak'] / 1e6:,.0f}",
-        ]
-        for rows, result in zip(sizes, results, strict=True)
+        [f"{rows:,}{', mapped' * mapped}", f"{1e6 * update:,.0f}", f"{update / results[0][0]:.2f}", *cells]
+        for (rows, mapped), (update, cells) in zip(tables, results, strict=True)
     ]
-    header = [
-        "rows",
-        "an update (µs)",
-        "growth",
-        "start (s)",
-        "correction (s)",
-        "data (MB)",
-        "peak memory (MB)",
-    ]
+    costs = ["an update (µs)", "growth", "start (s)", "correction (s)", "data (MB)", "peak memory (MB)"]
     return f"""## Large tables
 
-Logistic regression on {FEATURES} synthetic features with no objective named, which selects SL-DAIS;
-{updates:,} compiled updates through the Trainer, one run for each size. "Start"
-is the warm start, the anchor and the choice of surrogate rows. It and the correction read every row; an
-update does not.
+Logistic regression on {FEATURES} synthetic features with no objective named, which selects SL-DAIS; {UPDATES:,}
+compiled updates through the Trainer, one run for each table. "Start" is the warm start, the anchor and the choice of
+surrogate rows. It and the correction read every row; an update does not. A mapped table is a `.npy` file, and its
+peak counts the file's pages, which the system may drop. "Error" is the root mean square distance of the slopes from
+those that made the data, in posterior sds: about 1 for a right posterior.
 
-{table(header, lines)}"""
+{table(["rows", *costs, "error", "acceptance", "effective draws", "trusted"], lines)}"""
