@@ -1,6 +1,7 @@
 # Train an encoder once on scikit-learn's 8 x 8 digits, then infer the latents of new rows at once:
 #   python train.py predict --ckpt_path RUN --data.path new.csv --output latents.csv --correct importance
-# The fit reports that its encoder alone is not exact enough to be trusted, which is why predict corrects it.
+# The fit reports that its encoder alone is not exact enough to be trusted. Correction mends most rows,
+# and flags the others.
 # TensorBoard shows the held-out log likelihood, reconstructions and samples.
 model:
   model:

@@ -122,8 +122,8 @@ class SharedPosterior(Posterior):
 
     def _unchecked(self) -> Corrected:
         message = (
-            "This checkpoint is from an unfinished run, so its draws are neither corrected nor checked. Resume "
-            "the run, or load it with its model and data: ivi.load(path, model=..., data=...)."
+            "These draws are neither corrected nor checked, since the fit's model and data are not at hand. Use "
+            "ivi.load(path, model=..., data=...), or resume the run if it is unfinished."
         )
         warn(message)
         return Corrected(

@@ -12,7 +12,7 @@ from inclusive_vi.models.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import climb
-from inclusive_vi.training.warm_start.mixed import with_rows_integrated
+from inclusive_vi.training.warm_start.mixed import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
 from inclusive_vi.training.warm_start.wandering import wander
@@ -32,7 +32,7 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
         stand_in, sample = with_rows_integrated(approximation, rows, noise)
         warm_start(stand_in, sample, noise)
         approximation.rivals = stand_in.rivals
-        return
+        return settle_on_all_rows(approximation, rows, noise)
     if target.structure != "shared" or not isinstance(family, WhitenedFamily):
         return
     density = _on_sample(approximation, rows, _SEARCH_ROWS, noise)
