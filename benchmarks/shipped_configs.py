@@ -1,62 +1,95 @@
-"""Wall time and peak memory of the shipped configs, and memory over a long run."""
+"""Time and peak memory of the shipped configs, and memory over a long run."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from unittest import mock
+from typing import Any, NamedTuple
 
 from benchmarks.tables import table
 
 TIMED = True
 ROOT = Path(__file__).parent.parent
+CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
 QUICK = ("quickstart", "probit", "radon", "exchange_csmc", "digits_amortised")
-FLAGS = {"probit": ["--data.path", "pima.csv", "--data.target", "diabetes"]}
+FLAGS = {"probit": ["--data.path=pima.csv", "--data.target=diabetes"]}
+LONG_RUN = """--model.objective MSC --model.objective.kernel ParallelIMH --model.objective.kernel.chains 10
+    --model.stop false --model.compile true"""
+#: Each of these goes on from the run of another config.
+SEQUELS = {
+    "covtype_sparse_gp": "covtype_sparse_gp_sl_dais",
+    "precipitation_sparse_gp": "precipitation_sparse_gp_sl_dais",
+}
 
 
-def train(name: str, *flags: str) -> tuple[float, float, dict]:
-    """Seconds, peak resident megabytes of the largest process, and the run's metrics."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            ROOT / "train.py",
-            "--config",
-            name,
-            "--trainer.enable_progress_bar=false",
-            "--trainer.default_root_dir",
-            folder,
-        ]
-        start = time.perf_counter()
-        process = subprocess.Popen([*command, *FLAGS.get(name, []), *flags], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            raise RuntimeError(f"The config {name} failed.")
-        return seconds, usage.ru_maxrss / 1024, json.loads((Path(folder) / "metrics.json").read_text())
+class Outcome(NamedTuple):
+    """`seconds` are CPU time and `megabytes` the peak of the largest process, the C++ compiler included."""
+
+    name: str
+    folder: Path
+    seconds: float
+    megabytes: float
+    metrics: dict[str, Any]
+
+
+def train(workspace: Path, name: str, *flags: str) -> Outcome:
+    folder = Path(tempfile.mkdtemp(dir=workspace))
+    command = [
+        sys.executable,
+        str(ROOT / "train.py"),
+        "--config",
+        name,
+        f"--trainer.default_root_dir={folder}",
+    ]
+    command += ["--trainer.enable_progress_bar=false", *FLAGS.get(name, []), *flags]
+    settings = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "TORCHINDUCTOR_COMPILE_THREADS": "1"}
+    settings["TORCHINDUCTOR_CACHE_DIR"] = str(workspace / "cache")
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | settings)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"The config {name} failed.")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    return Outcome(name, folder, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, metrics)
+
+
+def with_sequel(workspace: Path, name: str) -> list[Outcome]:
+    first = train(workspace, name)
+    if name not in SEQUELS:
+        return [first]
+    return [first, train(workspace, SEQUELS[name], f"--model.start_from={first.folder}")]
 
 
 def run(quick: bool) -> str:
-    rows = []
-    for name in QUICK if quick else sorted(path.stem for path in (ROOT / "configs").glob("*.yaml")):
-        seconds, megabytes, metrics = train(name)
-        rows.append(
-            [name, f"{seconds:.0f}", f"{megabytes:.0f}", f"{metrics['updates']:,}", metrics["trusted"]]
+    names = QUICK if quick else [name for name in CONFIGS if name not in SEQUELS.values()]
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
+        workspace = Path(folder)
+        cold, short, long = (
+            train(workspace, "probit", *LONG_RUN.split(), f"--trainer.max_steps={updates}")
+            for updates in (10_000, 10_000, 110_000)
         )
-    long_run = ("--model.objective.kernel", "ParallelIMH", "--model.objective.kernel.chains", "10")
-    long_run = ("--model.objective", "MSC", *long_run, "--model.stop", "false", "--model.compile", "true")
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
-        lengths = ("10000", "10000", "110000")
-        cold, short, long = (train("probit", *long_run, "--trainer.max_steps", steps) for steps in lengths)
+        outcomes = [each for group in pool.map(partial(with_sequel, workspace), names) for each in group]
+    rows = [
+        [
+            name,
+            f"{seconds:.0f}",
+            f"{peak:,.0f}",
+            f"{metrics['updates']:,}",
+            "yes" if metrics["trusted"] else "no",
+        ]
+        for name, _, seconds, peak, metrics in outcomes
+    ]
     return f"""## The shipped configs
 
-One run of each through `train.py`, from the start of the process to its report; `probit` is on `pima.csv`.
+One run of each through `train.py`, on one thread, from the start of the process to its report, with any
+compilation; `probit` is on `pima.csv`. Memory is the peak of the largest process.
 
-{table(["config", "seconds", "peak memory, MB", "updates", "trusted"], rows)}
+{table(["config", "CPU seconds", "peak memory, MB", "updates", "trusted"], rows)}
 
-`probit` with ten chains, compiled: 10,000 updates took {cold[0]:.0f} s from an empty cache and {short[0]:.0f} s
-in a second process, which reuses the compiled code. Peak memory was {short[1]:.0f} MB for that run, and {long[1]:.0f}
-MB for 110,000 updates.
+`probit` with ten chains, compiled: 10,000 updates took {cold.seconds:.0f} s from an empty cache, and
+{short.seconds:.0f} s in a second process, which reuses the compiled code. Peak memory was {short.megabytes:.0f} MB
+for that run, and {long.megabytes:.0f} MB for 110,000 updates.
 """

@@ -122,8 +122,8 @@ class SharedPosterior(Posterior):
 
     def _unchecked(self) -> Corrected:
         message = (
-            "These draws are neither corrected nor checked, since the fit's model and data are not at hand. Use "
-            "ivi.load(path, model=..., data=...), or resume the run if it is unfinished."
+            "This checkpoint is from an unfinished run, or this is the base of a loaded DAIS fit, so its draws are "
+            "neither corrected nor checked. Resume the run, or use ivi.load(path, model=..., data=...)."
         )
         warn(message)
         return Corrected(

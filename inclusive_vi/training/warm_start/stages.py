@@ -6,6 +6,7 @@ import torch
 
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.families.family import DENSE_LIMIT, WhitenedFamily
+from inclusive_vi.models.clustering import subsample
 from inclusive_vi.models.examination import finite_points
 from inclusive_vi.models.rows import Rows
 from inclusive_vi.models.target import FullDensity
@@ -51,9 +52,7 @@ def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Nois
     """The density on all rows or, if they are many, on a sample that stands for them."""
     if rows.count <= 2 * count or not approximation.target.separable:
         return FullDensity(approximation.target, rows)
-    sample = Rows(rows.take(noise.integers(rows.count, (count,)).sort().values))
-    sample.dtype, sample.device = rows.dtype, rows.device
-    return FullDensity(approximation.target, sample, rows.count / count)
+    return FullDensity(approximation.target, subsample(rows, count, noise), rows.count / count)
 
 
 def _explore(density: FullDensity, noise: Noise) -> list[Candidate]:
