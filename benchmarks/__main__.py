@@ -1,7 +1,6 @@
 """Run benchmarks and rewrite docs/benchmarks.md: `python -m benchmarks [NAME ...] [--quick]`."""
 
 import argparse
-import ast
 import importlib
 import os
 import platform
@@ -9,28 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-FOLDER = Path(__file__).parent
-RESULTS = FOLDER / "results"
-PAGE = FOLDER.parent / "docs" / "benchmarks.md"
-FIRST = ("default_fit", "update_speed", "sl_dais_speed", "large_tables", "shipped_configs")
-INTRODUCTION = """# Benchmarks
-
-`python -m benchmarks` measures everything on this page and rewrites it. Name benchmarks to run only those,
-and add `--quick` for fewer repeats. Peers need `pip install ".[benchmarks]"`, and the data is listed in
-[datasets.md](datasets.md). Compare times only within one table: its rows ran in one invocation.
-"""
-
-
-def available() -> list[str]:
-    """The modules that define `run`, found without importing their peers."""
-    return [
-        path.stem
-        for path in sorted(FOLDER.glob("[a-z]*.py"))
-        if any(
-            isinstance(node, ast.FunctionDef) and node.name == "run"
-            for node in ast.parse(path.read_text()).body
-        )
-    ]
+from benchmarks.page import PAGE, RESULTS, available, page
 
 
 def hardware() -> str:
@@ -54,14 +32,6 @@ def measure(name: str, quick: bool) -> None:
     print(section)
 
 
-def write_page() -> None:
-    names = sorted(available(), key=lambda name: (FIRST.index(name) if name in FIRST else len(FIRST), name))
-    sections = [path.read_text() for name in names if (path := RESULTS / f"{name}.md").exists()]
-    if unrun := [f"`{name}`" for name in names if not (RESULTS / f"{name}.md").exists()]:
-        sections.append(f"## Not measured\n\nThese benchmarks have no recorded result: {', '.join(unrun)}.\n")
-    PAGE.write_text("\n".join([INTRODUCTION, *sections]))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(available())}")
@@ -75,7 +45,7 @@ def main() -> None:
     else:  # a process each, so that none inherits another's memory, threads or compiled code
         command = [sys.executable, "-m", "benchmarks", *["--quick"] * arguments.quick]
         failed = [name for name in names if subprocess.run([*command, name], check=False).returncode]
-    write_page()
+    PAGE.write_text(page())
     if failed:
         sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 

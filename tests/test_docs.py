@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import inclusive_vi as ivi
+from benchmarks import page as benchmark_page
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,7 +23,7 @@ def test_examples_give_trusted_fits(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)$", page.read_text(), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return {benchmark_page.anchor(heading) for heading in headings}
 
 
 def test_links():
@@ -33,3 +34,8 @@ def test_links():
             if not linked.exists() or (anchor and anchor not in anchors(linked)):
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert not broken
+
+
+def test_the_benchmark_page_is_what_the_benchmarks_recorded():
+    assert {path.stem for path in benchmark_page.RESULTS.glob("*.md")} <= set(benchmark_page.available())
+    assert benchmark_page.PAGE.read_text() == benchmark_page.page()
