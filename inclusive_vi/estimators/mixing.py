@@ -4,7 +4,12 @@ With dozens of independent chains, the scatter between their means gives a Monte
 whatever the autocorrelation within them.
 """
 
+import math
+from statistics import NormalDist
+
 from torch import Tensor
+
+_FALSE_ALARMS, _FEWEST_ERRORS, _FEWEST_CHAINS = 1e-3, 5.0, 32
 
 
 def mean_and_error(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,3 +35,13 @@ def drift(values: Tensor) -> tuple[Tensor, Tensor]:
     """How far the chains moved together between their halves, and its error. R-hat barely sees this."""
     half = len(values) // 2
     return mean_and_error(values[half : 2 * half] - values[:half])
+
+
+def errors_by_chance(quantities: int, chains: int) -> float:
+    """How many of their errors the largest of so many drifts seldom reaches by chance.
+
+    It is a quantile of Student's t, in a closed approximation that spares importing SciPy.
+    """
+    normal, degrees = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * quantities)), max(chains, _FEWEST_CHAINS) - 1
+    student = (degrees * math.expm1(normal**2 * (degrees - 1.5) / (degrees - 1) ** 2)) ** 0.5
+    return max(_FEWEST_ERRORS, student)

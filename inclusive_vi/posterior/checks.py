@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from inclusive_vi.estimators.mixing import drift, mean_and_error, split_r_hat, standardise
+from inclusive_vi.estimators.mixing import drift, errors_by_chance, mean_and_error, split_r_hat, standardise
 from inclusive_vi.models.latent import Space
 from inclusive_vi.posterior.chains import Chains
 
@@ -58,6 +58,7 @@ def check_chains(chains: Chains, space: Space) -> ChainCheck:
     errors = torch.maximum(mean_error, 0.5 * mean_and_error(values.square())[1]).nan_to_num(nan=torch.inf)
     r_hat = torch.maximum(split_r_hat(free), split_r_hat(free.abs())).nan_to_num(nan=torch.inf)
     shifts = [drift(quantity) for quantity in (free, free.abs())]
+    chance = errors_by_chance(2 * draws.shape[2], draws.shape[1])
     return ChainCheck(
         error=float(errors.max()),
         # The largest of many noisy errors overstates the largest true one.
@@ -65,7 +66,9 @@ def check_chains(chains: Chains, space: Space) -> ChainCheck:
         worst=space.names[int(errors.argmax())],
         ess=min(float(mean_error.max().nan_to_num(nan=1.0) ** -2), float(draws[..., 0].numel())),
         r_hat=float(r_hat.max()),
-        drifting=any(bool((shift.abs() > (5 * error).clamp_min(TOLERANCE)).any()) for shift, error in shifts),
+        drifting=any(
+            bool((shift.abs() > (chance * error).clamp_min(TOLERANCE)).any()) for shift, error in shifts
+        ),
         divergences=chains.divergences,
     )
 

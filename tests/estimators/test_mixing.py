@@ -1,9 +1,10 @@
 import pytest
+import scipy.stats
 import torch
 from torch.distributions import Normal
 
 from inclusive_vi.estimators.bridge import bridge_evidence
-from inclusive_vi.estimators.mixing import drift, mean_and_error, split_r_hat
+from inclusive_vi.estimators.mixing import drift, errors_by_chance, mean_and_error, split_r_hat
 from inclusive_vi.randomness import Noise
 
 
@@ -45,3 +46,9 @@ def test_bridge_is_right_where_importance_weights_have_no_variance():
         scores.append((estimate - 7.0) / error)
     assert torch.tensor(scores).mean() == pytest.approx(0, abs=0.4)
     assert torch.tensor(scores).std() == pytest.approx(1, abs=0.28)
+
+
+@pytest.mark.parametrize(("quantities", "chains"), [(500, 32), (5000, 32), (10**5, 64)])
+def test_thousands_of_quantities_raise_no_more_false_alarms_than_a_few(quantities, chains):
+    rate = 2 * quantities * scipy.stats.t(chains - 1).sf(errors_by_chance(quantities, chains))
+    assert rate == pytest.approx(1e-3, rel=0.1)
