@@ -44,7 +44,8 @@ def locate(density: RowDensity, origin: Tensor) -> Diagonal:
         if round_number < _NEWTON_ROUNDS:
             step = scale * (ahead - behind) / (2 * curvature)
             with torch.no_grad():
-                best = reject_non_finite(density(centre + lengths[:, None, None, None] * step)).argmax(0)
+                heights = reject_non_finite(density(centre + lengths[:, None, None, None] * step))
+                best = heights.max(0).indices  # argmax is several times slower along a leading axis
             centre = centre + lengths[best][..., None] * step
         scale = scale * curvature.rsqrt()
     return Diagonal(centre, scale.log())

@@ -28,9 +28,10 @@ from inclusive_vi.posterior.shared import SharedPosterior
 from inclusive_vi.randomness import Noise, choose
 
 # Budgets are counted, not timed, so that a seed gives the same answer on every machine.
-_WEIGHED_TERMS = 10**9  # draws x rows x evaluations
+_TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations
+_LEAST_EFFECTIVE_SHARE = 0.05
 _FEWEST_DRAWS, _MOST_DRAWS, _OWN_DRAWS = 4 * CHAINS, 12_800, 4096
-_BOUND_TERMS, _TERMS_PER_CALL = 2 * 10**6, 2**13  # draws x rows
+_BOUND_TERMS, _TERMS_PER_CALL = 10**6, 2**13  # draws x rows
 _PREDICTIVE_DRAWS, _GLANCE_DRAWS = 400, 32
 _NOT_CHECKED = (
     "The checks cover the shared latents near the fitted approximation. Their far tails were not probed, and "
@@ -60,6 +61,7 @@ class MixedPosterior(SharedPosterior):
             seed: The same seed gives the same draws.
         """
         require_at_least(1, count=count)
+        correct = bool(correct) and correct != "none"  # as in `sample`
         if new_data is None and not self.has_data:
             raise InclusiveVIError("sample_rows needs rows: pass them, or use ivi.load(path, data=...).")
         if new_data is None:
@@ -176,7 +178,8 @@ class MixedPosterior(SharedPosterior):
         return super()._sample(count, correct, noise)
 
     def _analyse(self) -> dict[str, Any]:
-        chains, evidence, diagnostics = self._correct() if self.can_evaluate else self._unchecked()
+        corrected = self._with_model_checks(self._correct()) if self.can_evaluate else self._unchecked()
+        chains, evidence, diagnostics = corrected
         return {
             "chains": dict(vars(chains)),
             "evidence": asdict(evidence),
@@ -199,44 +202,59 @@ class MixedPosterior(SharedPosterior):
     def _correct(self) -> Corrected:
         noise, space = self.noise("correction"), self.target.space
         bound = self._bound(noise)
-        count = min(
-            _MOST_DRAWS,
-            _WEIGHED_TERMS // (self.dataset.train.count * evaluations(self.target.row_space.size)),
-        )
+        terms = self.dataset.train.count * evaluations(self.target.row_space.size)
+        count = min(_MOST_DRAWS, _WEIGHED_TERMS // terms)
         own = uncorrected_chains(self._own_draws(_OWN_DRAWS, noise))
         if count < _FEWEST_DRAWS:
             message = "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
             return Corrected(own, replace(UNKNOWN, **bound), Diagnostics(False, nan, nan, [message]))
-        points, log_weights = self._propose(count, noise)
+        points, log_weights = self._propose(min(count, max(_FEWEST_DRAWS, _TRIAL_TERMS // terms)), noise)
         if not log_weights.isfinite().any():
             raise InclusiveVIError(
                 "The log density was NaN or infinite at every draw from the fitted approximation. "
                 "Check that each latent has its support, and lower learning_rate."
             )
+        # Few draws flatter uneven weights, so more would not mend those that fail already.
+        if len(points) < count and _even_enough(log_weights):
+            more, more_weights = self._propose(count - len(points), noise)
+            points, log_weights = torch.cat([points, more]), torch.cat([log_weights, more_weights])
         chains = independent_chains(points, log_weights, noise)
         check, tail = check_chains(chains, space), float(pareto_k(log_weights))
-        acceptance, effective = float(chains.acceptance.mean()), float(Weights(log_weights).effective_size)
+        acceptance = float(chains.acceptance.mean())
         problems, notes = check.problems, [_NOT_CHECKED]
-        if not tail < PARETO_LIMIT or effective < 0.05 * len(points):
-            problems, chains = [_poor_weights(tail, len(points), effective)], own
+        if not ((tail < PARETO_LIMIT and _even_enough(log_weights)) or Weights(log_weights).nearly_flat):
+            problems, chains = [_poor_weights(tail, log_weights)], own
         elif self.correction == "none":
             problems, chains = problems or own_draw_problems(own, chains, space), own
         if self.approximation.rivals:
             problems.append("The warm start found another mode of like height, which these draws leave out.")
-        if problems and count < _MOST_DRAWS:
+        if problems and count <= len(points) < _MOST_DRAWS:
             notes.insert(0, f"Only {len(points):,} draws could be weighed on this many rows.")
         if self.correction == "hmc":
             notes.append(
                 "HMC cannot correct a model with per-row latents, so independent Metropolis was used."
             )
         evidence = importance_evidence(log_weights)
+        evidence = replace(evidence, reliable=evidence.reliable and not problems, **bound)
         diagnostics = Diagnostics(
-            not problems, tail, acceptance, problems + notes, chains.method, ess=check.ess, r_hat=check.r_hat
+            not problems,
+            tail,
+            acceptance,
+            problems + notes,
+            chains.method,
+            ess=check.ess,
+            r_hat=check.r_hat,
+            modes=1 + len(self.approximation.rivals),
         )
-        return Corrected(chains, replace(evidence, **bound), diagnostics)
+        return Corrected(chains, evidence, diagnostics)
 
 
-def _poor_weights(tail: float, count: int, effective: float) -> str:
+def _even_enough(log_weights: Tensor) -> bool:
+    return bool(Weights(log_weights).effective_size >= _LEAST_EFFECTIVE_SHARE * len(log_weights))
+
+
+def _poor_weights(tail: float, log_weights: Tensor) -> str:
+    count, effective = len(log_weights), float(Weights(log_weights).effective_size)
     return (
         f"The weights are too uneven to correct by (k-hat {tail:.2f}; {count:,} draws are worth "
         f"{effective:,.0f}), so these are the family's own draws. Try more updates, a larger batch_size or a "

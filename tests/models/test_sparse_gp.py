@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.models import SparseGPClassification, SparseGPRegression
+from inclusive_vi.models import SparseGPClassification, SparseGPRegression, sparse_gp
 from inclusive_vi.objectives import ELBO
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
@@ -21,7 +21,8 @@ Y = 100 + 10 * CURVE + Noise("y").normal((120,))
 
 @pytest.mark.parametrize("kind", [SparseGPClassification, SparseGPRegression])
 @torch.no_grad()
-def test_the_likelihood_is_fitc_with_each_rows_value_integrated_out(kind):
+def test_the_likelihood_is_fitc_with_each_rows_value_integrated_out(kind, monkeypatch):
+    monkeypatch.setattr(sparse_gp, "_ROWS_AT_ONCE", 2)
     model, binary = kind(inducing_points=6, quadrature_points=60), kind is SparseGPClassification
     y = (Y > 100).double() if binary else Y
     assemble(model, as_dataset((X, y)), None, None, FitOptions())
@@ -45,6 +46,8 @@ def test_the_likelihood_is_fitc_with_each_rows_value_integrated_out(kind):
         chances = stats.t(2 + np.e, float(Y.mean()) + unit * values, unit / np.e).pdf(y[:5].numpy())
     expected = np.log(integrate.trapezoid(chances * stats.norm.pdf(grid), grid, axis=0))
     np.testing.assert_allclose(model.log_likelihood(z, batch), expected, atol=2e-3)
+    with torch.enable_grad():  # training takes the rows in one piece
+        np.testing.assert_allclose(model.log_likelihood(z, batch).detach(), expected, atol=2e-3)
     np.testing.assert_allclose(model.predictive(z, batch).log_prob(y[:5]), expected, atol=2e-3)
 
 

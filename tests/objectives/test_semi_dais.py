@@ -16,6 +16,8 @@ from inclusive_vi.posterior import mixed
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.warm_start import mixed as mixed_start
+from inclusive_vi.training.warm_start import warm_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.errors.InclusiveVIWarning")
 
@@ -152,3 +154,42 @@ def test_what_could_not_be_corrected_is_not_trusted(monkeypatch, terms, message)
     assert not diagnostics.trusted
     assert diagnostics.correction == "none"
     assert message in diagnostics.messages[0]
+
+
+def test_weighing_stops_after_a_trial_that_already_fails(monkeypatch):
+    monkeypatch.setattr(mixed, "_TRIAL_TERMS", 1)
+    monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
+    diagnostics = ivi.fit(model(), (X, 9 + Y), max_steps=0, warm_start=False).diagnostics()
+    assert "256 draws are worth" in diagnostics.messages[0]
+
+
+def test_the_warm_start_reaches_the_posterior_of_all_rows_and_not_a_samples(monkeypatch):
+    monkeypatch.setattr(mixed_start, "_SEARCH_ROWS", 30)
+    x = Noise("many x").normal((1000, 1))
+    y = x[:, 0] + torch.as_tensor(stats.t(DEGREES).rvs(1000, random_state=1))
+    families = []
+    for mixture in (True, False):
+        dataset = as_dataset((x, y))
+        parts = assemble(model(mixture), dataset, None, None if mixture else "ELBO", FitOptions())
+        warm_start(parts, dataset.train, Noise("start"))
+        families.append(parts.family)
+    ours, exact = families
+    assert (exact.inverse_factor @ (ours.centre - exact.centre)).abs().max() < 0.2
+    torch.testing.assert_close(ours.factor.norm(dim=1), exact.factor.norm(dim=1), rtol=0.1, atol=0)
+
+
+def test_a_failed_check_withdraws_the_trust_and_the_evidence(fitted, monkeypatch):
+    monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
+    weighed = fitted.chains.points.flatten(0, 1), fitted.chains.log_weights.flatten()
+    monkeypatch.setattr(fitted, "_propose", lambda count, noise: weighed)
+
+    @torch.no_grad()
+    def verdict():
+        results = fitted._analyse()
+        return results["diagnostics"]["trusted"], results["evidence"]["reliable"]
+
+    assert verdict() == (True, True)
+    for owner, name, value in [(fitted.approximation, "rivals", [None]), (fitted.target, "learns", True)]:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            assert verdict() == (False, False)
