@@ -2,8 +2,8 @@
 model:
   model: {class_path: RobustRegression, init_args: {scale_mixture: true}}
   family: MeanFieldGaussian
-  objective: {class_path: SemiDAIS, init_args: {steps: 8, batch_size: 256}}
-  patience: 1000
+  objective: {class_path: SemiDAIS, init_args: {steps: 8, batch_size: 250}}  # a divisor of the rows: one update to compile
+  patience: 600
   stop: false
 data: {path: pol.csv.gz, target: y, standardise_target: true}
-trainer: {max_steps: 10000}
+trainer: {max_steps: 6000}
