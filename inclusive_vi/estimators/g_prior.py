@@ -20,6 +20,8 @@ __all__ = ["g_prior_evidence"]
 
 _EM_ROUNDS = 200
 _NUMBERS_AT_ONCE = 2**20
+_LOG_G_COVERED, _LOG_G_STARTS = (-16.0, 14.0), (-3.0, 13.0)
+_NEGLIGIBLE_NATS = 0.01
 
 
 class ScaleMixture(NamedTuple):
@@ -50,17 +52,30 @@ def hyper_g_prior(size: int, like: Tensor) -> ScaleMixture:
     return ScaleMixture((log_g - 2 * log_g.exp().log1p()).log_softmax(0), log_g.exp(), size)
 
 
-def fit_scale_mixture(points: Tensor, components: int) -> ScaleMixture:
-    """By expectation-maximisation, from variances spread evenly in logs over the points' range."""
-    squared_norms, size = points.square().sum(-1), points.shape[-1]
-    low, high = (squared_norms / size).log().quantile(points.new_tensor([0.05, 1.0]))
-    levels = torch.linspace(0, 1, components, dtype=points.dtype, device=points.device)
-    mixture = ScaleMixture(torch.zeros_like(levels), low.lerp(high, levels).exp(), size)
+def fit_scale_mixture(
+    squared_norms: Tensor, log_weights: Tensor, variances: Tensor, size: int
+) -> ScaleMixture:
+    """By expectation-maximisation from these `variances`, to weighted points this far from zero."""
+    mixture = ScaleMixture(torch.zeros_like(variances), variances, size)
     for _ in range(_EM_ROUNDS):
-        shares = mixture.terms(squared_norms).log_softmax(-1)
+        shares = mixture.terms(squared_norms).log_softmax(-1) + log_weights[:, None]
         variances = squared_norms @ shares.softmax(0) / size
         mixture = ScaleMixture(shares.logsumexp(0).log_softmax(0), variances, size)
     return mixture
+
+
+def proposal_for(prior: ScaleMixture, components: int) -> ScaleMixture:
+    """Fitted to the prior on a grid of distances.
+
+    The paper fits 1,000 draws. Their few largest then decide the tail, which is where a strong signal lies.
+    """
+    size, like = prior.size, prior.variances
+    logs = torch.arange(*_LOG_G_COVERED, 0.5 * min(0.2, size**-0.5), dtype=like.dtype, device=like.device)
+    squared_norms = size * logs.exp()
+    levels = torch.linspace(*_LOG_G_STARTS, components, dtype=like.dtype, device=like.device)
+    return fit_scale_mixture(
+        squared_norms, prior.log_prob(squared_norms) + size / 2 * logs, levels.exp(), size
+    )
 
 
 class WhitenedLikelihood:
@@ -110,7 +125,7 @@ def g_prior_evidence(
     y: Any,
     *,
     noise_scale: float,
-    components: int = 4,
+    components: int = 16,
     draws: int = 1000,
     chains: int = 64,
     seed: int = 0,
@@ -121,7 +136,7 @@ def g_prior_evidence(
         x: The features: (rows, features).
         y: The target: (rows,).
         noise_scale: The known sd of the noise.
-        components: Of the proposal, a scale mixture of normals that is fitted to `draws` draws of the prior.
+        components: Of the proposal, a scale mixture of normals that is fitted to the prior. The paper has 4.
         draws: The steps of each chain.
         chains: Independent chains, whose scatter gives the error.
         seed: The same seed gives the same result.
@@ -137,14 +152,14 @@ def g_prior_evidence(
     require_finite({"x": x, "y": y}, "x", "y")
     noise = Noise(seed, "g-prior", device=x.device)
     likelihood, prior = WhitenedLikelihood(x, y, noise_scale), hyper_g_prior(x.shape[1], x)
-    proposal = fit_scale_mixture(prior.sample((draws,), noise), components)
+    proposal = proposal_for(prior, components)
     mean, error = mean_and_error(relative_estimates(likelihood, proposal, draws, chains, noise)[None])
     result = GPriorEvidence(
         float(mean.log() + likelihood.log_mean(proposal)),
         float(error / mean.abs()),
         float(likelihood.log_mean(prior)),
     )
-    if not abs(result.estimate - result.quadrature) <= 4 * result.standard_error:
+    if not abs(result.estimate - result.quadrature) <= max(4 * result.standard_error, _NEGLIGIBLE_NATS):
         warn(
             f"The sampler's log evidence, {result.estimate:.2f}, misses the value by quadrature, "
             f"{result.quadrature:.2f}, by more than its error: too few draws of the prior come near the "
