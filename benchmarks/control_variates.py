@@ -52,21 +52,12 @@ def _measure(data: ivi.Table, repeats: int) -> tuple[float, Tensor, Tensor]:
 
 def run(quick: bool) -> str:
     repeats, rows = 20 if quick else 200, []
-    for name, standardise in [*((name, False) for name in LOGISTIC), ("Ripley", True), ("Heart", True)]:
-        acceptance, reduction, covered = _measure(logistic_table(name, standardise), repeats)
-        problem, label = LOGISTIC[name], name + ", standardised" * standardise
-        papers = [problem.after[0][0], problem.after[1][0], "not given"]
-        for quantity, factors, paper, shares in zip(QUANTITIES, reduction, papers, covered, strict=True):
+    for name in LOGISTIC:
+        acceptance, reduction, covered = _measure(logistic_table(name, standardise=True), repeats)
+        for quantity, factors, shares in zip(QUANTITIES, reduction, covered, strict=True):
             coverage = f"{shares.mean():.1%} ({shares.min():.1%} to {shares.max():.1%})"
-            rows.append([label, f"{acceptance:.2f}", quantity, span(factors), paper, coverage])
-    header = [
-        "data",
-        "acceptance",
-        "quantity",
-        "reduction",
-        "Liu et al., Table 5",
-        "coverage of 95% intervals",
-    ]
+            rows.append([name, f"{acceptance:.2f}", quantity, span(factors), coverage])
+    header = ["data", "acceptance", "quantity", "reduction", "coverage of 95% intervals"]
     return f"""## Control variates behind `summary()` and `expect()`
 
 Logistic regression by `ivi.fit` with `correction="imh"` and otherwise its defaults. Each of {FITS} fits is
@@ -74,7 +65,8 @@ corrected {repeats // FITS} times afresh, for {repeats} repeats. The reduction i
 error over the reported mean's, as a range over the coefficients. An interval is the value ± 1.96 errors.
 Its coverage is the mean over the coefficients, then their range; one coefficient's is uncertain by
 {(0.0475 / repeats) ** 0.5:.1%}. The truth is importance sampling on all the repeats' proposals together.
-Features are raw unless the row says otherwise.
+Features are standardised, as by default. For the same data raw, beside Liu et al.'s figures, see
+[their Table 5](#table-5-logistic-regression-after-adaptation-by-sticking-the-landing).
 
 {table(header, rows)}
 """

@@ -1,13 +1,16 @@
 """Table 1 of Dieng et al. (2017): the test error of probit regression."""
 
-import torch
+import functools
 
-from benchmarks.dieng2017_tools import own_points, probit, probit_error, reference_draws, train
+import torch
+from torch import Tensor
+
+from benchmarks.dieng2017_tools import find_mode, own_points, probit, probit_error, reference_draws, train
 from benchmarks.tables import spread, table
 from inclusive_vi import Table
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models import ProbitRegression
-from inclusive_vi.models.rows import Rows
+from inclusive_vi.models.rows import Batch, Rows
 from inclusive_vi.objectives import CHIVI, ELBO
 from inclusive_vi.randomness import Noise
 
@@ -21,15 +24,32 @@ SETS = {
 _MOST_ROWS = 4000
 
 
-def one_split(path: str, target: str, seed: int) -> list[float]:
+@functools.cache
+def whole_table(name: str) -> Batch:
+    path, target, *_ = SETS[name]
+    return Table(path, target=target, standardise=False).load().train.take()
+
+
+def scaled(rows: Batch, index: Tensor, training: Tensor) -> Batch:
+    """Standardised by the training rows, except for indicators.
+
+    A rare one, standardised, puts a steep wall in the posterior, along which HMC does not mix.
+    """
+    x, known = rows["x"][index], rows["x"][training]
+    indicator = ((rows["x"] == 0) | (rows["x"] == 1)).all(0)
+    return {"x": x.where(indicator, (x - known.mean(0)) / known.std(0)), "y": rows["y"][index]}
+
+
+def with_intercept(rows: Batch) -> Tensor:
+    return torch.nn.functional.pad(rows["x"], (1, 0), value=1.0)
+
+
+def measure_split(name: str, seed: int) -> list[float]:
     """The errors in the table's order, and the reference's R-hat."""
-    loaded = Table(path, target=target, test_fraction=0.1, split_seed=seed).load()
-    assert loaded.test is not None
-    rows, test = (
-        loaded.train.take(Noise(seed).permutation(loaded.train.count)[:_MOST_ROWS]),
-        loaded.test.take(),
-    )
-    design, test_design = (torch.nn.functional.pad(part["x"], (1, 0), value=1.0) for part in (rows, test))
+    whole = whole_table(name)
+    held_out, training = Noise(seed).permutation(len(whole["y"])).tensor_split([round(len(whole["y"]) / 10)])
+    rows, test = (scaled(whole, index, training) for index in (training[:_MOST_ROWS], held_out))
+    design, test_design = with_intercept(rows), with_intercept(test)
     methods = [
         (ELBO(), {}),
         (CHIVI(), {"max_steps": 200}),
@@ -45,11 +65,19 @@ def one_split(path: str, target: str, seed: int) -> list[float]:
     return [*(probit_error(points, test_design, test["y"]) for points in (*draws, exact)), r_hat]
 
 
+def measure_training_error(name: str) -> float:
+    """Of the posterior's mode, fitted to all rows and scored on them."""
+    everything = torch.arange(len(whole_table(name)["y"]))
+    rows = scaled(whole_table(name), everything, everything)
+    design = with_intercept(rows)
+    return probit_error(find_mode(design, probit(rows["y"]))[0][None], design, rows["y"])
+
+
 def run(quick: bool) -> str:
     lines, worst = [], 0.0
-    for name, (path, target, splits, *published) in list(SETS.items())[: 2 if quick else None]:
+    for name, (_, _, splits, *published) in SETS.items():
         *errors, r_hats = zip(
-            *(one_split(path, target, seed) for seed in range(2 if quick else splits)), strict=True
+            *(measure_split(name, seed) for seed in range(1 if quick else splits)), strict=True
         )
         lines.append([name, len(r_hats), *published, *map(spread, errors)])
         worst = max(worst, *r_hats)
@@ -57,9 +85,13 @@ def run(quick: bool) -> str:
     return f"""## Probit regression by CHIVI (Dieng et al., 2017, Table 1)
 
 Test error of an uncorrected mean-field q, as mean ± sd over random 90/10 splits; the paper has 50 splits.
-Features are standardised and the prior is N(0, I). CHIVI takes all rows for up to 200 updates, or the paper's
-2,000 subset-average batches, with 32 draws. HMC samples the exact posterior on the same splits (640 draws,
-largest R-hat {worst:.2f}). Our Covertype is not the paper's task: it tells cover type 2 from the rest, on
-{_MOST_ROWS:,} training rows.
+Features other than indicators are standardised, and the prior is N(0, I). CHIVI takes all rows for up to 200
+updates, or the paper's 2,000 subset-average batches, with 32 draws. HMC samples the exact posterior on the same
+splits (640 draws, largest R-hat {worst:.2f}).
 
-{table(header, lines)}"""
+{table(header, lines)}
+
+The Covertype figures are for different tasks. The paper tells "class 1" from the rest; our file labels only cover
+type 2, and we train on {_MOST_ROWS:,} of its rows. Fitted to all {len(whole_table("Covertype")["y"]):,} and scored on
+those same rows, the posterior's mode has an error of {measure_training_error("Covertype"):.3f}, which shows how
+far more rows could take this model on our task."""

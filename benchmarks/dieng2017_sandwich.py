@@ -2,15 +2,14 @@
 
 import math
 import warnings
-from pathlib import Path
 
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from torch.distributions import MultivariateNormal
 
 import inclusive_vi as ivi
 from benchmarks.dieng2017_tools import start
+from benchmarks.plots import panels, save
 from benchmarks.tables import table
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.evidence import Evidence, importance_evidence
@@ -19,7 +18,6 @@ from inclusive_vi.models.rows import Rows
 from inclusive_vi.objectives import CHIVI
 from inclusive_vi.randomness import Noise
 
-FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "sandwich.png"
 _UPDATES, _EVERY, _DRAWS = 600, 20, 2000
 
 
@@ -89,10 +87,8 @@ def draw(name: str, model: ivi.Model, dataset: Dataset, level: float, axes: Axes
 def run(quick: bool) -> str:
     warnings.simplefilter("ignore", ivi.InclusiveVIWarning)
     chosen = dict(list(problems().items())[-2 if quick else 0 :])
-    figure, lines = Figure(figsize=(3 * len(chosen), 3), layout="constrained"), []
-    for (name, (model, dataset, exact)), axes in zip(
-        chosen.items(), figure.subplots(1, len(chosen)), strict=True
-    ):
+    (figure, each), lines = panels(len(chosen), width=2.7), []
+    for (name, (model, dataset, exact)), axes in zip(chosen.items(), each, strict=True):
         if exact is None:
             lines.append(line(name, model, dataset, "FullRankGaussian", 2.0))
         else:
@@ -101,16 +97,13 @@ def run(quick: bool) -> str:
                 line(label, model, dataset, "MeanFieldGaussian", order) for order in (4.0, 2.0, 1.5, 1.1)
             ]
         draw(name, model, dataset, exact or float(lines[-1][4].split()[0]), axes)
-    figure.axes[-1].legend(loc="lower right", fontsize="small")
-    FIGURE.parent.mkdir(exist_ok=True)
-    figure.savefig(FIGURE, dpi=90)
     return f"""## The evidence sandwich (Dieng et al., 2017, Figures 1 and 4)
 
 Two full-rank fits of each model from N(0, I), with no warm start, each bound taken from {_DRAWS:,} fresh
 draws. The step size is constant, and CHIVI uses the score estimator, as the paper's Algorithm 1 does. Until
 q is near the posterior, the estimate of the CUBO can lie below the evidence that it should bound.
 
-![The ELBO and the CUBO during training](figures/{FIGURE.name})
+{save(figure, "sandwich", "The ELBO and the CUBO during training")}
 
 One warm-started CHIVI fit gives both bounds. These are `evidence()` of one seed, ± Monte Carlo errors; the
 real data sets are probit regressions on all rows.

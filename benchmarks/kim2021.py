@@ -1,143 +1,134 @@
-"""The experiments of Kim et al. (2021), with our control variate added to each."""
+"""Figures 2 to 5 of Kim et al. (2021): hierarchical logistic regression, and the evidence of radon."""
 
-import statistics
-from functools import partial
+import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
 
 import inclusive_vi as ivi
-from benchmarks.repeats import Repeats
+from benchmarks.kim2021_methods import METHODS
+from benchmarks.plots import band, panels, save
+from benchmarks.repeats import Repeats, checkpoints
 from benchmarks.tables import spread, table
-from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.families.density import Transported
-from inclusive_vi.families.maps import Diagonal
-from inclusive_vi.kernels import CIS, ParallelIMH
-from inclusive_vi.objectives import ELBO, MSC, SNIS, Objective, SNISWithHMC
-from inclusive_vi.randomness import Noise
+from inclusive_vi.models.latent import Values
+from inclusive_vi.models.rows import Batch
 
 SETS = {"pima": "diabetes", "heart": "disease", "german": "bad_credit"}
+#: With the linear part integrated exactly, and the three scales on a grid.
+RADON_LOG_EVIDENCE = -1105.87
+_DRAWS, _NEAR = 500, 0.01
 
 
-def score_climbers(draws: int) -> dict[str, MSC]:
-    plain = partial(MSC, control_variate=False)
-    return {
-        "CIS": plain(CIS(proposals=draws, rao_blackwellise=False)),
-        "CIS, Rao-Blackwellised": plain(CIS(proposals=draws)),
-        "parallel IMH": plain(ParallelIMH(chains=draws)),
-        "parallel IMH, control variate": MSC(ParallelIMH(chains=draws)),
-    }
+class CentredRadon(ivi.models.Radon):
+    """The paper's form: the latents called offsets are the counties' own intercepts and slopes."""
+
+    def log_prior(self, z: Values) -> Tensor:
+        standard = {f"offset_{a}": (z[f"offset_{a}"] - z[f"mu_{a}"]) / z[f"sigma_{a}"] for a in ("a1", "a2")}
+        log_jacobian = len(z["offset_a1"]) * (z["sigma_a1"].log() + z["sigma_a2"].log())
+        return super().log_prior(z | standard) - log_jacobian
+
+    def predictive(self, z: Values, data: Batch) -> Distribution:
+        intercept, slope = (z[f"offset_{a}"].gather(0, data[self.group]) for a in ("a1", "a2"))
+        return Normal(intercept + slope * data["x"][:, 0], z["sigma_y"])
 
 
-def all_methods() -> dict[str, Objective]:
-    others = {
-        "SNIS": SNIS(draws=10, control_variate=False),
-        "SNIS with HMC": SNISWithHMC(draws=10, control_variate=False),
-        "ELBO": ELBO(draws=10),
-    }
-    return score_climbers(10) | others
+class Course(NamedTuple):
+    """`densities` and `tails` are (checkpoints, repeats); `errors` are those at the end."""
+
+    stops: list[int]
+    densities: Tensor
+    tails: Tensor
+    errors: Tensor
 
 
-def gaussian(repeats: int, updates: int) -> str:
-    columns = []
-    for draws in (4, 16, 64):
-        column = []
-        for objective in score_climbers(draws).values():
-            q = (
-                Repeats(ivi.models.Gaussian([0.5] * 100), Dataset(), objective, repeats)
-                .train_to(updates)
-                .family
-            )
-            kl = (q.log_scale + (1 + (q.loc - 0.5) ** 2) / (2 * (2 * q.log_scale).exp()) - 0.5).sum(1)
-            column.append(f"{kl.median():.3g}")
-        columns.append(column)
-    return table(["kernel", "N = 4", "N = 16", "N = 64"], zip(score_climbers(1), *columns, strict=True))
-
-
-def conditional_variance(objective: MSC, shift: float, count: int = 2**12) -> float:
-    """Of the score in q's mean, given the state: one draw from p for each chain, the same in all `count` steps."""
-    kernel, noise = objective.chosen_kernel, Noise("variance")
-    loc = torch.full((count, 1), shift, dtype=torch.float64, requires_grad=True)
-    q = Transported([Diagonal(loc, torch.full_like(loc, 2.0**0.5).log())])
-    position = noise.normal((kernel.chains, 1, 1)).expand(-1, count, -1)
-    drawn = {name: noise.normal(shape) for name, shape in kernel.noise_shapes((count,), 1, 1).items()}
-
-    def log_density(points: torch.Tensor) -> torch.Tensor:
-        return -0.5 * points.square().sum(-1)
-
-    _, info = kernel.step(kernel.init(position, log_density(position)), log_density, q, drawn)
-    weights = info.controlled_weights if objective.control_variate else info.weights
-    return float(torch.autograd.grad((weights * info.log_q).sum() / kernel.chains, loc)[0].var())
-
-
-def variances() -> str:
-    counts = (2, 8, 32, 128)
-    rows = [
-        [shift, name, *(f"{conditional_variance(score_climbers(n)[name], shift):.2g}" for n in counts)]
-        for shift in (0.0, 4.0)
-        for name in score_climbers(1)
-    ]
-    return table(["mean of q", "kernel", *(f"N = {n}" for n in counts)], rows)
+def measure_logistic(name: str, method: str, repeats: int, updates: int) -> Course:
+    model, dataset = ivi.models.HierarchicalLogisticRegression(), ivi.Table(f"{name}.csv", target=SETS[name])
+    fits = Repeats(model, dataset.load(), METHODS[method], repeats, updates, held_out=0.1)
+    stops, densities, tails = checkpoints(30, updates, 20), [], []
+    for stop in stops:
+        densities.append(fits.train_to(stop).held_out_densities())
+        tails.append(pareto_k(fits.log_weights(_DRAWS)))
+    return Course(stops, torch.stack(densities), torch.stack(tails), fits.held_out_errors())
 
 
 def logistic(repeats: int, updates: int) -> str:
-    rows, stops = [], (updates // 8, updates // 2, updates)
-    for name, target in SETS.items():
-        dataset = ivi.Table(f"{name}.csv", target=target).load()
-        for method, objective in all_methods().items():
-            fits = Repeats(
-                ivi.models.HierarchicalLogisticRegression(), dataset, objective, repeats, held_out=0.1
-            )
-            tails = [f"{pareto_k(fits.train_to(stop).log_weights(500)).median():.2f}" for stop in stops]
-            errors, densities = fits.held_out_scores()
-            rows.append(
-                [name, method, spread([1 - error for error in errors]), spread(densities), ", ".join(tails)]
-            )
-    return table(["data", "method", "accuracy", "log predictive density", f"median k-hat at {stops}"], rows)
+    figure, each = panels(len(SETS), rows=2, sharex=True)
+    rows, accuracies = [[method] for method in METHODS], []
+    for name, upper, lower in zip(SETS, each[: len(SETS)], each[len(SETS) :], strict=True):
+        courses = [measure_logistic(name, method, repeats, updates) for method in METHODS]
+        best = max(course.densities[-1].mean() for course in courses)
+        for method, row, course in zip(METHODS, rows, courses, strict=True):
+            band(upper, course.stops, course.densities, method)
+            band(lower, course.stops, course.tails.clamp_max(1e3), method)
+            near = course.densities.mean(1) > best - _NEAR
+            row.append(f"{course.stops[near.nonzero()[0, 0]]:,}" if near.any() else "never")
+        ends = sorted((1 - course.errors for course in courses), key=torch.mean)
+        accuracies.append(f"{spread(ends[0].tolist())} to {spread(ends[-1].tolist())} on {name}")
+        upper.set(title=name, xscale="log", ylim=(best - 0.35, best + 0.12))
+        lower.set(xlabel="update", yscale="log", ylim=(0.2, 50))
+        lower.axhline(0.7, color="black", linestyle=":", label="k-hat of 0.7")
+    each[0].set(ylabel="held-out log density")
+    each[len(SETS)].set(ylabel="k-hat")
+    return f"""{save(figure, "kim2021_logistic", "Held-out log density and k-hat during training")}
+
+The table has the first checkpoint at which the mean held-out log density is within {_NEAR} of the best final one.
+The methods' final accuracies, as mean ± sd over splits, run from
+{", ".join(accuracies)}.
+
+{table(["updates needed", *SETS], rows)}"""
+
+
+def measure_radon(method: str, repeats: int, updates: int) -> tuple[list[int], Tensor, Tensor]:
+    """Checkpoints, the log evidence at each, (checkpoints, repeats), and the last k-hat."""
+    columns = {"target": "log_radon", "features": ["floor"], "groups": ["county"], "standardise": False}
+    fits = Repeats(
+        CentredRadon(), ivi.Table("radon.csv", **columns).load(), METHODS[method], repeats, updates
+    )
+    stops = checkpoints(100, updates, 16)
+    log_weights = torch.stack([fits.train_to(stop).log_weights(_DRAWS) for stop in stops], 1)
+    return stops, Weights(log_weights).log_mean, pareto_k(log_weights[:, -1])
 
 
 def radon(repeats: int, updates: int) -> str:
-    columns = {"target": "log_radon", "features": ["floor"], "groups": ["county"], "standardise": False}
-    dataset, rows = ivi.Table("radon.csv", **columns).load(), []
-    for method, objective in all_methods().items():
-        log_weights = (
-            Repeats(ivi.models.Radon(), dataset, objective, repeats).train_to(updates).log_weights(2000)
-        )
-        estimates = Weights(log_weights).log_mean.tolist()
-        rows.append([method, f"{statistics.median(estimates):.1f}", f"{pareto_k(log_weights).median():.2f}"])
-    default = ivi.fit(ivi.models.Radon(), dataset)
-    evidence = default.evidence()
-    estimate = f"{evidence.estimate:.2f} ± {evidence.standard_error:.2f}"
-    rows.append(["our default fit, one run", estimate, f"{default.diagnostics().pareto_k:.2f}"])
-    return table(["method", "log evidence", "k-hat"], rows)
+    (figure, (axes,)), rows = panels(1, width=9), []
+    for method in METHODS:
+        stops, estimates, tails = measure_radon(method, repeats, updates)
+        shortfalls = RADON_LOG_EVIDENCE - estimates.nan_to_num(neginf=-math.exp(30))
+        band(axes, stops, shortfalls, method)
+        low, median, high = shortfalls[-1].quantile(torch.tensor([0.1, 0.5, 0.9]))
+        rows.append([method, f"{median:.1f} ({low:.1f} to {high:.1f})", f"{tails.quantile(0.5):.2f}"])
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xlabel="update", xscale="log", ylabel="exact minus estimate (nats)", ylim=(-1, 3000))
+    picture = save(figure, "kim2021_radon", "The error of radon's log evidence during training")
+    return f"{picture}\n\n{table(['at the end', 'exact minus estimate', 'median k-hat'], rows)}"
 
 
 def run(quick: bool) -> str:
-    repeats, updates = (5, 2000) if quick else (100, 10_000)
-    return f"""## Parallel independent Metropolis (Kim et al., 2021)
+    repeats, updates = (5, 1000) if quick else (20, 10_000)
+    return f"""## Parallel independent Metropolis (Kim et al., 2021, Figures 2 to 5)
 
-The paper's plain algorithms: a mean-field q from N(0, I), Adam 0.01, the last iterate, no correction. {repeats}
-repeats of {updates:,} updates, where the paper has 100 of 10,000. N counts fresh proposals. The paper gives
-these results as plots only, so its findings are quoted in words.
+The paper's plain algorithms, and our control variate: a mean-field q from N(0, I), ten fresh draws a step,
+Adam 0.01, the last iterate, no correction. There are {repeats} repeats of {updates:,} updates, where the paper has
+100 of 10,000. Lines are medians and bands the middle 80%; k-hat and the evidence take {_DRAWS} draws. "SNIS with
+HMC" is what the paper calls RWS. It gives its results as plots only, so its findings are quoted in words.
 
-A 100-dimensional unit Gaussian with mean 0.5: the median of KL(p || q), which starts at 12.5. The paper finds parallel
-IMH ahead of both CIS kernels at every N.
+### Hierarchical logistic regression
 
-{gaussian(repeats, updates)}
-
-The variance of the score given the state (Figure 7), for p = N(0, 1) and q of variance 2, from 4,096 steps. The
-paper finds that with a distant q the variance of CIS can grow with N, while that of parallel IMH falls.
-
-{variances()}
-
-Hierarchical logistic regression with N = 10, on held-out tenths (mean ± sd). The paper finds parallel IMH the fastest
-to converge, and the ELBO's k-hat the slowest to fall.
+Features are standardised, and each repeat holds out a random tenth. The paper finds parallel IMH the fastest to
+converge and SNIS the slowest inclusive method; on german, the ELBO's k-hat settles only near update 5,000.
 
 {logistic(repeats, updates)}
 
-Radon with N = 10: the median importance estimate from 2,000 draws. The exact log evidence is -1105.87. Our model is
-non-centred and the paper's is centred; it finds parallel IMH the most accurate.
+### The evidence of radon
+
+Importance sampling from q, against the exact log evidence of {RADON_LOG_EVIDENCE}. The model is the paper's centred
+one; the package's `Radon` is non-centred. The paper, against thermodynamic integration, finds parallel IMH the
+most accurate, both CIS kernels much slower, and SNIS and the ELBO too high. A k-hat above 0.7 means that an
+estimate is unreliable.
 
 {radon(repeats, updates)}
 """

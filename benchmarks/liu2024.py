@@ -1,24 +1,16 @@
-"""Tables 1, 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
+"""Tables 5, 6 and 7 of Liu, Dellaportas and Titsias (2024)."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 import inclusive_vi as ivi
-from benchmarks.liu2024_figures import LOGISTIC, TABLE_1, TABLE_7
+from benchmarks.liu2024_figures import LOGISTIC, TABLE_7
 from benchmarks.tables import table
 from inclusive_vi.estimators.control_variates import ESTIMATORS
-from inclusive_vi.estimators.g_prior import (
-    WhitenedLikelihood,
-    fit_scale_mixture,
-    hyper_g_prior,
-    relative_estimates,
-)
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.models.target import FullDensity
-from inclusive_vi.randomness import Noise
 from inclusive_vi.training.adaptive import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
@@ -26,6 +18,7 @@ from inclusive_vi.training.warm_start import warm_start
 
 BATCH, FIRST_RATE = 50, 0.05
 COLD_BURN_IN, WARM_BURN_IN = 1000, 300
+_NUMBERS_AT_ONCE = 13 * 10**6
 COMPARED = ("control_variate", "control_variate_fitted", "rao_blackwellised", "coupled_fitted")
 HEADINGS = ["control variate (12)", "fitted (56)", "Rao-Blackwellised (14)", "coupled (57)"]
 
@@ -97,7 +90,9 @@ class Experiment:
         """The acceptance, and (estimators, quantities) of variance reduction factors (18)."""
         function, expectation = self.quantities
         estimates, acceptance = [], []
-        for part in torch.arange(repeats).split(max(1, 4 * 10**6 // (batch_size * len(rates) * self.size))):
+        for part in torch.arange(repeats).split(
+            max(1, _NUMBERS_AT_ONCE // (batch_size * len(rates) * self.size))
+        ):
             run = self._sampler(proposal, len(part)).collect(batch_size, rates)
             known = expectation(run.means, run.factors)
             transitions = run.transitions(function(run.states), function(run.proposals), known)
@@ -111,29 +106,6 @@ def beside(factors: Tensor, papers: list[str]) -> list[str]:
     return [f"{span(ours)} ({paper})" for ours, paper in zip(factors, papers, strict=True)]
 
 
-def _evidence(repeats: int) -> str:
-    noise, rows = Noise("liu", "evidence"), []
-    x = noise.normal((50, 4))
-    y = 4 * x[:, 2] + 4 * x[:, 3] + 2.5 * noise.normal((50,))
-    for name, paper in TABLE_1.items():
-        likelihood = WhitenedLikelihood(x[:, [int(digit) - 1 for digit in name]], y, 2.5)
-        prior = hyper_g_prior(len(name), x)
-        proposal = fit_scale_mixture(prior.sample((1000,), noise), 4)
-        exact = likelihood.log_mean(prior)
-        controlled = relative_estimates(likelihood, proposal, 1000, repeats, noise)
-        controlled = controlled * (likelihood.log_mean(proposal) - exact).exp()
-        crude = (likelihood(prior.sample((1000, repeats), noise)) - exact).exp().mean(0)
-        logs = [
-            -(exact + ratio.log()) / math.log(10)
-            for ratio in (controlled.mean(), crude.mean(), x.new_ones(()))
-        ]
-        errors = [f"{(ratios - 1).square().mean().sqrt():.0%}" for ratios in (controlled, crude)]
-        reduction = f"{span(crude.var() / controlled.var())} ({paper:,.1f})"
-        rows.append([name, *(f"{value:.2f}" for value in logs), reduction, " / ".join(errors)])
-    header = ["features", "control variate", "crude", "quadrature", "reduction", "one run's rms error, each"]
-    return table(header, rows)
-
-
 def _logistic_quantities(data: ivi.Table) -> Quantities:
     features = data.load().train.take()["x"].mean(0).float()
     row = torch.cat([features.new_ones(1), features])[:, None]
@@ -145,7 +117,7 @@ def _logistic_quantities(data: ivi.Table) -> Quantities:
     return lambda beta: torch.cat([beta, beta**2, (beta @ row).exp()], -1), expectation
 
 
-def _logistic(repeats: int, long_repeats: int) -> tuple[str, str]:
+def measure_logistic(repeats: int, long_repeats: int) -> tuple[str, str]:
     after, during = [], []
     for name, problem in LOGISTIC.items():
         data = logistic_table(name)
@@ -188,27 +160,18 @@ def _gaussian_process(repeats: int) -> str:
 
 @torch.no_grad()
 def run(quick: bool) -> str:
-    repeats, long_repeats = (20, 3) if quick else (100, 10)
-    table_5, table_6 = _logistic(repeats, long_repeats)
+    repeats, long_repeats = (20, 8) if quick else (50, 30)
+    table_5, table_6 = measure_logistic(repeats, long_repeats)
     return f"""## Liu, Dellaportas and Titsias (2024): control variates for independent Metropolis
 
 Each figure is a variance reduction factor, the plain mean's variance over the estimator's, as a range over
 the coordinates. The paper's figure, from 50 repeats, follows in brackets. Ours come from {repeats} repeats,
 which leaves each uncertain by about {2 / repeats**0.5:.0%}, and by more where a chain sticks in a tail.
 
-One proposal is burnt in for {WARM_BURN_IN} updates from the warm start, and the repeats go on from it. The
-paper gives no step sizes: ours fall a hundredfold from {FIRST_RATE} during burn-in, and as 1 / t² after it.
-"After adaptation" is 5,000 steps after three times the burn-in. Nor does it give its preprocessing: the
-logistic regressions here take their features raw.
-
-### Table 1: the evidence under a mixture of g-priors
-
-Minus log10 of the evidence, averaged over {repeats} runs of 1,000 draws, and the reduction against crude
-sampling of the prior. The data are simulated afresh, so the values differ from the paper's. Where few draws
-come near the likelihood's peak, a run returns little more than the proposal's own evidence. Its variance
-is then tiny although its error is not, and the reduction means little: read the last column.
-
-{_evidence(repeats)}
+One proposal is burnt in for {WARM_BURN_IN} updates from the warm start (the paper starts at N(0, I)), and
+the repeats go on from it. The paper gives no step sizes: ours fall a hundredfold from {FIRST_RATE} during
+burn-in, and as 1 / t² after it. "After adaptation" is 5,000 steps after three times the burn-in. Nor does it
+give its preprocessing: the logistic regressions here take their features raw.
 
 ### Table 5: logistic regression, after adaptation by sticking the landing
 
@@ -216,7 +179,8 @@ is then tiny although its error is not, and the reduction means little: read the
 
 ### Table 6: the same, during adaptation
 
-The long runs have only {long_repeats} repeats, so their ranges are mostly chance.
+The runs of 200 batches have {long_repeats} repeats, which leaves each factor uncertain by about
+{2 / long_repeats**0.5:.0%}.
 
 {table_6}
 

@@ -1,10 +1,12 @@
 """Figure 1 and Table 1 of Naesseth, Lindsten and Blei (2020)."""
 
 import torch
+from scipy.stats import skewnorm
 from torch import Tensor
 
 import inclusive_vi as ivi
-from benchmarks.repeats import Repeats
+from benchmarks.plots import band, panels, save
+from benchmarks.repeats import Repeats, checkpoints
 from benchmarks.tables import spread, table
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.families.density import Density, Transported
@@ -16,10 +18,11 @@ from inclusive_vi.objectives import ELBO, MSC, SNIS
 
 # The file, its target, and the paper's errors for IS, MSC, and MSC with the prior as proposal.
 SETS = {
-    "Pima": ("pima.csv", "diabetes", ("0.229", "0.227", "0.456")),
-    "Ionosphere": ("ionosphere.csv", "good", ("0.115", "0.117", "0.182")),
-    "Heart": ("heart_cleveland.csv", "disease", ("0.163", "0.160", "0.342")),
+    "Pima": ("pima.csv", "diabetes", ("0.229 ± 0.047", "0.227 ± 0.046", "0.456 ± 0.093")),
+    "Ionosphere": ("ionosphere.csv", "good", ("0.115 ± 0.054", "0.117 ± 0.053", "0.182 ± 0.070")),
+    "Heart": ("heart_cleveland.csv", "disease", ("0.163 ± 0.066", "0.160 ± 0.063", "0.342 ± 0.11")),
 }
+_RUNS = 100
 
 
 class PriorCIS(CIS):
@@ -34,52 +37,79 @@ class PriorCIS(CIS):
         return state, KernelInfo(log_q, torch.ones_like(log_q), torch.ones_like(log_q), info.statistics)
 
 
+SKEW_METHODS = {
+    "MSC": MSC(CIS(proposals=1), control_variate=False),
+    "self-normalised IS": SNIS(draws=2, control_variate=False),
+    "ELBO": ELBO(draws=2),
+}
+PROBIT_METHODS = {
+    "IS": SNIS(draws=10, control_variate=False),
+    "MSC": MSC(CIS(proposals=9), control_variate=False),
+    "MSC, prior as proposal": MSC(PriorCIS(proposals=9), control_variate=False),
+}
+
+
+def measure_skew_normal(method: str, updates: int) -> tuple[list[int], Tensor]:
+    """Checkpoints, and q at each: (checkpoints, mean and sd, runs)."""
+    fits = Repeats(ivi.models.SkewNormal(), Dataset(), SKEW_METHODS[method], _RUNS, updates, decay=True)
+    stops = checkpoints(10, updates, 60)
+    return stops, torch.stack([fits.train_to(stop).moments()[..., 0] for stop in stops])
+
+
 def skew_normal(updates: int) -> str:
-    objectives = {
-        "MSC": (MSC(CIS(proposals=1), control_variate=False), "2.065, 1.246 (the moments)"),
-        "self-normalised IS": (SNIS(draws=2, control_variate=False), "biased"),
-        "ELBO": (ELBO(draws=2), "2.060, 1.025"),
-    }
-    rows = []
-    for name, (objective, optimum) in objectives.items():
-        q = (
-            Repeats(ivi.models.SkewNormal(), Dataset(), objective, 100, decay=True)
-            .train_to(updates, updates // 2)
-            .family
-        )
-        rows.append([name, spread(q.loc[:, 0].tolist()), spread(q.log_scale[:, 0].exp().tolist()), optimum])
-    return table(["method", "mean", "sd", "optimum"], rows)
+    model = ivi.models.SkewNormal()
+    exact = skewnorm(model.shape, model.location, model.scale)
+    (figure, both), rows = panels(2, width=4.5), [["the target", f"{exact.mean():.3f}", f"{exact.std():.3f}"]]
+    for method in SKEW_METHODS:
+        stops, course = measure_skew_normal(method, updates)
+        for axes, values in zip(both, course.unbind(1), strict=True):
+            band(axes, stops, values, method)
+        rows.append([method, *map(spread, course[-1].tolist())])
+    for axes, name, level in zip(both, ("mean", "sd"), (exact.mean(), exact.std()), strict=True):
+        axes.axhline(level, color="black", linestyle=":", label="the target's")
+        axes.set(xscale="log", xlabel="update", ylabel=f"{name} of q")
+    picture = save(figure, "skew_normal", "The mean and sd of q during training")
+    return f"{picture}\n\n{table(['at the last update', 'mean', 'sd'], rows)}"
+
+
+def measure_probit(name: str, method: str, splits: int, updates: int) -> list[float]:
+    path, target, _ = SETS[name]
+    model, dataset = ivi.models.ProbitRegression(), ivi.Table(path, target=target, standardise=False).load()
+    fits = Repeats(model, dataset, PROBIT_METHODS[method], splits, updates, held_out=0.1, first_log_scale=0.5)
+    return fits.train_to(updates, averaged=150).held_out_errors().tolist()
 
 
 def probit(splits: int, updates: int) -> str:
     rows = []
-    for name, (path, target, published) in SETS.items():
-        dataset = ivi.Table(path, target=target).load()
-        plain = [MSC(kernel(proposals=9), control_variate=False) for kernel in (CIS, PriorCIS)]
-        row = [name]
-        for objective, paper in zip([SNIS(draws=10, control_variate=False), *plain], published, strict=True):
-            fits = Repeats(ivi.models.ProbitRegression(), dataset, objective, splits, held_out=0.1)
-            row += [spread(fits.train_to(updates, 150).held_out_scores()[0]), paper]
-        rows.append(row)
-    return table(["data", "IS", "paper", "MSC", "paper", "MSC, prior as proposal", "paper"], rows)
+    for name, (*_, published) in SETS.items():
+        rows.append([name])
+        for method, paper in zip(PROBIT_METHODS, published, strict=True):
+            rows[-1] += [spread(measure_probit(name, method, splits, updates)), paper]
+    return table(["data", *(title for method in PROBIT_METHODS for title in (method, "paper"))], rows)
 
 
 def run(quick: bool) -> str:
-    splits, updates = (20, 2000) if quick else (100, 10_000)
-    long_run = 16_000 if quick else 100_000
+    # Raw features need all the updates, so the quick mode saves on splits.
+    splits, updates, long_run = (10, 10_000, 10_000) if quick else (100, 10_000, 100_000)
     return f"""## Markovian score climbing (Naesseth et al., 2020)
 
-The paper's plain algorithm: a mean-field q from N(0, I), Adam 0.01, no warm start, control variate or correction.
+The paper's plain algorithm: a mean-field q, with no warm start, control variate or correction.
 
-Figure 1: a Gaussian fitted to the skew normal with two draws a step, averaged over the second half of
-{long_run:,} updates. Mean ± sd of 100 runs. Here the step decays, as MSC's convergence needs: a constant one
-leaves the sd too small.
+### Figure 1: a Gaussian fitted to a skew normal
+
+Two draws a step, from N(0, 1), for {long_run:,} updates. Adam's step falls from 0.01 by this package's schedule;
+the authors' code runs plain SGD for a million. The inclusive divergence is least at the target's own mean and
+sd, and the paper finds that MSC reaches them while importance sampling leaves the sd too small. Lines are
+medians of {_RUNS} runs, bands their middle 80%, and the table has mean ± sd.
 
 {skew_normal(long_run)}
 
-Table 1: test error of probit regression with ten draws a step, over {splits} random 90/10 splits (the paper has
-100) and {updates:,} updates (10,000), the last 150 averaged. Our features are standardised and the paper's are
-not, which helps the prior as a proposal most. With that proposal we score only the chosen draw.
+### Table 1: probit regression
+
+Test error as mean ± sd over {splits} random 90/10 splits; the paper has 100. The set-up is that of the
+authors' code: raw features, an intercept, ten draws a step, a first log sd of 0.5, and {updates:,} updates of
+Adam 0.01, the last 150 averaged. That code has no version with the prior as proposal; ours scores only the
+chosen draw.
 
 {probit(splits, updates)}
 """

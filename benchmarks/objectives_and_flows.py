@@ -18,7 +18,7 @@ FAMILIES = [
     "SplineFlow",
     "NeuralAutoregressiveFlow",
 ]
-_DRAWS, _UPDATES, _FLOW_UPDATES = (2, 10, 256), 800, 300
+_DRAWS, _UPDATES, _FLOW_UPDATES = (10, 256), 800, 300
 
 
 def fitted_sd(objective: Objective, seed: int) -> float:
@@ -58,7 +58,8 @@ def run(quick: bool) -> str:
     return f"""## Weighted gradients and flows
 
 The sd of a Gaussian fitted to the skew normal (0.5, 2, 5) in up to {_UPDATES} updates, as mean ± sd over
-{len(seeds)} seeds. The optimum is that of the objective's own divergence.
+{len(seeds)} seeds. The optimum is that of the objective's own divergence. For two draws, beside MSC, see
+[Naesseth et al.'s Figure 1](#figure-1-a-gaussian-fitted-to-a-skew-normal).
 
 {table(["Objective", "Optimum", *(f"{draws} draws" for draws in _DRAWS)], widths)}
 

@@ -3,8 +3,10 @@
 Adam treats every parameter apart, so this is the same as fitting them one by one.
 """
 
+import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +23,14 @@ from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
+
+_WORTH_COMPILING = 5000  # updates
+_MOST_SKIPPED = 0.01
+
+
+def checkpoints(first: int, last: int, count: int) -> list[int]:
+    """Updates that lie evenly on a log scale."""
+    return sorted(set(np.geomspace(first, last, count).round().astype(int).tolist()))
 
 
 class _Repeated(ivi.Model):
@@ -45,17 +55,24 @@ class _Repeated(ivi.Model):
 
 
 class _MeanFieldForEach(Family):
+    def __init__(self, first_log_scale: float) -> None:
+        super().__init__()
+        self.first_log_scale = first_log_scale
+
     def setup(self, target: Target) -> None:
         self.noise_size = target.space.size
         self.loc = nn.Parameter(torch.zeros(target.schema.rows, self.noise_size))
-        self.log_scale = nn.Parameter(torch.zeros_like(self.loc))
+        self.log_scale = nn.Parameter(torch.full_like(self.loc, self.first_log_scale))
 
     def forward(self, batch: Batch | None = None) -> Transported:
         return Transported([Diagonal(self.loc, self.log_scale)])
 
 
 class Repeats:
-    """The papers' plain algorithm: from N(0, I), Adam 0.01. Each repeat holds out its own rows."""
+    """The papers' plain algorithm: from N(0, I), Adam 0.01. Each repeat holds out its own rows.
+
+    Single precision halves the cost, and its rounding is far below these gradients' noise.
+    """
 
     def __init__(
         self,
@@ -63,24 +80,27 @@ class Repeats:
         dataset: Dataset,
         objective: Objective,
         count: int,
+        updates: int,
+        *,
         held_out: float = 0.0,
         decay: bool = False,
+        first_log_scale: float = 0.0,
     ) -> None:
-        rows = dataset.train.count
+        rows, dataset.train.dtype = dataset.train.count, torch.float32
         ranks = Noise("splits").uniform((count, rows)).argsort(1).argsort(1)
-        self.training = (ranks >= round(held_out * rows)).double()
+        self.training = (ranks >= round(held_out * rows)).float()
         self.single, self.table = Target(model, dataset.schema), dataset.train.take()
         options = FitOptions(
-            max_steps=10**6,
+            max_steps=updates,
             learning_rate=0.01,
             decay=decay,
             stop=False,
             patience=150,
-            compile=False,
-            dtype="float64",
+            compile=updates >= _WORTH_COMPILING,
+            dtype="float32",
         )
-        repeated = Dataset(Rows({"training": self.training}))
-        approximation = assemble(_Repeated(model, dataset), repeated, _MeanFieldForEach(), objective, options)
+        repeated, family = Dataset(Rows({"training": self.training})), _MeanFieldForEach(first_log_scale)
+        approximation = assemble(_Repeated(model, dataset), repeated, family, objective, options)
         assert approximation.objective.batch_size is None, "more repeats than fit in one batch"
         self.engine = Engine(approximation, repeated, options)
         self.engine.start()
@@ -92,26 +112,39 @@ class Repeats:
         iterates = []
         for _ in range(averaged):
             self.engine.advance(1)
-            iterates.append(self.engine.carry["parameters"])
+            iterates.append(self.engine.carry["parameters"].clone())
         self.engine.update.publish(torch.stack(iterates).mean(0))
+        # An update that is not finite in one repeat is skipped in all.
+        assert self.engine.record.skipped <= _MOST_SKIPPED * updates, "the repeats hold each other back"
         return self
 
     @torch.no_grad()
+    def moments(self) -> Tensor:
+        """Of q: (mean and sd, repeats, coordinates)."""
+        return torch.stack([self.family.loc, self.family.log_scale.exp()])
+
+    @torch.no_grad()
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        return self.family().draw(Noise("judging").normal((count, *self.family.loc.shape)))
+        noise = Noise("judging", self.engine.updates, dtype=torch.float32)
+        return self.family().draw(noise.normal((count, *self.family.loc.shape)))
 
     @torch.no_grad()
     def log_weights(self, count: int) -> Tensor:
         points, log_q = self.draw(count)
         target, batch = self.engine.approximation.target, {"training": self.training}
-        return torch.cat([target.log_density(piece, batch) for piece in points.split(50)]) - log_q
+        return torch.cat([target.log_density(piece, batch) for piece in points.split(10)]) - log_q
 
     @torch.no_grad()
-    def held_out_scores(self, count: int = 200) -> tuple[list[float], list[float]]:
-        """For each repeat of a classifier: its error and its mean log predictive density."""
-        pieces = self.draw(count)[0].split(20)
-        chance = sum(self.single.log_likelihood(piece, self.table).exp().sum(0) for piece in pieces) / count
-        share = (1 - self.training) / (1 - self.training).sum(1, keepdim=True)
-        return ((chance < 0.5) * share).sum(1).tolist(), (chance.clamp_min(1e-300).log() * share).sum(
-            1
-        ).tolist()
+    def held_out_errors(self) -> Tensor:
+        """Of a linear classifier, whose likelier class under a Gaussian q is that at q's mean."""
+        wrong = self.single.log_likelihood(self.family.loc, self.table) < math.log(0.5)
+        return self._held_out_mean(wrong)
+
+    @torch.no_grad()
+    def held_out_densities(self, count: int = 100) -> Tensor:
+        """The mean log predictive density of a row."""
+        pieces = [self.single.log_likelihood(piece, self.table) for piece in self.draw(count)[0].split(10)]
+        return self._held_out_mean(torch.cat(pieces).logsumexp(0) - math.log(count))
+
+    def _held_out_mean(self, values: Tensor) -> Tensor:
+        return (values * (1 - self.training)).sum(1) / (1 - self.training).sum(1)
