@@ -47,7 +47,7 @@ def plot(currencies: list[str], lead: np.ndarray) -> str:
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set_yscale("symlog", linthresh=0.1)
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set(ylabel="MSC minus SMC (nats)")
+    axes.set(ylabel="MSC minus SMC (nats)", ylim=(min(-0.1, 1.5 * lead.min()), max(0.1, 1.5 * lead.max())))
     return save(figure, "exchange_volatility", "MSC's lead in log likelihood for each currency")
 
 

@@ -61,7 +61,7 @@ def crude_variance(likelihood: WhitenedLikelihood, prior: ScaleMixture) -> float
     return float((squared.log_mean(prior) - 2 * likelihood.log_mean(prior)).expm1()) / _DRAWS
 
 
-def line(name: str, runs: int) -> list[str]:
+def measure_line(name: str, runs: int) -> list[str]:
     likelihood, noise, size = papers_regression(name), Noise("liu", "evidence", name), len(name)
     prior, (papers_estimate, exact, papers_reduction) = hyper_g_prior(size, _IDENTITY), TABLE_1[name]
 
@@ -104,9 +104,10 @@ crude sampling of the prior, which has a closed form, over those runs' mean squa
 columns are relative to the evidence, for one run: the sd of crude sampling, the median error with the paper's
 proposal, and that over {runs // 5} runs with the default of `g_prior_evidence`, 16 components fitted by quadrature.
 
-{table(header, [line(name, runs) for name in TABLE_1])}
+{table(header, [measure_line(name, runs) for name in TABLE_1])}
 
 "Too rare" means that all our runs together hold fewer than {_FEWEST_HITS} effective draws near the likelihood's
 peak. A variance taken from such runs, as the paper's are, is chance. A run then returns little more than the
-proposal's own evidence, so its error is that of the proposal's tail.
+proposal's own evidence, so its error is that of the proposal's tail. The paper has one proposal, which it checked
+on a Q-Q plot; ours are unselected, and one with a poor tail can pull the reduction below 1.
 """

@@ -23,6 +23,7 @@ SETS = {
     "Heart": ("heart_cleveland.csv", "disease", ("0.163 ± 0.066", "0.160 ± 0.063", "0.342 ± 0.11")),
 }
 _RUNS = 100
+_PRIOR, _PRIOR_SPLITS = "MSC, prior as proposal", 20
 
 
 class PriorCIS(CIS):
@@ -45,7 +46,7 @@ SKEW_METHODS = {
 PROBIT_METHODS = {
     "IS": SNIS(draws=10, control_variate=False),
     "MSC": MSC(CIS(proposals=9), control_variate=False),
-    "MSC, prior as proposal": MSC(PriorCIS(proposals=9), control_variate=False),
+    _PRIOR: MSC(PriorCIS(proposals=9), control_variate=False),
 }
 
 
@@ -75,7 +76,9 @@ def skew_normal(updates: int) -> str:
 def measure_probit(name: str, method: str, splits: int, updates: int) -> list[float]:
     path, target, _ = SETS[name]
     model, dataset = ivi.models.ProbitRegression(), ivi.Table(path, target=target, standardise=False).load()
-    fits = Repeats(model, dataset, PROBIT_METHODS[method], splits, updates, held_out=0.1, first_log_scale=0.5)
+    # A chain that proposes from the prior sticks, and q shrinks onto it further than single precision can follow.
+    options = {"held_out": 0.1, "first_log_scale": 0.5, "dtype": "float64" if method == _PRIOR else "float32"}
+    fits = Repeats(model, dataset, PROBIT_METHODS[method], splits, updates, **options)
     return fits.train_to(updates, averaged=150).held_out_errors().tolist()
 
 
@@ -84,7 +87,8 @@ def probit(splits: int, updates: int) -> str:
     for name, (*_, published) in SETS.items():
         rows.append([name])
         for method, paper in zip(PROBIT_METHODS, published, strict=True):
-            rows[-1] += [spread(measure_probit(name, method, splits, updates)), paper]
+            count = min(splits, _PRIOR_SPLITS) if method == _PRIOR else splits
+            rows[-1] += [spread(measure_probit(name, method, count, updates)), paper]
     return table(["data", *(title for method in PROBIT_METHODS for title in (method, "paper"))], rows)
 
 
@@ -109,7 +113,7 @@ medians of {_RUNS} runs, bands their middle 80%, and the table has mean ± sd.
 Test error as mean ± sd over {splits} random 90/10 splits; the paper has 100. The set-up is that of the
 authors' code: raw features, an intercept, ten draws a step, a first log sd of 0.5, and {updates:,} updates of
 Adam 0.01, the last 150 averaged. That code has no version with the prior as proposal; ours scores only the
-chosen draw.
+chosen draw, and has {min(splits, _PRIOR_SPLITS)} splits.
 
 {probit(splits, updates)}
 """

@@ -5,6 +5,7 @@ Adam treats every parameter apart, so this is the same as fitting them one by on
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import torch
@@ -85,10 +86,11 @@ class Repeats:
         held_out: float = 0.0,
         decay: bool = False,
         first_log_scale: float = 0.0,
+        dtype: Literal["float32", "float64"] = "float32",
     ) -> None:
-        rows, dataset.train.dtype = dataset.train.count, torch.float32
+        rows, dataset.train.dtype = dataset.train.count, getattr(torch, dtype)
         ranks = Noise("splits").uniform((count, rows)).argsort(1).argsort(1)
-        self.training = (ranks >= round(held_out * rows)).float()
+        self.training = (ranks >= round(held_out * rows)).to(dataset.train.dtype)
         self.single, self.table = Target(model, dataset.schema), dataset.train.take()
         options = FitOptions(
             max_steps=updates,
@@ -97,7 +99,7 @@ class Repeats:
             stop=False,
             patience=150,
             compile=updates >= _WORTH_COMPILING,
-            dtype="float32",
+            dtype=dtype,
         )
         repeated, family = Dataset(Rows({"training": self.training})), _MeanFieldForEach(first_log_scale)
         approximation = assemble(_Repeated(model, dataset), repeated, family, objective, options)
@@ -125,7 +127,7 @@ class Repeats:
 
     @torch.no_grad()
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        noise = Noise("judging", self.engine.updates, dtype=torch.float32)
+        noise = Noise("judging", self.engine.updates, dtype=self.training.dtype)
         return self.family().draw(noise.normal((count, *self.family.loc.shape)))
 
     @torch.no_grad()
