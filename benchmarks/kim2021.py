@@ -1,6 +1,5 @@
 """Figures 2 to 5 of Kim et al. (2021): hierarchical logistic regression, and the evidence of radon."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -18,6 +17,7 @@ from inclusive_vi.models.latent import Values
 from inclusive_vi.models.rows import Batch
 
 SETS = {"pima": "diabetes", "heart": "disease", "german": "bad_credit"}
+RADON = ivi.Table("radon.csv", target="log_radon", features=["floor"], groups=["county"], standardise=False)
 #: With the linear part integrated exactly, and the three scales on a grid.
 RADON_LOG_EVIDENCE = -1105.87
 _DRAWS, _NEAR = 500, 0.01
@@ -63,13 +63,13 @@ def logistic(repeats: int, updates: int) -> str:
         best = max(course.densities[-1].mean() for course in courses)
         for method, row, course in zip(METHODS, rows, courses, strict=True):
             band(upper, course.stops, course.densities, method)
-            band(lower, course.stops, course.tails.clamp_max(1e3), method)
+            band(lower, course.stops, course.tails, method)
             near = course.densities.mean(1) > best - _NEAR
             row.append(f"{course.stops[near.nonzero()[0, 0]]:,}" if near.any() else "never")
         ends = sorted((1 - course.errors for course in courses), key=torch.mean)
         accuracies.append(f"{spread(ends[0].tolist())} to {spread(ends[-1].tolist())} on {name}")
-        upper.set(title=name, xscale="log", ylim=(best - 0.35, best + 0.12))
-        lower.set(xlabel="update", yscale="log", ylim=(0.2, 50))
+        upper.set(title=name, xscale="log", ylim=(best - 0.22, best + 0.14))
+        lower.set(xlabel="update", yscale="log", ylim=(0.2, 100))
         lower.axhline(0.7, color="black", linestyle=":", label="k-hat of 0.7")
     each[0].set(ylabel="held-out log density")
     each[len(SETS)].set(ylabel="k-hat")
@@ -84,25 +84,30 @@ The methods' final accuracies, as mean ± sd over splits, run from
 
 def measure_radon(method: str, repeats: int, updates: int) -> tuple[list[int], Tensor, Tensor]:
     """Checkpoints, the log evidence at each, (checkpoints, repeats), and the last k-hat."""
-    columns = {"target": "log_radon", "features": ["floor"], "groups": ["county"], "standardise": False}
-    fits = Repeats(
-        CentredRadon(), ivi.Table("radon.csv", **columns).load(), METHODS[method], repeats, updates
-    )
+    fits = Repeats(CentredRadon(), RADON.load(), METHODS[method], repeats, updates)
     stops = checkpoints(100, updates, 16)
     log_weights = torch.stack([fits.train_to(stop).log_weights(_DRAWS) for stop in stops], 1)
     return stops, Weights(log_weights).log_mean, pareto_k(log_weights[:, -1])
+
+
+def measure_default_fit() -> list[str]:
+    posterior = ivi.fit(ivi.models.Radon(), RADON)
+    found = posterior.evidence()
+    shortfall = f"{RADON_LOG_EVIDENCE - found.estimate:.2f} ± {found.standard_error:.2f}"
+    return ["our default fit of `Radon`, one run", shortfall, f"{posterior.diagnostics().pareto_k:.2f}"]
 
 
 def radon(repeats: int, updates: int) -> str:
     (figure, (axes,)), rows = panels(1, width=9), []
     for method in METHODS:
         stops, estimates, tails = measure_radon(method, repeats, updates)
-        shortfalls = RADON_LOG_EVIDENCE - estimates.nan_to_num(neginf=-math.exp(30))
+        shortfalls = RADON_LOG_EVIDENCE - estimates
         band(axes, stops, shortfalls, method)
         low, median, high = shortfalls[-1].quantile(torch.tensor([0.1, 0.5, 0.9]))
         rows.append([method, f"{median:.1f} ({low:.1f} to {high:.1f})", f"{tails.quantile(0.5):.2f}"])
+    rows.append(measure_default_fit())
     axes.set_yscale("symlog", linthresh=1)
-    axes.set(xlabel="update", xscale="log", ylabel="exact minus estimate (nats)", ylim=(-1, 3000))
+    axes.set(xlabel="update", xscale="log", ylabel="exact minus estimate (nats)", ylim=(-0.3, 2000))
     picture = save(figure, "kim2021_radon", "The error of radon's log evidence during training")
     return f"{picture}\n\n{table(['at the end', 'exact minus estimate', 'median k-hat'], rows)}"
 

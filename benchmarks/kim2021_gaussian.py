@@ -40,7 +40,7 @@ def divergences(repeats: int, updates: int) -> str:
             band(axes, stops, course, kernel)
             row.append(f"{course[-1].quantile(0.5):.3g}")
         axes.set(title=f"N = {draws}", xlabel="update", xscale="log", yscale="log")
-    each[0].set(ylabel="KL(p || q)")
+    each[0].set(ylabel="KL(p || q)", ylim=(1e-3, 2e3))
     picture = save(figure, "kim2021_gaussian", "The inclusive divergence during training")
     return f"{picture}\n\n{table(['median KL at the end', *(f'N = {draws}' for draws in _DRAWS)], rows)}"
 
@@ -87,13 +87,16 @@ addition. The paper gives its results as plots only, so its findings are quoted 
 A mean-field q is fitted to a {_SIZE}-dimensional Gaussian from N(0, I), by Adam 0.01 with no decay or averaging:
 {repeats} repeats of {updates:,} updates, where the paper has 100 of 10,000. The paper calls the target isotropic;
 ours follows the authors' code, which draws each mean and log variance from N(0, 1). The paper finds that
-parallel IMH converges faster than both CIS kernels at every N, and that they overshoot even at N = 64.
+parallel IMH converges faster than both CIS kernels at every N, and that they overshoot even at N = 64. The
+control variate's gradient vanishes at q = p. Adam divides by the gradient's recent size, so with a constant step
+it leaves such a point again; a default fit decays the step and averages.
 
 {divergences(repeats, updates)}
 
 The variance of the score given the chains' state, for p = N(0, 1) and a q of sd 2, over {_STATES} states drawn
 from p, each with {_STEPS:,} steps (the paper has one state and 16,384). The paper finds that with a distant q
-the variance of Rao-Blackwellised CIS grows with N, while that of parallel IMH falls as 1 / N.
+the variance of Rao-Blackwellised CIS grows with N, while that of parallel IMH falls as 1 / N. The control variate
+is built for a q near p: where most proposals are rejected, it adds their variance to that of a chain at rest.
 
 {variances()}
 """

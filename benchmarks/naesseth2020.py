@@ -5,8 +5,9 @@ from scipy.stats import skewnorm
 from torch import Tensor
 
 import inclusive_vi as ivi
+from benchmarks import dieng2017_tools as tools
 from benchmarks.plots import band, panels, save
-from benchmarks.repeats import Repeats, checkpoints
+from benchmarks.repeats import Repeats, checkpoints, training_masks
 from benchmarks.tables import spread, table
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.families.density import Density, Transported
@@ -16,11 +17,19 @@ from inclusive_vi.kernels.kernel import State
 from inclusive_vi.models.target import LogDensityFunction
 from inclusive_vi.objectives import ELBO, MSC, SNIS
 
-# The file, its target, and the paper's errors for IS, MSC, and MSC with the prior as proposal.
+# The file, its target, and the paper's errors for IS, MSC, MSC with the prior as proposal, and EP.
 SETS = {
-    "Pima": ("pima.csv", "diabetes", ("0.229 ± 0.047", "0.227 ± 0.046", "0.456 ± 0.093")),
-    "Ionosphere": ("ionosphere.csv", "good", ("0.115 ± 0.054", "0.117 ± 0.053", "0.182 ± 0.070")),
-    "Heart": ("heart_cleveland.csv", "disease", ("0.163 ± 0.066", "0.160 ± 0.063", "0.342 ± 0.11")),
+    "Pima": ("pima.csv", "diabetes", ("0.229 ± 0.047", "0.227 ± 0.046", "0.456 ± 0.093", "0.227 ± 0.048")),
+    "Ionosphere": (
+        "ionosphere.csv",
+        "good",
+        ("0.115 ± 0.054", "0.117 ± 0.053", "0.182 ± 0.070", "0.115 ± 0.053"),
+    ),
+    "Heart": (
+        "heart_cleveland.csv",
+        "disease",
+        ("0.163 ± 0.066", "0.160 ± 0.063", "0.342 ± 0.11", "0.161 ± 0.066"),
+    ),
 }
 _RUNS = 100
 _PRIOR, _PRIOR_SPLITS = "MSC, prior as proposal", 20
@@ -82,14 +91,29 @@ def measure_probit(name: str, method: str, splits: int, updates: int) -> list[fl
     return fits.train_to(updates, averaged=150).held_out_errors().tolist()
 
 
+def measure_mode(name: str, splits: int) -> list[float]:
+    """The error of the posterior's mode, which tells how hard these splits are."""
+    path, target, _ = SETS[name]
+    rows = ivi.Table(path, target=target, standardise=False).load().train.take()
+    design, y = torch.nn.functional.pad(rows["x"], (1, 0), value=1.0), rows["y"]
+    return [
+        tools.probit_error(
+            tools.find_mode(design[used], tools.probit(y[used]))[0][None], design[~used], y[~used]
+        )
+        for used in training_masks(splits, len(y), 0.1)
+    ]
+
+
 def probit(splits: int, updates: int) -> str:
     rows = []
-    for name, (*_, published) in SETS.items():
+    for name, (*_, (*published, papers_ep)) in SETS.items():
         rows.append([name])
         for method, paper in zip(PROBIT_METHODS, published, strict=True):
             count = min(splits, _PRIOR_SPLITS) if method == _PRIOR else splits
             rows[-1] += [spread(measure_probit(name, method, count, updates)), paper]
-    return table(["data", *(title for method in PROBIT_METHODS for title in (method, "paper"))], rows)
+        rows[-1] += [spread(measure_mode(name, splits)), papers_ep]
+    titles = [title for method in PROBIT_METHODS for title in (method, "paper")]
+    return table(["data", *titles, "posterior mode", "paper's EP"], rows)
 
 
 def run(quick: bool) -> str:
@@ -113,7 +137,8 @@ medians of {_RUNS} runs, bands their middle 80%, and the table has mean ± sd.
 Test error as mean ± sd over {splits} random 90/10 splits; the paper has 100. The set-up is that of the
 authors' code: raw features, an intercept, ten draws a step, a first log sd of 0.5, and {updates:,} updates of
 Adam 0.01, the last 150 averaged. That code has no version with the prior as proposal; ours scores only the
-chosen draw, and has {min(splits, _PRIOR_SPLITS)} splits.
+chosen draw, and has {min(splits, _PRIOR_SPLITS)} splits. The posterior's mode, by Newton's method on the same
+splits, shows how much of a gap from the paper is the luck of the splits.
 
 {probit(splits, updates)}
 """

@@ -34,6 +34,11 @@ def checkpoints(first: int, last: int, count: int) -> list[int]:
     return sorted(set(np.geomspace(first, last, count).round().astype(int).tolist()))
 
 
+def training_masks(count: int, rows: int, held_out: float) -> Tensor:
+    """(repeats, rows). Every method gets the same splits."""
+    return Noise("splits").uniform((count, rows)).argsort(1).argsort(1) >= round(held_out * rows)
+
+
 class _Repeated(ivi.Model):
     def __init__(self, inner: ivi.Model, dataset: Dataset) -> None:
         super().__init__()
@@ -89,8 +94,7 @@ class Repeats:
         dtype: Literal["float32", "float64"] = "float32",
     ) -> None:
         rows, dataset.train.dtype = dataset.train.count, getattr(torch, dtype)
-        ranks = Noise("splits").uniform((count, rows)).argsort(1).argsort(1)
-        self.training = (ranks >= round(held_out * rows)).to(dataset.train.dtype)
+        self.training = training_masks(count, rows, held_out).to(dataset.train.dtype)
         self.single, self.table = Target(model, dataset.schema), dataset.train.take()
         options = FitOptions(
             max_steps=updates,
