@@ -18,7 +18,7 @@ from inclusive_vi.models.rows import Rows
 from inclusive_vi.objectives import CHIVI
 from inclusive_vi.randomness import Noise
 
-_UPDATES, _EVERY, _DRAWS = 600, 20, 2000
+_UPDATES, _EVERY, _DRAWS = 1500, 30, 2000
 
 
 def problems() -> dict[str, tuple[ivi.Model, Dataset, float | None]]:
