@@ -58,7 +58,8 @@ def compare(problem: Problem, seed: int) -> np.ndarray:
         score = accuracy(densities) if classifying else float(densities.mean())
         return float(bounds.mean()), score, float(Weights(bounds).log_mean - bounds.mean())
 
-    start = fit(gaussian, problem.updates, graph=problem, warm_start=False, learning_rate=0.02)
+    cold = {"warm_start": False, "learning_rate": 0.02, "patience": problem.updates // 12}
+    start = fit(gaussian, problem.updates, graph=problem, **cold)
     further = {"start_from": start, "learning_rate": 0.002}
     fits = (
         start,
@@ -85,10 +86,11 @@ def run(quick: bool) -> str:
 
 A full-rank Gaussian is trained with the kernel and the inducing points, on minibatches of 128. SL-DAIS (K = 4; 256
 surrogate rows, 512 for Covertype) goes on from there for {FURTHER_UPDATES:,} updates. Its gain is over that start,
-as in the paper, and so includes what the kernel learns meanwhile. The gain at equal updates is over the Gaussian
+as in the paper, and so includes what more training gives anyway. The gain at equal updates is over the Gaussian
 trained as much further. ± is the sd between runs, each with its own split of the precipitation table. The paper
 averages five or seven splits, after 300,000 updates of each method. Our table has 1,376 training rows of North
 American rainfall, and the paper's 8,000 of another index, so those gains are not on one scale. Covertype has 50,000.
+Fits with more inducing points get fewer updates, so their ELBOs do not show what more points are worth.
 
 The ELBO on all training rows. "Room" is how far importance sampling puts the log evidence above the ELBO of the
 further-trained Gaussian: a low estimate of all that a better q could gain with that kernel.

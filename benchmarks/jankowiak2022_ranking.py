@@ -140,12 +140,13 @@ surrogate rows, minibatches of 256, {DRAWS} draws an update, and {updates:,} upd
 updates from a cold start, on five data sets; its mean ranks among the first seven methods are in brackets.
 
 The gain is on all training rows, from {SCORING_DRAWS:,} draws ({PREDICTIVE_DRAWS} for DAIS), over mean-field
-trained on all rows ({covtype_baseline():.1f}). The paper plots gains of hundreds of nats over its own mean-field fit,
+after 400 updates on all rows ({covtype_baseline():.1f}). The paper plots gains of hundreds of nats over its own,
 so only the order compares. NS-DAIS and SL-DAIS score their minibatch with the anchor, which MF, MVN and the
 flow lack. The flow is neural autoregressive, where the paper's is block neural. The two MCMC methods are
 NumPyro's, whitened by the warm start: one chain of {iterations} + {iterations} iterations (the paper has 15,000),
 with trees of depth {mcmc.TREE_DEPTH} at most. HMCECS takes {mcmc.BATCH_ROWS} rows at a time, and NUTS-CS our
-coreset of {mcmc.CORESET_ROWS:,}.
+coreset of {mcmc.CORESET_ROWS:,}. Test scores are from {PREDICTIVE_DRAWS} draws, so a rank by likelihood means
+little where the ± overlap.
 
 {quality(results, iterations)}
 

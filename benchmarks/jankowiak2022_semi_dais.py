@@ -113,6 +113,7 @@ What there is to gain is set by the degrees of freedom nu, which the paper does 
 about 1 / (6 (nu + 1)) nats on each row's log precision; "expected loss" is the exact form, over all rows.
 So each table is fitted twice: with nu inferred, as the shipped configs do, and with nu fixed where that loss
 equals the gain of the paper's oracle. There the oracles agree by construction, and the Semi-DAIS columns are the
-comparison.
+comparison. An inferred nu lets mean-field raise it and lose less than expected. Our rows start from a Gaussian at
+their mode given each draw, where the paper learns one for each row.
 
 {table(header, lines)}"""
