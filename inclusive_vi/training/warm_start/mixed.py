@@ -18,7 +18,7 @@ from inclusive_vi.training.warm_start.refinement import robust_elbo
 
 _SEARCH_ROWS = 512  # each costs some fifty evaluations
 _TERMS_PER_CALL, _TERMS_PER_PASS = 2**13, 5 * 10**5  # draws x rows
-_ROUNDS, _JUDGING_DRAWS = 6, 4
+_ROUNDS, _JUDGING_DRAWS, _POINTS_PER_GRADIENT = 6, 4, 2
 
 
 class _Integrated(Target):
@@ -35,6 +35,15 @@ class _Integrated(Target):
 
     def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:
         return self.log_prior(points) + (likelihood_scale * self.log_likelihood(points, batch)).sum(-1)
+
+
+class _InPieces(FullDensity):
+    """A gradient holds every node of every row and point, so few points go into one."""
+
+    def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = points.reshape(-1, points.shape[-1]).split(_POINTS_PER_GRADIENT)
+        values, gradients = zip(*map(super().with_gradient, pieces), strict=True)
+        return torch.cat(values).reshape(points.shape[:-1]), torch.cat(gradients).reshape(points.shape)
 
 
 def with_rows_integrated(
@@ -57,7 +66,7 @@ def settle_on_all_rows(approximation: Approximation, rows: Rows, noise: Noise) -
 
     def density_for(points: int) -> FullDensity:
         sample = subsample(rows, max(_SEARCH_ROWS, _TERMS_PER_PASS // points), noise)
-        return FullDensity(_Integrated(target, rows.count / sample.count), sample)
+        return _InPieces(_Integrated(target, rows.count / sample.count), sample)
 
     size, full = target.space.size, density_for(_JUDGING_DRAWS)
     found = LocalGaussian(family.centre, family.factor if family.dense else family.log_spread.exp())
