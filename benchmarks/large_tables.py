@@ -1,12 +1,10 @@
 """How the cost of a default fit grows with the rows. A process for each table gives its peak memory."""
 
-import multiprocessing
 import resource
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,7 +15,7 @@ from torch import Tensor
 
 import inclusive_vi as ivi
 from benchmarks.tables import table
-from benchmarks.timing import seconds, time_trainer
+from benchmarks.timing import in_fresh_process, seconds, time_trainer
 from inclusive_vi.models import LogisticRegression
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.engine import Engine
@@ -78,16 +76,13 @@ def measure(rows: int, mapped: bool) -> tuple[float, list[Any]]:
         f"{(errors**2).mean() ** 0.5:.2f}",
         f"{diagnostics.acceptance:.2f}",
         f"{diagnostics.ess:,.0f}",
-        diagnostics.trusted,
+        "yes" if diagnostics.trusted else "no",
     ]
 
 
 def run(quick: bool) -> str:
     tables = [(50_000, False), (5_000_000, False), (5_000_000, True)][: 2 if quick else 3]
-    results = []
-    for rows, mapped in tables:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results.append(pool.submit(measure, rows, mapped).result())
+    results = [in_fresh_process(measure, rows, mapped) for rows, mapped in tables]
     lines = [
         [f"{rows:,}{', mapped' * mapped}", f"{1e6 * update:,.0f}", f"{update / results[0][0]:.2f}", *cells]
         for (rows, mapped), (update, cells) in zip(tables, results, strict=True)

@@ -73,12 +73,6 @@ def time_trainer(model: Any, data: Any, family: Any, objective: Any, updates: in
     return Timing(first, elapsed / count, engines[0].compiler.compiled, 1 - compiled / elapsed)
 
 
-def trainer_seconds_per_update(
-    model: Any, data: Any, family: Any, objective: Any, updates: int, **options: Any
-) -> float:
-    return time_trainer(model, data, family, objective, updates, **options).per_update
-
-
 def seconds(action: Callable[[], object]) -> float:
     start = time.perf_counter()
     action()

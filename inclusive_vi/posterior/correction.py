@@ -76,7 +76,9 @@ class Corrector:
             evidence = self._bridged(evidence, log_weights, chains, check)
             problems = check.problems + self._reach(chains, evidence, effort=8 if out_of_reach else 1)
         elif problems and method == "auto":
-            notes.append(f"HMC could not take over: {self._obstacle_to_hmc()}.")
+            notes.append(
+                f"HMC could not take over from the {len(points):,} independent draws: {self._obstacle_to_hmc()}."
+            )
         evidence = replace(evidence, reliable=evidence.reliable and not problems)
         if method == "none":
             chains = uncorrected_chains(points)
@@ -128,6 +130,8 @@ class Corrector:
             more = min(1.5 * wanted, self.budget.most_draws) - len(points)
             if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.budget.most_draws:
                 break
+            if not self.budget.affords_hmc:
+                logger.info(f"Weighing {more:,.0f} more draws on all rows, which may take some minutes.")
             extra_points, extra_weights = self._propose(more)
             points, log_weights = torch.cat([points, extra_points]), torch.cat([log_weights, extra_weights])
         return points, log_weights, chains, check
