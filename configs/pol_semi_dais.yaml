@@ -2,8 +2,9 @@
 model:
   model: {class_path: RobustRegression, init_args: {scale_mixture: true}}
   family: MeanFieldGaussian
-  objective: {class_path: SemiDAIS, init_args: {steps: 8, batch_size: 250}}  # a divisor of the rows: one update to compile
-  patience: 600
+  objective: {class_path: SemiDAIS, init_args: {steps: 8, batch_size: 256}}
+  patience: 150
   stop: false
+  compile: false  # compiling would take longer than these updates, and about 1 GB
 data: {path: pol.csv.gz, target: y, standardise_target: true}
-trainer: {max_steps: 6000}
+trainer: {max_steps: 1500}
