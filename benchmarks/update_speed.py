@@ -11,7 +11,7 @@ import torch
 
 import inclusive_vi as ivi
 from benchmarks.tables import spread, table
-from benchmarks.timing import Timing, seconds, time_trainer
+from benchmarks.timing import Timing, in_fresh_process, seconds, time_trainer
 from inclusive_vi.data.dataset import Dataset
 
 TIMED = True
@@ -79,8 +79,7 @@ def numpyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int) -> Timing:
     return Timing(first - later, later / updates, True)
 
 
-def run(quick: bool) -> str:
-    repeats, updates = (2, 20_000) if quick else (5, 50_000)
+def compare(repeats: int, updates: int) -> str:
     dataset = ivi.Table("pima.csv", target="diabetes").load()
     x, y = dataset.train.tensors["x"], dataset.train.tensors["y"]
     contenders: dict[str, Callable[[], Timing]] = {
@@ -113,6 +112,25 @@ def run(quick: bool) -> str:
         "start-up, s: first / later run",
         "outside the compiled code",
     ]
+    return table(header, rows)
+
+
+def on_one_core(repeats: int, updates: int) -> str:
+    """A new process inherits the affinity, and torch and XLA size their pools by it."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return in_fresh_process(compare, repeats, updates)
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def run(quick: bool) -> str:
+    repeats, updates = (2, 20_000) if quick else (3, 50_000)
+    tables = f"With every core, which is each library's default:\n\n{compare(repeats, updates)}"
+    if hasattr(os, "sched_setaffinity") and not quick:
+        tables += "\n\nPinned to one core, since threads can slow so small a model:\n\n"
+        tables += on_one_core(repeats, updates)
     return f"""## Time for an update
 
 Hierarchical logistic regression on `pima.csv` (768 x 8), a mean-field q, {DRAWS} draws, Adam, float64. Ours go
@@ -121,5 +139,5 @@ Mean ± sd of {repeats} interleaved repeats. Start-up is compilation: from an em
 fit in the same process. The last column is the share of that same run's time which is not spent in the function
 that `torch._inductor.compile` returns: drawing noise, statistics, logging, validation and checkpoints.
 
-{table(header, rows)}
+{tables}
 """
