@@ -73,13 +73,20 @@ class Batcher:
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
 
     @contextmanager
-    def tolerating(self) -> Iterator[None]:
-        """For tracing: a compiled graph could not turn tolerant later."""
-        before, self.tolerant = self.tolerant, True
+    def exploring(self) -> Iterator[None]:
+        """A matrix that fails to factorise far from the posterior need not slow the rest of the fit."""
+        before = self.tolerant
         try:
             yield
         finally:
             self.tolerant = before
+
+    @contextmanager
+    def tolerating(self) -> Iterator[None]:
+        """For tracing: a compiled graph could not turn tolerant later."""
+        with self.exploring():
+            self.tolerant = True
+            yield
 
     def __call__(
         self, function: Callable[[Values], Tensor], values: Values, shape: tuple[int, ...] | None = None

@@ -80,7 +80,8 @@ class Engine:
         if self.options.start_from is not None:
             start_from(parts, self.options.start_from)
         elif self.options.warm_start:
-            warm_start(parts, rows, parts.noise(seed, "warm start"))
+            with parts.target.batcher.exploring():
+                warm_start(parts, rows, parts.noise(seed, "warm start"))
         parts.objective.initialise(parts.target, parts.family, rows, parts.noise(seed, "objective"))
         if self.ranks.size > 1:  # the same seed may round differently on other hardware
             parts.load_state_dict(self.ranks.broadcast(plain(dict(parts.state_dict()))))

@@ -8,6 +8,7 @@ import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.kernels import HMC, ParallelIMH
 from inclusive_vi.models import HierarchicalLogisticRegression, SkewNormal
+from inclusive_vi.models.model import LogDensity
 from inclusive_vi.objectives import MSC, SNISWithHMC
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
@@ -128,3 +129,15 @@ def test_each_stage_can_be_switched_off(switch):
     assert (engine.schedule.rate < 0.03) == (switch != "decay")
     assert torch.equal(published, engine.carry["parameters"]) == (switch == "average")
     assert (engine.updates == 800) == (switch == "stop")  # log Z is zero here
+
+
+def test_a_failed_factorisation_in_the_warm_start_does_not_slow_the_rest():
+    def log_density(z):
+        torch.linalg.cholesky((3 - z["x"]).reshape(1, 1))  # it fails far from the posterior
+        return -50 * z["x"] ** 2
+
+    engine = started(LogDensity(log_density, {"x": ivi.Latent()}), None)
+    target = engine.approximation.target
+    assert not target.batcher.tolerant
+    target.log_density(torch.tensor([[4.0]], dtype=torch.float64), {})
+    assert target.batcher.tolerant
