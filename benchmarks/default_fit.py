@@ -55,10 +55,20 @@ def nuts(name: str, seed: int) -> Outcome:
     return Outcome(time.perf_counter() - start, max(reference_errors(draws, stored["reference"])))
 
 
+def nuts_runs(name: str, seeds: range) -> list[Outcome]:
+    first = in_fresh_process(nuts, name, seeds[0])
+    return [first, *(in_fresh_process(nuts, name, seed) for seed in seeds[1:] if first.seconds < 60)]
+
+
+def median_seconds(side: dict[str, list[Outcome]], runs: int) -> float:
+    """Over all runs, where a posterior that was run once weighs as much as the others."""
+    return statistics.median(each.seconds for group in side.values() for each in group * (runs // len(group)))
+
+
 def run(quick: bool) -> str:
     seeds, nuts_seeds = range(3), range(1 if quick else 3)
     fits = {name: [in_fresh_process(ours, name, seed) for seed in seeds] for name in BUILDERS}
-    peers = {name: [in_fresh_process(nuts, name, seed) for seed in nuts_seeds] for name in BUILDERS}
+    peers = {name: nuts_runs(name, nuts_seeds) for name in BUILDERS}
 
     def times(outcomes: list[Outcome]) -> str:
         values = [outcome.seconds for outcome in outcomes]
@@ -78,18 +88,17 @@ def run(quick: bool) -> str:
         ]
         for name in BUILDERS
     ]
-    own, peer = (
-        statistics.median(each.seconds for group in side.values() for each in group) for side in (fits, peers)
-    )
+    own, peer = median_seconds(fits, len(seeds)), median_seconds(peers, len(nuts_seeds))
     right = sum(fit.error < 0.1 and fit.trusted for group in fits.values() for fit in group)
     header = ["posterior", "ours, s", "worst error", "trusted", "corrected by", "NUTS, s", "worst error"]
     return f"""## A default fit beside NUTS
 
 Eight posteriors of posteriordb. Ours is `ivi.fit(log_density, latents=...)` and 4,000 draws, with {len(seeds)}
-seeds. NumPyro's NUTS has its defaults and {CHAINS} parallel chains of 1,000 + 1,000, with {len(nuts_seeds)}.
-Each fit is the first call in a fresh process, in float64, free to use all {os.cpu_count()} cores; imports are
-not timed, and compilation is, which is most of NUTS's time on the small models. The error is the worst over all
-quantities and seeds: of a mean in reference sds, or of an sd as a ratio less one.
+seeds. NumPyro's NUTS has its defaults and {CHAINS} parallel chains of 1,000 + 1,000, with {len(nuts_seeds)},
+or one where it takes over a minute. Each fit is the first call in a fresh process, in float64, free to use
+all {os.cpu_count()} cores. Importing each library is not timed, and compilation is, which is most of NUTS's time on
+the small models. The error is the worst over all quantities and seeds: of a mean in reference sds, or of an sd as
+a ratio less one.
 
 {table(header, rows)}
 
