@@ -18,7 +18,14 @@ invocation. Each section ends with its command, and with the hardware if it repo
 """
 #: The page's order, by how a benchmark's name begins.
 GROUPS = {
-    "Speed and memory": ("default_fit", "update_speed", "sl_dais_speed", "large_tables", "shipped_configs"),
+    "Speed and memory": (
+        "default_fit",
+        "update_speed",
+        "sl_dais_speed",
+        "large_tables",
+        "shipped",
+        "long_run",
+    ),
     "Naesseth et al. (2020)": ("naesseth2020", "exchange_volatility"),
     "Kim et al. (2021)": ("kim2021", "sp500_volatility"),
     "Dieng et al. (2017)": ("dieng2017",),

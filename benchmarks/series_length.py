@@ -9,7 +9,7 @@ import numpy as np
 
 import inclusive_vi as ivi
 from benchmarks.tables import table
-from benchmarks.timing import in_fresh_process, seconds
+from benchmarks.timing import in_fresh_process, megabytes, seconds
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
@@ -17,11 +17,6 @@ from inclusive_vi.training.options import FitOptions
 
 TIMED = True
 SERIES = 18
-
-
-def megabytes(field: str) -> float:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 2**10
 
 
 def started(steps: int, warm_start: bool) -> Engine:

@@ -1,4 +1,4 @@
-"""Time and peak memory of the shipped configs, and memory over a long run."""
+"""Time and peak memory of the shipped configs."""
 
 import json
 import os
@@ -17,8 +17,6 @@ ROOT = Path(__file__).parent.parent
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
 QUICK = ("quickstart", "probit", "radon", "exchange_csmc", "digits_amortised")
 FLAGS = {"probit": ["--data.path=pima.csv", "--data.target=diabetes"]}
-LONG_RUN = """--model.objective MSC --model.objective.kernel ParallelIMH --model.objective.kernel.chains 10
-    --model.stop false --model.compile true"""
 #: Each of these goes on from the run of another config.
 SEQUELS = {
     "covtype_sparse_gp": "covtype_sparse_gp_sl_dais",
@@ -67,10 +65,6 @@ def run(quick: bool) -> str:
     names = QUICK if quick else [name for name in CONFIGS if name not in SEQUELS.values()]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
         workspace = Path(folder)
-        cold, short, long = (
-            train(workspace, "probit", *LONG_RUN.split(), f"--trainer.max_steps={updates}")
-            for updates in (10_000, 10_000, 110_000)
-        )
         outcomes = [each for group in pool.map(partial(with_sequel, workspace), names) for each in group]
     rows = [
         [
@@ -88,8 +82,4 @@ One run of each through `train.py`, on one thread, from the start of the process
 compilation; `probit` is on `pima.csv`. Memory is the peak of the largest process.
 
 {table(["config", "CPU seconds", "peak memory, MB", "updates", "trusted"], rows)}
-
-`probit` with ten chains, compiled: 10,000 updates took {cold.seconds:.0f} s from an empty cache, and
-{short.seconds:.0f} s in a second process, which reuses the compiled code. Peak memory was {short.megabytes:.0f} MB
-for that run, and {long.megabytes:.0f} MB for 110,000 updates.
 """

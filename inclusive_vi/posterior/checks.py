@@ -1,9 +1,11 @@
 """Whether a set of chains pins down every mean and sd."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from inclusive_vi.estimators.mixing import drift, errors_by_chance, mean_and_error, split_r_hat, standardise
 from inclusive_vi.models.latent import Space
@@ -15,6 +17,7 @@ TOLERANCE = 0.1
 AIMED_ERROR, LARGEST_ERROR = 0.02, 0.03
 MOST_DIVERGENCES = 5e-4
 _LARGEST_R_HAT = 1.05
+_COLUMNS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -51,24 +54,35 @@ class ChainCheck:
         return found
 
 
+def _errors(values: Tensor) -> Tensor:
+    """The Monte Carlo errors of each mean and each sd, in sds."""
+    return torch.stack([mean_and_error(values)[1], 0.5 * mean_and_error(values.square())[1]])
+
+
+def _agreement(free: Tensor) -> Tensor:
+    """Of the draws and of their distances from the mean: each R-hat, drift and error of the drift."""
+    return torch.stack([torch.stack([split_r_hat(part), *drift(part)]) for part in (free, free.abs())], 1)
+
+
+def _by_columns(statistic: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """On standardised values, a few columns at a time: with thousands, each copy is a hundred megabytes."""
+    return torch.cat([statistic(standardise(part)) for part in values.split(_COLUMNS_AT_ONCE, -1)], -1)
+
+
 def check_chains(chains: Chains, space: Space) -> ChainCheck:
     draws = chains.draws.double()
-    values, free = standardise(space.flatten(draws)), standardise(draws)
-    mean_error = mean_and_error(values)[1]
-    errors = torch.maximum(mean_error, 0.5 * mean_and_error(values.square())[1]).nan_to_num(nan=torch.inf)
-    r_hat = torch.maximum(split_r_hat(free), split_r_hat(free.abs())).nan_to_num(nan=torch.inf)
-    shifts = [drift(quantity) for quantity in (free, free.abs())]
-    chance = errors_by_chance(2 * draws.shape[2], draws.shape[1])
+    mean_error, sd_error = _by_columns(_errors, space.flatten(draws))
+    errors = torch.maximum(mean_error, sd_error).nan_to_num(nan=torch.inf)
+    r_hat, shift, shift_error = _by_columns(_agreement, draws)
+    chance = errors_by_chance(shift.numel(), draws.shape[1])
     return ChainCheck(
         error=float(errors.max()),
         # The largest of many noisy errors overstates the largest true one.
         aim=min(AIMED_ERROR * (1 + (math.log(len(errors)) / draws.shape[1]) ** 0.5), 0.9 * LARGEST_ERROR),
         worst=space.names[int(errors.argmax())],
         ess=min(float(mean_error.max().nan_to_num(nan=1.0) ** -2), float(draws[..., 0].numel())),
-        r_hat=float(r_hat.max()),
-        drifting=any(
-            bool((shift.abs() > (chance * error).clamp_min(TOLERANCE)).any()) for shift, error in shifts
-        ),
+        r_hat=float(r_hat.nan_to_num(nan=torch.inf).max()),
+        drifting=bool((shift.abs() > (chance * shift_error).clamp_min(TOLERANCE)).any()),
         divergences=chains.divergences,
     )
 

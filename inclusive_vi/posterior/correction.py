@@ -72,7 +72,13 @@ class Corrector:
                     "so the draws were corrected by HMC."
                 )
                 logger.info(notes[-1].replace("were corrected", "are being corrected"))
-            chains, check = self._hamiltonian(points, log_weights)
+            start = self._starts(points, log_weights)
+            del points, independent, chains  # with thousands of latents, as large as all that HMC keeps
+            sampler = HamiltonianSampler(
+                self.density, self._whitener(), start, self.noise, self.budget.capacity
+            )
+            chains, check = sample_until_sure(sampler, self.budget.most_calls)
+            sampler.discard()
             evidence = self._bridged(evidence, log_weights, chains, check)
             problems = check.problems + self._reach(chains, evidence, effort=8 if out_of_reach else 1)
         elif problems and method == "auto":
@@ -170,13 +176,11 @@ class Corrector:
     def _whitener(self) -> Transported:
         return self.approximation.family()
 
-    def _hamiltonian(self, points: Tensor, log_weights: Tensor) -> tuple[Chains, ChainCheck]:
-        # Distinct starts of fair weight: a plain resample could be one point, which would blind R-hat.
+    def _starts(self, points: Tensor, log_weights: Tensor) -> Tensor:
+        """For HMC: distinct, and of fair weight. A plain resample could be one point, which would blind R-hat."""
         capped = log_weights.clamp_max(log_weights[log_weights.isfinite()].quantile(0.75))
         order = (capped - (-self.noise.uniform(capped.shape).log()).log()).argsort(descending=True)
-        start = points[order[torch.arange(self.budget.chains) % int(log_weights.isfinite().sum())]]
-        sampler = HamiltonianSampler(self.density, self._whitener(), start, self.noise, self.budget.capacity)
-        return sample_until_sure(sampler, self.budget.most_calls)
+        return points[order[torch.arange(self.budget.chains) % int(log_weights.isfinite().sum())]]
 
     def _bridged(
         self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
