@@ -33,8 +33,8 @@ class HamiltonianSampler:
         self.discard()
 
     def discard(self) -> None:
-        self._kept: list[tuple[Tensor, Tensor]] = []
-        self.moves, self._thinning, self._diverged = 0, 1, 0.0
+        self._kept: dict[str, tuple[Tensor, Tensor]] = {}
+        self.moves, self._diverged = 0, 0.0
 
     def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor]:
         self.calls += 1
@@ -77,18 +77,20 @@ class HamiltonianSampler:
                 self.phase = Phase(*(part[source] for part in self.phase))
 
     def run(self, moves: int, most_calls: float = math.inf) -> Chains:
-        """Add to the draws so far. Once they would exceed the capacity, every other one is dropped."""
+        """Add to the draws so far. Beyond the capacity, those that are kept are spread evenly over the run."""
         for _ in range(moves):
             move = self._move()
             self.moves += 1
             self._diverged += float(move.diverged.sum())
-            if self.moves % self._thinning == 0:
-                self._kept.append((self.q.push(self.phase.position)[0], move.acceptance))
-            if len(self._kept) * len(move.diverged) > self.capacity and len(self._kept) % 2 == 0:
-                self._kept, self._thinning = self._kept[1::2], 2 * self._thinning
+            # By their reversed binary digits, odd moves go first and from all over the run, then every other even one.
+            self._kept[f"{self.moves:b}"[::-1]] = (self.q.push(self.phase.position)[0], move.acceptance)
+            if (len(self._kept) - 1) * len(move.diverged) >= self.capacity:
+                del self._kept[max(self._kept)]
             if self.calls > most_calls and len(self._kept) >= 4:
                 break
-        points, acceptance = map(torch.stack, zip(*self._kept, strict=True))
+        points, acceptance = map(torch.stack, zip(*self._kept.values(), strict=True))
+        views = zip(points, acceptance, strict=True)  # so that the draws are held once
+        self._kept = dict(zip(self._kept, views, strict=True))
         divergences = self._diverged / (self.moves * points.shape[1])
         return Chains("hmc", points, acceptance, None, divergences, self.step_size, self.duration)
 

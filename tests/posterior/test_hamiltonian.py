@@ -1,9 +1,11 @@
-"""When correction by HMC stops, on chains whose error is known to fall with the root of their length."""
+"""When correction by HMC stops, and which of its draws it keeps."""
 
 from types import SimpleNamespace
 
 import pytest
+import torch
 
+from inclusive_vi.kernels.hmc import Move, Phase
 from inclusive_vi.posterior import hamiltonian
 from inclusive_vi.posterior.checks import ChainCheck
 
@@ -11,6 +13,8 @@ BUDGET = 4000
 
 
 class Counted:
+    """Chains whose error is known to fall with the root of their length."""
+
     steps, calls, moves = 9.5, 0, 0
     density = SimpleNamespace(target=SimpleNamespace(space=None))
 
@@ -36,3 +40,26 @@ def test_the_budget_is_exceeded_only_where_that_should_pass(
     monkeypatch.setattr(hamiltonian, "check_chains", check)
     calls, verdict = hamiltonian.sample_until_sure(Counted(), BUDGET)
     assert (not verdict.problems) == passes and calls <= most_spent * BUDGET
+
+
+class Numbering(hamiltonian.HamiltonianSampler):
+    """Four chains whose every draw is the number of its move."""
+
+    def __init__(self, capacity):
+        self.q = SimpleNamespace(push=lambda white: (white, None))
+        self.capacity, self.calls, self.step_size, self.duration = capacity, 0, 0.1, 1.0
+        self.discard()
+
+    def _move(self):
+        self.phase = Phase(torch.full((4, 1), self.moves + 1.0), None, None)
+        return Move(torch.ones(4), torch.ones(4), torch.zeros(4))
+
+
+@pytest.mark.parametrize("stretches", [(50,), (64,), (66,), (40, 60), (40, 80, 15), (275,), (100, 900)])
+def test_a_long_run_fills_the_capacity_with_draws_from_all_over_it(stretches):
+    sampler, moves = Numbering(capacity=4 * 64), sum(stretches)
+    kept = [sampler.run(stretch) for stretch in stretches][-1].points[:, 0, 0]
+    assert len(kept) == min(moves, 64)
+    spacing = moves / len(kept)
+    assert kept.diff().min() >= 1 and kept.diff().max() <= 2 * spacing
+    assert (kept - spacing * torch.arange(1, len(kept) + 1)).abs().max() <= 2 * spacing
