@@ -30,6 +30,7 @@ from inclusive_vi.randomness import Noise
 logger = logging.getLogger("inclusive_vi")
 
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
+_NUMBERS_AT_ONCE = 2**20  # a density makes several copies of the draws it is given
 
 
 class Corrected(NamedTuple):
@@ -203,9 +204,12 @@ class Corrector:
         self, proposal: Transported, draws: Tensor, log_weights: Tensor | None
     ) -> tuple[float, float]:
         """`log_weights` are of draws from the proposal, if some were made already."""
-        count = self.budget.first_draws
+        count, size = self.budget.first_draws, draws.shape[-1]
+        at_once = max(1, _NUMBERS_AT_ONCE // size)
         if log_weights is None:
-            points, log_q = proposal.draw(self.noise.normal((count, draws.shape[-1])))
-            log_weights = self.density(points) - log_q
+            drawn = map(proposal.draw, self.noise.normal((count, size)).split(at_once))
+            log_weights = torch.cat([self.density(points) - log_q for points, log_q in drawn])
         draws = draws[:: math.ceil(draws[..., 0].numel() / count)]
-        return bridge_evidence(log_weights, self.density(draws) - proposal.log_prob(draws))
+        parts = draws.split(math.ceil(at_once / draws.shape[1]))
+        visited = torch.cat([self.density(part) - proposal.log_prob(part) for part in parts])
+        return bridge_evidence(log_weights, visited)
