@@ -48,8 +48,9 @@ class ChainCheck:
             )
         if not self.error <= LARGEST_ERROR:
             found.append(
-                f"The mean or sd of {self.worst} is uncertain by {self.error:.0%} of its sd. Its tails may be too "
-                "heavy for an sd to exist, or the chains too slow. Try a firmer prior, or a richer family."
+                f"The mean or sd of {self.worst} is uncertain by {self.error:.1%} of its sd, and the limit is "
+                f"{LARGEST_ERROR:.0%}. Its tails may be too heavy for an sd to exist, or the chains too slow. Try a "
+                "firmer prior, or a richer family."
             )
         return found
 
