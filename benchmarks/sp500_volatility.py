@@ -9,6 +9,7 @@ import torch
 import inclusive_vi as ivi
 from benchmarks.tables import table
 from inclusive_vi.data import Series
+from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models.volatility import rounding_variance
 
 TIMED = True
@@ -48,35 +49,47 @@ def nuts(
     return figures, time.process_time() - began
 
 
-def run(quick: bool) -> str:
-    data = ivi.Table("sp500.csv", layout=Series(log_returns=True)).load()
-    y, draws = data.train.take()["y"], 1000 if quick else 4000
+def fit(data: Dataset, seed: int) -> tuple[ivi.Posterior, float]:
+    """As the shipped config does, with the CPU seconds."""
     objective = ivi.objectives.MSC(ivi.kernels.HMC(chains=32, step_size=0.1))
-    torch.set_num_threads(1)  # a second thread's waiting would count as CPU time, and NUTS has one chain
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivi.InclusiveVIWarning)
-        posterior = ivi.fit("BayesianVolatility", data, objective=objective, max_steps=200, stop=False)
-    seconds, summary, diagnostics = time.process_time() - began, posterior.summary(), posterior.diagnostics()
-    reference, reference_seconds = nuts(y[0].numpy(), float(rounding_variance(y)), draws)
-    rows = []
-    for name, (mean, sd, effective) in reference.items():
-        ours = summary.loc[f"{name}[close]"]
-        figures = (f"{ours['mean']:.4f} ({ours['sd']:.4f})", f"{mean:.4f} ({sd:.4f})")
-        rates = ((ours["sd"] / ours["mcse"]) ** 2 / seconds, effective / reference_seconds)
-        rows.append(
-            (name, *figures, f"{abs(ours['mean'] - mean) / sd:.2f}", "{:.1f} / {:.1f}".format(*rates))
+        posterior = ivi.fit(
+            "BayesianVolatility", data, objective=objective, max_steps=200, stop=False, seed=seed
         )
-    header = ("parameter", "ours: mean (sd)", "NUTS: mean (sd)", "gap in NUTS sds")
-    header = (*header, "effective draws a CPU second: ours / NUTS")
+    return posterior, time.process_time() - began
+
+
+def run(quick: bool) -> str:
+    data = ivi.Table("sp500.csv", layout=Series(log_returns=True)).load()
+    y, draws = data.train.take()["y"], 1000 if quick else 4000
+    torch.set_num_threads(1)  # a second thread's waiting would count as CPU time, and NUTS has one chain
+    reference, reference_seconds = nuts(y[0].numpy(), float(rounding_variance(y)), draws)
+    cells = [
+        f"{mean:.4f} ({sd:.4f}); {effective / reference_seconds:.1f}"
+        for mean, sd, effective in reference.values()
+    ]
+    rows = [("NUTS", f"{reference_seconds:.0f}", *cells, "", "")]
+    for seed in range(1 if quick else 3):
+        posterior, seconds = fit(data, seed)
+        summary, diagnostics = posterior.summary(), posterior.diagnostics()
+        ours = [summary.loc[f"{name}[close]"] for name in PARAMETERS]
+        cells = [
+            f"{row['mean']:.4f} ({row['sd']:.4f}); {(row['sd'] / row['mcse']) ** 2 / seconds:.1f}"
+            for row in ours
+        ]
+        gap = max(
+            abs(row["mean"] - mean) / sd for row, (mean, sd, _) in zip(ours, reference.values(), strict=True)
+        )
+        verdict = "yes" if diagnostics.trusted else f"no: {diagnostics.messages[0].partition('. ')[0]}"
+        rows.append((f"ours, seed {seed}", f"{seconds:.0f}", *cells, f"{gap:.2f}", verdict))
+    header = ("fit", "CPU seconds", *PARAMETERS, "largest gap in NUTS sds", "trusted")
     return f"""## Bayesian volatility of the S&P 500
 
-`configs/sp500.yaml` ({posterior.target.space.size:,} latents), one seed, against one NumPyro NUTS chain of
-{draws // 4:,} warm-up and {draws:,} kept draws on the same density. Ours took {seconds:.0f} CPU seconds
-({posterior.record.updates:,} updates, correction "{diagnostics.correction}") and NUTS
-{reference_seconds:.0f}, compilation included.
+`configs/sp500.yaml` ({posterior.target.space.size:,} latents), against one NumPyro NUTS chain of
+{draws // 4:,} warm-up and {draws:,} kept draws on the same density, its compilation included. Each parameter has its
+mean (sd), and then its effective draws a CPU second.
 
 {table(header, rows)}
-
-Our verdict: {diagnostics}
 """
