@@ -43,6 +43,7 @@ class GPriorRegression(Regression):
         self.register_buffer("factor", torch.eye(len(feature_names(schema))))
 
     def initialise(self, rows: Rows) -> None:
+        super().initialise(rows)
         grams = [batch["x"].double().mT @ batch["x"].double() for batch in rows.chunks(2**16)]
         self.factor.copy_(gram_factor(torch.stack(grams).sum(0)))
 

@@ -13,7 +13,7 @@ from inclusive_vi.models.densities import log_sigmoid, normal_log_prob, require_
 from inclusive_vi.models.kernel_scales import squared_exponential
 from inclusive_vi.models.latent import Latent, Values
 from inclusive_vi.models.model import Model
-from inclusive_vi.models.regression import feature_names
+from inclusive_vi.models.regression import feature_names, warn_of_unused
 from inclusive_vi.models.robust_regression import FEWEST_DEGREES, FiniteStudentT, student_log_prob
 from inclusive_vi.models.rows import Batch, Rows, Schema
 from inclusive_vi.randomness import Noise
@@ -56,6 +56,7 @@ class SparseGP(Model):
         self.log_amplitude = nn.Parameter(torch.zeros(()))
 
     def initialise(self, rows: Rows) -> None:
+        warn_of_unused(self, rows)
         if self.inducing_points > rows.count:
             warn(f"inducing_points is more than the {rows.count:,} rows; that many are used.")
         centres, sample, membership = cluster(rows, len(self.centres), Noise("inducing points"))

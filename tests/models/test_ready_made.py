@@ -134,3 +134,16 @@ def test_radon(data_folder):
     assert_matches(posterior.summary(), reference)
     assert posterior.evidence().estimate == pytest.approx(-1105.87, abs=0.2)
     assert posterior.diagnostics().trusted and posterior.evidence().reliable
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name in models.__all__ if name.endswith(("Regression", "Classification"))],
+)
+def test_every_model_of_features_and_a_target_warns_of_a_group_that_it_ignores(name):
+    rows = Rows({"x": torch.tensor(X), "y": torch.tensor(Y), "site": torch.arange(9) % 2})
+    model = getattr(models, name)()
+    model.setup(rows.schema())
+    with pytest.warns(ivi.InclusiveVIWarning) as caught, torch.no_grad():
+        model.double().initialise(rows)
+    assert any("'site' has no effect" in str(warning.message) for warning in caught)
