@@ -138,7 +138,8 @@ Test error as mean ± sd over {splits} random 90/10 splits; the paper has 100. T
 authors' code: raw features, an intercept, ten draws a step, a first log sd of 0.5, and {updates:,} updates of
 Adam 0.01, the last 150 averaged. That code has no version with the prior as proposal; ours scores only the
 chosen draw, and has {min(splits, _PRIOR_SPLITS)} splits. The posterior's mode, by Newton's method on the same
-splits, shows how much of a gap from the paper is the luck of the splits.
+splits, shows how much of a gap from the paper is the luck of the splits. On Pima's raw features a few splits
+have not converged when the updates end, which raises the mean and the sd.
 
 {probit(splits, updates)}
 """
