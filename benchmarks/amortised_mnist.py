@@ -8,9 +8,9 @@ from torch import Tensor
 
 from benchmarks.tables import table
 from inclusive_vi import Model, Table
+from inclusive_vi.correction.row_inference import weighted_blocks
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models import DeepLatentGaussian, SigmoidBeliefNetwork
-from inclusive_vi.posterior.row_inference import weighted_blocks
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions

@@ -9,7 +9,7 @@ import inclusive_vi as ivi
 from benchmarks.liu2024 import logistic_table, span
 from benchmarks.liu2024_figures import LOGISTIC
 from benchmarks.tables import table
-from inclusive_vi.posterior.chains import independent_chains
+from inclusive_vi.correction.chains import independent_chains
 from inclusive_vi.posterior.expectations import expect, latent_means
 
 FITS = 5
@@ -22,7 +22,10 @@ def _measure(data: ivi.Table, repeats: int) -> tuple[float, Tensor, Tensor]:
     for seed in range(FITS):
         with warnings.catch_warnings(action="ignore", category=ivi.InclusiveVIWarning):
             posterior = ivi.fit("LogisticRegression", data, correction="imh", compile=False, seed=seed)
-        parts, count = posterior.approximation.requires_grad_(False), posterior.chains.acceptance.numel()
+        parts, count = (
+            posterior.fitted.approximation.requires_grad_(False),
+            posterior.fitted.chains.acceptance.numel(),
+        )
         mean, spread = parts.family().gaussian_marginals()
         if seed == 0:
             level, log_evidence = mean, posterior.evidence().estimate
@@ -32,8 +35,8 @@ def _measure(data: ivi.Table, repeats: int) -> tuple[float, Tensor, Tensor]:
             return torch.stack([beta, beta**2, (beta > level).to(beta.dtype)], -2)
 
         for repeat in range(repeats // FITS):
-            noise = posterior.noise("repeat", repeat)
-            points, log_weights = parts.propose(posterior.dataset.train, count, noise)
+            noise = posterior.fitted.noise("repeat", repeat)
+            points, log_weights = parts.propose(posterior.fitted.dataset.train, count, noise)
             chains = independent_chains(points, log_weights, noise)
             means = torch.stack(latent_means(chains, parts))
             others = torch.stack(expect(lambda z: quantities(z["beta"])[1:], chains, parts))

@@ -8,8 +8,8 @@ from benchmarks.dieng2017_tools import find_mode, own_points, probit, probit_err
 from benchmarks.tables import spread, table
 from inclusive_vi import Table
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.models import GPClassification
-from inclusive_vi.models.rows import Rows
 from inclusive_vi.randomness import Noise
 
 #: The table, and the paper's Laplace, EP and CHIVI.

@@ -13,8 +13,8 @@ from benchmarks.plots import panels, save
 from benchmarks.tables import table
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.evidence import Evidence, importance_evidence
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.models import LinearRegression, ProbitRegression
-from inclusive_vi.models.rows import Rows
 from inclusive_vi.objectives import CHIVI
 from inclusive_vi.randomness import Noise
 
@@ -51,7 +51,7 @@ def course(model: ivi.Model, dataset: Dataset, objective: CHIVI | str) -> list[E
     seen = []
     while not engine.finished:
         engine.advance(_EVERY)
-        parts = engine.snapshot().approximation
+        parts = engine.snapshot().fitted.approximation
         seen.append(importance_evidence(parts.propose(dataset.train, _DRAWS, parts.noise(engine.updates))[1]))
     return seen
 

@@ -10,9 +10,9 @@ from inclusive_vi import InclusiveVIWarning, Model, Posterior
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.mixing import split_r_hat
 from inclusive_vi.kernels.hmc import Phase, hamiltonian_move, move_noise_shapes
-from inclusive_vi.models.densities import log_normal_cdf
-from inclusive_vi.models.kernel_scales import Likelihood
-from inclusive_vi.models.target import value_and_gradient
+from inclusive_vi.modelling.densities import log_normal_cdf
+from inclusive_vi.modelling.target import value_and_gradient
+from inclusive_vi.models.gaussian_processes.kernel_scales import Likelihood
 from inclusive_vi.objectives import Objective
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
@@ -41,9 +41,9 @@ def train(
 
 
 def own_points(posterior: Posterior, count: int = 2000) -> Tensor:
-    family = posterior.approximation.family
+    family = posterior.fitted.approximation.family
     with torch.no_grad():
-        return family().sample(posterior.noise("benchmark").normal((count, family.noise_size)))
+        return family().sample(posterior.fitted.noise("benchmark").normal((count, family.noise_size)))
 
 
 def find_mode(design: Tensor, likelihood: Likelihood) -> tuple[Tensor, Tensor]:

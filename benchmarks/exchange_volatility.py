@@ -8,7 +8,7 @@ from benchmarks.plots import panels, save
 from benchmarks.tables import spread, table
 from inclusive_vi.data import Series
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.models.volatility import rounding_variance
+from inclusive_vi.models.time_series.volatility import rounding_variance
 from inclusive_vi.objectives import MSC, AdaptiveSMC
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine

@@ -7,12 +7,12 @@ import numpy as np
 import inclusive_vi as ivi
 from benchmarks.jankowiak2022_tools import accuracy, covtype, elbo_and_draws, held_out, train
 from benchmarks.tables import spread, table
+from inclusive_vi import Posterior
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.models import SparseGPClassification, SparseGPRegression
 from inclusive_vi.objectives import ELBO, SLDAIS
-from inclusive_vi.posterior.posterior import Posterior
 
 FURTHER_UPDATES = 1000
 

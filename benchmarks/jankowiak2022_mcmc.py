@@ -8,7 +8,7 @@ from torch import Tensor
 
 from benchmarks.jankowiak2022_tools import FULL_RANK, logistic_fit, logistic_start
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.models.rows import Batch
+from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.objectives import SLDAIS
 
 CORESET_ROWS, BATCH_ROWS, BLOCKS, TREE_DEPTH = 1024, 256, 25, 6
@@ -16,7 +16,9 @@ CORESET_ROWS, BATCH_ROWS, BLOCKS, TREE_DEPTH = 1024, 256, 25, 6
 
 def nuts_on_coreset(dataset: Dataset, draws: int) -> Tensor:
     objective = SLDAIS(steps=1, surrogate="coreset", surrogate_rows=CORESET_ROWS, anchor=False)
-    coreset = logistic_fit(dataset, FULL_RANK, objective, 0).posterior.approximation.objective.surrogate
+    coreset = logistic_fit(
+        dataset, FULL_RANK, objective, 0
+    ).posterior.fitted.approximation.objective.surrogate
     return _sample(dataset, coreset.batch, coreset.weights.detach().numpy(), None, draws)
 
 
@@ -33,7 +35,7 @@ def _sample(dataset: Dataset, rows: Batch, weights: Any, batch: int | None, draw
     from numpyro.infer import HMCECS, MCMC, NUTS, init_to_value
 
     numpyro.enable_x64()
-    start = logistic_start(dataset, FULL_RANK).approximation.family
+    start = logistic_start(dataset, FULL_RANK).fitted.approximation.family
     centre, factor = start.centre.numpy(), start.factor.numpy()
     prior = dist.MultivariateNormal(-np.linalg.solve(factor, centre), precision_matrix=factor.T @ factor)
 

@@ -10,11 +10,11 @@ from torch import Tensor
 import inclusive_vi as ivi
 from benchmarks.jankowiak2022_tools import MEAN_FIELD, elbo_and_draws, train
 from benchmarks.tables import spread, table
+from inclusive_vi import Posterior
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models import RobustRegression
 from inclusive_vi.objectives import ELBO, SemiDAIS
-from inclusive_vi.posterior.posterior import Posterior
 from inclusive_vi.randomness import Noise
 
 # Gains at K = 8, at K = 16 and of the oracle, each with its standard error.
@@ -33,8 +33,8 @@ def row_gap(degrees: float) -> float:
 
 def mean_field(oracle: Posterior) -> float:
     """The best ELBO with a Gaussian for each row's log precision too; those have a closed form."""
-    family, target = copy.deepcopy(oracle.approximation.family), oracle.target
-    data = oracle.dataset.train.take()
+    family, target = copy.deepcopy(oracle.fitted.approximation.family), oracle.fitted.target
+    data = oracle.fitted.dataset.train.take()
 
     def elbo(white: Tensor) -> Tensor:
         points, log_q = family().draw(white)
@@ -67,8 +67,8 @@ def mean_field(oracle: Posterior) -> float:
 
 @torch.no_grad()
 def semi_dais_bound(posterior: Posterior) -> float:
-    parts, rows = posterior.approximation, posterior.dataset.train
-    objective, source = parts.objective, posterior.noise("evaluation")
+    parts, rows = posterior.fitted.approximation, posterior.fitted.dataset.train
+    objective, source = parts.objective, posterior.fitted.noise("evaluation")
     noises = (objective.noise_for(1, parts.target, parts.family, rows.count, source) for _ in range(DRAWS))
     bounds = [objective.bound(parts.target, parts.family, rows.take(), noise)[0] for noise in noises]
     return float(torch.cat(bounds).mean())
@@ -78,7 +78,7 @@ def compare(dataset: Dataset, degrees: float | None, repeats: int) -> list[str]:
     """nu, the gap that it implies, and the gains at K = 8, at K = 16 and of the oracle."""
     oracle = train(RobustRegression(degrees_of_freedom=degrees), dataset, MEAN_FIELD, ELBO(draws=8), 200)
     baseline, (bounds, points) = mean_field(oracle), elbo_and_draws(oracle, 600)
-    nu = float(oracle.model.degrees(oracle.target.space.constrain(points)).mean())
+    nu = float(oracle.model.degrees(oracle.fitted.target.space.constrain(points)).mean())
     cells = [f"{nu:.1f}, {'fixed' if degrees else 'inferred'}", f"{dataset.train.count * row_gap(nu):.1f}"]
     for steps in (8, 16):
         model = RobustRegression(degrees_of_freedom=degrees, scale_mixture=True)

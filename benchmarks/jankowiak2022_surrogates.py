@@ -16,7 +16,7 @@ from benchmarks.jankowiak2022_tools import (
 )
 from benchmarks.tables import spread, table
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.models.rows import Rows
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.objectives import ELBO, NSDAIS, SLDAIS
 
 DRAWS, SCORING_DRAWS, FEW_UPDATES = 4, 1000, 300

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 import inclusive_vi as ivi
+from inclusive_vi import Posterior
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIWarning
 from inclusive_vi.models import LogisticRegression
 from inclusive_vi.objectives import ELBO
-from inclusive_vi.posterior.posterior import Posterior
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
@@ -82,8 +82,8 @@ def logistic_start(dataset: Dataset, family: str) -> Posterior:
     if (id(dataset), family) not in _STARTS:
         start = train(LogisticRegression(), dataset, family, ELBO(), 0, warm_start=family == FULL_RANK)
         if family != FULL_RANK:
-            whitened = logistic_start(dataset, FULL_RANK).approximation.family
-            start.approximation.family.start_at(whitened.centre, whitened.factor, covering=False)
+            whitened = logistic_start(dataset, FULL_RANK).fitted.approximation.family
+            start.fitted.approximation.family.start_at(whitened.centre, whitened.factor, covering=False)
         _STARTS[id(dataset), family] = dataset, start  # holding the table keeps its id from being reused
     return _STARTS[id(dataset), family][1]
 
@@ -105,16 +105,21 @@ def covtype_baseline() -> float:
 
 def elbo_and_draws(posterior: Posterior, count: int) -> tuple[Tensor, Tensor]:
     """Each draw's bound on all training rows, and the draws."""
-    parts = posterior.approximation
-    points, log_weights = parts.propose(posterior.dataset.train, count, posterior.noise("evaluation"))
+    parts = posterior.fitted.approximation
+    points, log_weights = parts.propose(
+        posterior.fitted.dataset.train, count, posterior.fitted.noise("evaluation")
+    )
     return log_weights, points
 
 
 @torch.no_grad()
 def held_out(posterior: Posterior, points: Tensor) -> Tensor:
     """Each held-out row's log predictive density."""
-    assert posterior.dataset.test is not None
-    terms = (posterior.target.log_likelihood(points, batch) for batch in posterior.dataset.test.chunks(1024))
+    assert posterior.fitted.dataset.test is not None
+    terms = (
+        posterior.fitted.target.log_likelihood(points, batch)
+        for batch in posterior.fitted.dataset.test.chunks(1024)
+    )
     return torch.cat([part.logsumexp(0) for part in terms]) - torch.tensor(len(points)).log()
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from benchmarks.tables import table
-from inclusive_vi.posterior.files import KEY, LAST_CHECKPOINT, read_file
+from inclusive_vi.storage.files import KEY, LAST_CHECKPOINT, read_file
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 CONFIG = """\

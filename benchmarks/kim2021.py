@@ -13,8 +13,8 @@ from benchmarks.repeats import Repeats, checkpoints
 from benchmarks.tables import spread, table
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.rows import Batch
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.rows import Batch
 
 SETS = {"pima": "diabetes", "heart": "disease", "german": "bad_credit"}
 RADON = ivi.Table("radon.csv", target="log_radon", features=["floor"], groups=["county"], standardise=False)

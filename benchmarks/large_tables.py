@@ -64,7 +64,7 @@ def measure(rows: int, mapped: bool) -> tuple[float, list[Any]]:
         timing = time_trainer(LogisticRegression(), data, None, None, UPDATES)
         engine, starting = started[0]
         posterior = engine.snapshot()
-        correcting = seconds(posterior.analyse)
+        correcting = seconds(posterior.fitted.analyse)
         summary, diagnostics = posterior.summary()[1:], posterior.diagnostics()
     errors = (summary["mean"] - SLOPES.numpy()) / summary["sd"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

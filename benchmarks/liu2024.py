@@ -10,8 +10,8 @@ from benchmarks.liu2024_figures import LOGISTIC, TABLE_7
 from benchmarks.tables import table
 from inclusive_vi.estimators.control_variates import ESTIMATORS
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
-from inclusive_vi.models.target import FullDensity
-from inclusive_vi.training.adaptive import AdaptiveIMH, Gradient, decaying_rates
+from inclusive_vi.modelling.target import FullDensity
+from inclusive_vi.training.adaptive_proposal import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.warm_start import warm_start

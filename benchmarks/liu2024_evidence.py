@@ -10,7 +10,7 @@ from torch import Tensor
 
 from benchmarks.liu2024_figures import TABLE_1
 from benchmarks.tables import table
-from inclusive_vi.estimators.g_prior import (
+from inclusive_vi.estimators.g_prior_mixture import (
     ScaleMixture,
     WhitenedLikelihood,
     fit_scale_mixture,

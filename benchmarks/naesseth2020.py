@@ -14,7 +14,7 @@ from inclusive_vi.families.density import Density, Transported
 from inclusive_vi.families.maps import Diagonal
 from inclusive_vi.kernels import CIS, KernelInfo
 from inclusive_vi.kernels.kernel import State
-from inclusive_vi.models.target import LogDensityFunction
+from inclusive_vi.modelling.target import LogDensityFunction
 from inclusive_vi.objectives import ELBO, MSC, SNIS
 
 # The file, its target, and the paper's errors for IS, MSC, MSC with the prior as proposal, and EP.

@@ -25,7 +25,7 @@ def fitted_sd(objective: Objective, seed: int) -> float:
     fit = train(
         SkewNormal(), Dataset(), "MeanFieldGaussian", objective, seed=seed, max_steps=_UPDATES, patience=100
     )
-    return fit.approximation.family().variance.sqrt().item()
+    return fit.fitted.approximation.family().variance.sqrt().item()
 
 
 def banana(z: dict[str, Tensor]) -> Tensor:

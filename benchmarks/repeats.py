@@ -16,9 +16,9 @@ from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.maps import Diagonal
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.rows import Batch, Rows, Schema
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.rows import Batch, Rows, Schema
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble

@@ -10,7 +10,7 @@ import inclusive_vi as ivi
 from benchmarks.tables import table
 from inclusive_vi.data import Series
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.models.volatility import rounding_variance
+from inclusive_vi.models.time_series.volatility import rounding_variance
 
 TIMED = True
 PARAMETERS = ("mu", "phi", "sigma")
@@ -87,7 +87,7 @@ def run(quick: bool) -> str:
     header = ("fit", "CPU seconds", *PARAMETERS, "largest gap in NUTS sds", "trusted")
     return f"""## Bayesian volatility of the S&P 500
 
-`configs/sp500.yaml` ({posterior.target.space.size:,} latents), against one NumPyro NUTS chain of
+`configs/sp500.yaml` ({posterior.fitted.target.space.size:,} latents), against one NumPyro NUTS chain of
 {draws // 4:,} warm-up and {draws:,} kept draws on the same density, its compilation included. Each parameter has its
 mean (sd), and then its effective draws a CPU second.
 

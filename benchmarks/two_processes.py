@@ -14,11 +14,11 @@ from lightning.pytorch import Callback
 
 from benchmarks.tables import spread, table
 from inclusive_vi import families, kernels, models, objectives
-from inclusive_vi.training.datamodule import TableData
-from inclusive_vi.training.module import InferenceModule
+from inclusive_vi.lightning.datamodule import TableData
+from inclusive_vi.lightning.engine_module import InferenceModule
+from inclusive_vi.lightning.run import quiet_lightning
+from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
 from inclusive_vi.training.options import FitOptions
-from inclusive_vi.training.run import quiet_lightning
-from inclusive_vi.training.trainer import RunTrainer, TrainerSettings
 
 TIMED = True
 BATCH, PIXELS, UNTIMED = 256, 784, 10

@@ -1,16 +1,16 @@
 """Mass-covering variational inference that corrects its own error and says when to trust it."""
 
 from inclusive_vi import data, estimators, families, kernels, models, objectives
-from inclusive_vi.adaptive import adaptive_imh
+from inclusive_vi.adaptive_sampling import adaptive_imh
 from inclusive_vi.api import fit, load
+from inclusive_vi.comparison import compare
 from inclusive_vi.data import Table
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
-from inclusive_vi.models.latent import Latent
-from inclusive_vi.models.model import Model
+from inclusive_vi.fitted_posterior import Posterior
+from inclusive_vi.modelling.latent import Latent
+from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.supports import ordered, positive_ordered
 from inclusive_vi.models.pyro_bridge import from_pyro
-from inclusive_vi.models.supports import ordered, positive_ordered
-from inclusive_vi.posterior.comparison import compare
-from inclusive_vi.posterior.posterior import Posterior
 
 __version__ = "0.1.0"
 

@@ -9,13 +9,13 @@ from torch import Tensor
 from inclusive_vi.component import resolve
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.families.family import Family
-from inclusive_vi.models.latent import Latent, Values
-from inclusive_vi.models.model import LogDensity, Model
+from inclusive_vi.fitted_posterior import Posterior
+from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.objectives.objective import Objective
-from inclusive_vi.posterior.files import KEY, read_file
-from inclusive_vi.posterior.identity import traced
-from inclusive_vi.posterior.posterior import Posterior
-from inclusive_vi.posterior.storage import from_record, stored_latents
+from inclusive_vi.storage.files import KEY, read_file
+from inclusive_vi.storage.matching import traced
+from inclusive_vi.storage.records import from_record, stored_latents
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions, OptimizerFactory
@@ -79,7 +79,7 @@ def fit(
     )  # fmt: skip
     model, dataset = as_model(model, latents), traced(data)
     if folder is not None:
-        from inclusive_vi.training.run import fit_in_folder  # Lightning takes seconds to import
+        from inclusive_vi.lightning.run import fit_in_folder  # Lightning takes seconds to import
 
         posterior = fit_in_folder(model, dataset, family, objective, options, folder)
     else:
@@ -119,12 +119,12 @@ def load(
         model = as_model(model, stored_latents(record) if bare else None)
     parts: dict[str, Any] = {}
     if config is not None:
-        from inclusive_vi.training.settings import Settings
+        from inclusive_vi.lightning.settings import Settings
 
         parts = Settings().read(config).own_parts()
     given = {"model": model, "family": family, "objective": objective}
     parts |= {name: part for name, part in given.items() if part is not None}
-    return from_record(record, data, **parts)
+    return Posterior._of(from_record(record, data, **parts))
 
 
 def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:

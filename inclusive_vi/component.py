@@ -35,11 +35,15 @@ def public_classes(subpackage: str) -> dict[str, type]:
     return {name: value for name, value in exported.items() if isinstance(value, type)}
 
 
+def public_subpackage(cls: type) -> str:
+    """Where one of our classes is exported, which is what configs and stored files call it by."""
+    room = cls.__module__.split(".")[1]
+    return "models" if room == "modelling" else room
+
+
 def class_path(cls: type) -> str:
-    """Our classes go by subpackage and not by file, so that files can move."""
-    package, _, rest = cls.__module__.partition(".")
-    if package == "inclusive_vi":
-        return f"inclusive_vi.{rest.partition('.')[0]}.{cls.__name__}"
+    if cls.__module__.startswith("inclusive_vi."):
+        return f"inclusive_vi.{public_subpackage(cls)}.{cls.__name__}"
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
@@ -92,7 +96,7 @@ def resolve(choice: "_Kind | type[_Kind] | str", kind: type[_Kind]) -> _Kind:
     """An instance of `kind` from an instance, a class, or the short name of one of ours."""
     found: Any = choice
     if isinstance(found, str):
-        ours = public_classes(kind.__module__.split(".")[1])
+        ours = public_classes(public_subpackage(kind))
         choices = {name: cls for name, cls in ours.items() if issubclass(cls, kind) and cls is not kind}
         name = found.rpartition(".")[2] if found.startswith("inclusive_vi.") else found
         if name not in choices:

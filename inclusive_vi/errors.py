@@ -1,8 +1,11 @@
-"""The errors and warnings meant for users. The command line prints them without a traceback."""
+"""The errors, warnings and notes meant for users. The command line prints them without a traceback."""
 
 import difflib
+import logging
 import warnings
 from collections.abc import Iterable
+
+logger = logging.getLogger("inclusive_vi")
 
 
 class InclusiveVIError(ValueError):

@@ -4,7 +4,7 @@ import torch
 from torch.distributions import Exponential, Gamma, Normal, constraints
 
 import inclusive_vi as ivi
-from inclusive_vi.adaptive import adaptive_imh
+from inclusive_vi.adaptive_sampling import adaptive_imh
 from inclusive_vi.estimators.control_variates import ESTIMATORS
 
 LATENTS = {"rate": ivi.Latent(support=constraints.positive), "x": ivi.Latent((2,))}

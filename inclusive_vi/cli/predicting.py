@@ -1,6 +1,5 @@
 """`inclusive-vi predict`: new rows in, a CSV out, a chunk at a time."""
 
-import logging
 import os
 import sys
 from collections.abc import Iterable
@@ -9,18 +8,17 @@ from typing import IO, Any, Literal
 
 from jsonargparse import ArgumentParser
 
-from inclusive_vi.cli.flags import assignments, help_text, settable
-from inclusive_vi.data.sources import is_named_set, locate
+from inclusive_vi.data.reading.sources import is_named_set, locate
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.writing import write_csv
-from inclusive_vi.errors import InclusiveVIError, warn
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.posterior.files import KEY, read_file, replacing, stored_file
-from inclusive_vi.posterior.stand_ins import needs_code
-from inclusive_vi.posterior.storage import from_record
-from inclusive_vi.training.settings import PARTS, Settings
-
-logger = logging.getLogger("inclusive_vi")
+from inclusive_vi.errors import InclusiveVIError, logger, warn
+from inclusive_vi.lightning.flags import assignments, help_text, settable
+from inclusive_vi.lightning.settings import PARTS, Settings
+from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.structure import STRUCTURES
+from inclusive_vi.storage.absent_code import needs_code
+from inclusive_vi.storage.files import KEY, read_file, replacing, stored_file
+from inclusive_vi.storage.records import from_record
 
 _INTRODUCTION = """\
 Predict new rows from a checkpoint or a saved posterior, with the preprocessing of the fit.
@@ -87,7 +85,7 @@ def predict(words: list[str]) -> None:
         )
     checkpoint, table = stored_file(config.ckpt_path), Table(**config.data.as_dict())
     record = read_file(checkpoint)[KEY]
-    forecasts = record["structure"] == "sequential" or "series" in record["schema"]["labels"]
+    forecasts = STRUCTURES[record["structure"]].in_time or "series" in record["schema"]["labels"]
     if table.path is None and not forecasts:
         raise InclusiveVIError("predict needs new rows. Set --data.path to their file.")
     output = None if config.output in (None, "-") else Path(config.output).expanduser()

@@ -4,8 +4,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from inclusive_vi.posterior.posterior import Posterior
-from inclusive_vi.posterior.units import scale_sentence
+from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.original_units import scale_sentence
 
 _MOST_ROWS = 40
 _HELD_OUT = {
@@ -15,37 +15,35 @@ _HELD_OUT = {
 }
 
 
-def print_results(posterior: Posterior, folder: Path, has_board: bool) -> None:
-    metrics, parts, notes = posterior.metrics(), posterior.approximation, posterior.dataset.notes
-    model, family, objective = (
-        type(part).__name__ for part in (posterior.model, parts.family, parts.objective)
-    )
-    diagnostics = posterior.diagnostics()
+def print_results(fit: Fit, folder: Path, has_tensorboard: bool) -> None:
+    metrics, parts, notes = fit.metrics(), fit.approximation, fit.dataset.notes
+    model, family, objective = (type(part).__name__ for part in (fit.model, parts.family, parts.objective))
+    diagnostics = fit.diagnostics()
     verdict = [diagnostics.verdict, *(f"- {text}" for text in diagnostics.messages if text not in notes)]
     files = [f"Files:       {folder}"]
     if (folder / "report.html").exists():
         files.append(f"Report:      {folder / 'report.html'}")
-    if has_board:
+    if has_tensorboard:
         files.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
     sections = [
-        [f"{model} by {objective} with {family}, after {posterior.record.updates:,} updates."],
+        [f"{model} by {objective} with {family}, after {fit.record.updates:,} updates."],
         ["Data", *(f"- {note}" for note in notes)] if notes else [],
-        _summary(posterior, folder),
+        _summary(fit, folder),
         verdict,
-        _evidence(metrics) + _held_out(posterior, metrics),
+        _evidence(metrics) + _held_out(fit, metrics),
         files,
     ]
     print("\n" + "\n\n".join("\n".join(lines) for lines in sections if lines))
 
 
-def _summary(posterior: Posterior, folder: Path) -> list[str]:
-    summary = posterior.summary().rename_axis(None)
+def _summary(fit: Fit, folder: Path) -> list[str]:
+    summary = fit.summary().rename_axis(None)
     if summary.empty:
         return []
     lines = [summary.head(_MOST_ROWS).to_string(float_format=_figure)]
     if len(summary) > _MOST_ROWS:
         lines.append(f"... and {len(summary) - _MOST_ROWS:,} more in summary.csv")
-    if sentence := scale_sentence(posterior):
+    if sentence := scale_sentence(fit):
         lines.append(sentence)
     if (folder / "summary_original_units.csv").exists():
         lines.append("summary_original_units.csv has them in the table's own units.")
@@ -71,9 +69,9 @@ def _evidence(metrics: dict[str, Any]) -> list[str]:
     return [line]
 
 
-def _held_out(posterior: Posterior, metrics: dict[str, Any]) -> list[str]:
+def _held_out(fit: Fit, metrics: dict[str, Any]) -> list[str]:
     figures = [
         form.format(metrics[name]) for name, form in _HELD_OUT.items() if metrics.get(name) is not None
     ]
-    test = posterior.dataset.test
+    test = fit.dataset.test
     return [f"On {test.count:,} held-out rows: {', '.join(figures)}"] if figures and test else []

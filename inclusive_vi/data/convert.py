@@ -14,9 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inclusive_vi.data import roles
-from inclusive_vi.data.categories import rows_where
-from inclusive_vi.data.columns import (
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.preprocessing import column_roles
+from inclusive_vi.data.preprocessing.categories import rows_where
+from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.data.preprocessing.tabular import Tabular, describe_imputed
+from inclusive_vi.data.reading.columns import (
     as_names,
     count_missing,
     counted,
@@ -27,12 +30,9 @@ from inclusive_vi.data.columns import (
     numbers,
     source,
 )
-from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.data.layout import Layout
 from inclusive_vi.data.table import Table
-from inclusive_vi.data.tabular import Tabular, describe_imputed
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
-from inclusive_vi.models.rows import Batch, Rows
+from inclusive_vi.modelling.rows import Batch, Rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -140,7 +140,7 @@ def new_batches(
     """
     import pandas as pd
 
-    from inclusive_vi.data import reading
+    from inclusive_vi.data.reading import frames
 
     require_at_least(1, chunk_rows=chunk_rows)
     if isinstance(data, Table):
@@ -171,7 +171,7 @@ def new_batches(
     seen = skipped = 0
     has_target = None
     imputed: Counter[str] = Counter()
-    for frame in reading.read_chunks(data, options, None if whole else chunk_rows):
+    for frame in frames.read_chunks(data, options, None if whole else chunk_rows):
         frame = _name_by_position(frame, layout, first_chunk=not seen)
         if target is not None and isinstance(layout, Tabular) and layout.target_column is not None:
             frame = frame.assign(**{layout.target_column: target[seen : seen + len(frame)]})
@@ -184,7 +184,7 @@ def new_batches(
         if options.id is not None:
             ids = frame[find_columns(frame, as_names(options.id), "id column")]
         else:
-            ids = frame[roles.named_ids(frame)] if layout is None else layout.identify(frame)
+            ids = frame[column_roles.named_ids(frame)] if layout is None else layout.identify(frame)
         batch = _as_given(frame, list(ids.columns)) if layout is None else layout.transform(frame)
         if isinstance(layout, Tabular) and layout.missing == "impute":
             imputed.update(count_missing(frame, find_columns(frame, layout.inputs)))
@@ -236,7 +236,9 @@ def _name_by_position(frame: DataFrame, layout: Layout | None, first_chunk: bool
 def _as_given(frame: DataFrame, ids: list[str]) -> Batch:
     """With no layout to go by, a column `y` is the target and the others are features in their order."""
     target = match_column(frame, "y")
-    names = [name for name in frame.columns if name not in (target, *ids) and not roles.is_saved_index(name)]
+    names = [
+        name for name in frame.columns if name not in (target, *ids) and not column_roles.is_saved_index(name)
+    ]
     batch = {"x": torch.from_numpy(number_matrix(frame, names))} if names else {}
     if target is not None:
         batch["y"] = torch.tensor(numbers(frame, target, allow_missing=True))

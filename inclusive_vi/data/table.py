@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from inclusive_vi.component import resolve
-from inclusive_vi.data.categories import rows_where
-from inclusive_vi.data.columns import as_names, counted, listed, source
+from inclusive_vi.data import memory_mapped
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.data.layout import Layout
-from inclusive_vi.data.tabular import Tabular
+from inclusive_vi.data.preprocessing.categories import rows_where
+from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.data.preprocessing.tabular import Tabular
+from inclusive_vi.data.reading import limits
+from inclusive_vi.data.reading.columns import as_names, counted, listed, source
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice
-from inclusive_vi.models.rows import Rows
+from inclusive_vi.modelling.rows import Rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -96,12 +98,12 @@ class Table:
             if self.target is not None or self.test_path is not None or self.layout is not None:
                 raise InclusiveVIError("No table was given. Set data.path to your file.")
             return Dataset()
-        from inclusive_vi.data import mapped, reading
+        from inclusive_vi.data.reading import frames
 
         self.check()
-        if (dataset := mapped.load_if_large(self)) is not None:
+        if (dataset := self._mapped()) is not None:
             return dataset
-        frame, notes = reading.read_table(self.path, self)
+        frame, notes = frames.read_table(self.path, self)
         layout = self.new_layout(frame.attrs.get("target"))
         if self._splits_at_random and not layout.exchangeable:
             raise InclusiveVIError(
@@ -115,13 +117,35 @@ class Table:
             in_test[held_out] = True
             train, test = train[~in_test], train[in_test]
         if self.test_path is not None:
-            test, more = reading.read_table(self.test_path, self)
+            test, more = frames.read_table(self.test_path, self)
             notes += more
             test = self._matching(test, notes)
         notes += layout.fit(train)
         train_rows = _prepare(layout, train, "training", notes)
         test_rows = None if test is None else _prepare(layout, test, "held-out", notes)
         return Dataset(train_rows, test_rows if test_rows and test_rows.count else None, layout, notes)
+
+    def _mapped(self) -> Dataset | None:
+        """None if the table is small, or its options need it in memory."""
+        file = memory_mapped.array_file(self.path)
+        if file is None or file.rows * file.columns < memory_mapped.MAP_FROM_CELLS:
+            return None
+        layout, by_row = self.new_layout(), self.where or self.missing_values is not None
+        if (
+            type(layout) is not Tabular
+            or by_row
+            or layout.missing != "refuse"
+            or layout.groups
+            or layout.categorical
+        ):
+            limits.check_cells(
+                file.rows, file.columns, f"{self.path}, which these data options need in memory,"
+            )
+            return None
+        notes: list[str] = []
+        return memory_mapped.map_table(
+            file, self.path, layout, self.held_out(file.rows, notes), self.test_path, notes
+        )
 
     def check(self) -> None:
         if isinstance(self.test_fraction, str | None) or not 0 <= self.test_fraction < 1:

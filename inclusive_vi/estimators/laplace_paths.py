@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.families.twist import Twist
-from inclusive_vi.models.dynamics import Dynamics
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.state_algebra import Algebra, StateNormal
-from inclusive_vi.models.state_space import StateSpaceModel
-from inclusive_vi.models.target import reject_non_finite
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.series.dynamics import Dynamics
+from inclusive_vi.modelling.series.state_algebra import Algebra, StateNormal
+from inclusive_vi.modelling.series.state_space import StateSpaceModel
+from inclusive_vi.modelling.target import reject_non_finite
 
 _MOST_HALVINGS, _NUMBERS_PER_CALL = 30, 2**19
 

@@ -1,4 +1,4 @@
-"""A Gaussian around one place of a posterior, as the warm start finds it and the reach check uses it."""
+"""A Gaussian around one place of a posterior, as the warm start finds it and the tail check uses it."""
 
 from typing import NamedTuple
 

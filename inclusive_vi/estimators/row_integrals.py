@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.families.maps import Diagonal
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
 from inclusive_vi.randomness import Noise
 
 #: From per-row points (..., draws, rows, size) to their log densities (..., draws, rows).

@@ -15,8 +15,8 @@ from torch import Tensor
 from inclusive_vi.estimators.weights import resample
 from inclusive_vi.families.twist import Proposal
 from inclusive_vi.families.twisted import TwistedPaths
-from inclusive_vi.models.state_algebra import Algebra
-from inclusive_vi.models.target import reject_non_finite
+from inclusive_vi.modelling.series.state_algebra import Algebra
+from inclusive_vi.modelling.target import reject_non_finite
 from inclusive_vi.randomness import Noise, to_uniform
 
 #: For each step: normal noise for the moves, and uniform noise for the resampling that follows them.

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from inclusive_vi.models.target import reject_non_finite
+from inclusive_vi.modelling.target import reject_non_finite
 
 
 class Weights:

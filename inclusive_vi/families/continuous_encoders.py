@@ -11,12 +11,10 @@ from inclusive_vi.families.density import Transported
 from inclusive_vi.families.encoder import Encoder
 from inclusive_vi.families.flow_layers import FlowDensity, FlowLayers
 from inclusive_vi.families.maps import Diagonal, Map
-from inclusive_vi.models.networks import zero_linear
-from inclusive_vi.models.row_prior import row_prior_moments
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
-
-__all__ = ["FlowEncoder", "GaussianEncoder"]
+from inclusive_vi.modelling.networks import zero_linear
+from inclusive_vi.modelling.row_prior import row_prior_moments
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import Target
 
 _FULL_BY_DEFAULT, _FULL_LIMIT = 8, 128
 _LOG_SCALE_RANGE = 12.0  # a row far from all others must still get a finite density

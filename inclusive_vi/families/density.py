@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.families.maps import Map
-from inclusive_vi.models.densities import normal_log_prob
-
-__all__ = ["Density"]
+from inclusive_vi.modelling.densities import normal_log_prob
 
 
 class Density(ABC):

@@ -11,14 +11,12 @@ from torch.distributions import constraints
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.encoder import Encoder
-from inclusive_vi.models.generative import bernoulli_log_prob, draw_bits
-from inclusive_vi.models.latent import Latent
-from inclusive_vi.models.networks import zero_linear
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.latent import Latent
+from inclusive_vi.modelling.networks import zero_linear
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.models.generative.row_model import bernoulli_log_prob, draw_bits
 from inclusive_vi.randomness import choose
-
-__all__ = ["BernoulliEncoder", "CategoricalEncoder"]
 
 
 class Bits:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.families.family import Family
-from inclusive_vi.models.networks import (
+from inclusive_vi.modelling.networks import (
     checked_widths,
     column_moments,
     default_widths,
@@ -16,9 +16,9 @@ from inclusive_vi.models.networks import (
     output_shape,
     require_module,
 )
-from inclusive_vi.models.row_support import check_row_support
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.row_support import check_row_support
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import Target
 
 
 class RowNetwork(nn.Module):
@@ -69,7 +69,7 @@ class Encoder(Family):
 
     def setup(self, target: Target) -> None:
         name, shapes = type(self).__name__, target.schema.shapes
-        if target.structure != "per_row":
+        if not target.structure.amortised:
             raise InclusiveVIError(
                 f"{name} is for models whose latents are all per-row, and this one's are not. Use the "
                 "default family, or declare each latent with per_row=True."

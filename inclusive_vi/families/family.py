@@ -7,13 +7,9 @@ from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.maps import Dense, Diagonal, Map
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
-
-__all__ = ["Family", "WhitenedFamily"]
-
-#: The most coordinates for which a size x size matrix is made without being asked for.
-DENSE_LIMIT = 1000
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.structure import DENSE_LIMIT
+from inclusive_vi.modelling.target import Target
 
 
 class Family(Component, nn.Module):
@@ -59,9 +55,9 @@ class WhitenedFamily(Family):
 
     def setup(self, target: Target) -> None:
         name = type(self).__name__
-        if target.structure == "sequential":
+        if target.structure.in_time:
             raise InclusiveVIError(f"{name} cannot follow a state-space model in time. Use TwistedGaussian.")
-        if target.structure == "per_row":
+        if target.structure.amortised:
             raise InclusiveVIError(
                 f"{name} is for shared latents, and this model's are per-row. "
                 "Use an encoder, such as GaussianEncoder."

@@ -12,8 +12,8 @@ from torch.distributions import Distribution, Transform
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Map
 from inclusive_vi.families.sigmoidal import SigmoidalTransform
-from inclusive_vi.models.batching import validation
-from inclusive_vi.models.target import value_and_gradient
+from inclusive_vi.modelling.batching import validation
+from inclusive_vi.modelling.target import value_and_gradient
 
 Kind = Literal["affine", "inverse_affine", "spline", "neural"]
 

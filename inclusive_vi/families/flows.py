@@ -9,10 +9,8 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.families.flow_layers import FlowDensity, FlowLayers, Kind
 from inclusive_vi.families.maps import Diagonal
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
-
-__all__ = ["CouplingFlow", "MaskedAutoregressiveFlow", "NeuralAutoregressiveFlow", "SplineFlow"]
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 
 
 class Flow(WhitenedFamily):

@@ -7,10 +7,8 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.families.density import Affine
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.families.maps import Diagonal, LowRank, Map, Shear
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
-
-__all__ = ["FullRankGaussian", "LowRankGaussian", "MeanFieldGaussian"]
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 
 _FULL_RANK_LIMIT = 4000
 

@@ -10,10 +10,8 @@ from inclusive_vi.errors import require_at_least
 from inclusive_vi.families.density import Affine
 from inclusive_vi.families.gaussian import FullRankGaussian
 from inclusive_vi.families.maps import Map
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
-
-__all__ = ["StudentT"]
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 
 
 class _StudentDensity(Affine):

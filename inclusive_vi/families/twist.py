@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from inclusive_vi.models.state_algebra import Algebra, StateNormal
+from inclusive_vi.modelling.series.state_algebra import Algebra, StateNormal
 
 
 class Proposal(NamedTuple):

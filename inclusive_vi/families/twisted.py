@@ -9,12 +9,10 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.twist import Twist
-from inclusive_vi.models.dynamics import Dynamics
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.state_space import StateSpaceModel
-from inclusive_vi.models.target import Target
-
-__all__ = ["TwistedGaussian"]
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.series.dynamics import Dynamics
+from inclusive_vi.modelling.series.state_space import StateSpaceModel
+from inclusive_vi.modelling.target import Target
 
 
 class TwistedPaths(Density):

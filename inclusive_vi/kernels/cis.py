@@ -13,10 +13,8 @@ from inclusive_vi.kernels.kernel import (
     chain_statistics,
     proposal_statistics,
 )
-from inclusive_vi.models.target import LogDensityFunction, reject_non_finite
+from inclusive_vi.modelling.target import LogDensityFunction, reject_non_finite
 from inclusive_vi.randomness import choose
-
-__all__ = ["CIS"]
 
 
 class CIS(Kernel):

@@ -8,9 +8,7 @@ from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.twisted import twisted_paths
 from inclusive_vi.kernels.kernel import Kernel, KernelInfo, Shapes, State, chain_statistics
-from inclusive_vi.models.target import LogDensityFunction, Target, reject_non_finite
-
-__all__ = ["CSMC"]
+from inclusive_vi.modelling.target import LogDensityFunction, Target, reject_non_finite
 
 
 class CSMC(Kernel):

@@ -11,10 +11,8 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.families.density import Density, Transported
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Kernel, KernelInfo, Shapes, State, chain_statistics
-from inclusive_vi.models.target import LogDensityFunction, Target, reject_non_finite, value_and_gradient
+from inclusive_vi.modelling.target import LogDensityFunction, Target, reject_non_finite, value_and_gradient
 from inclusive_vi.randomness import to_uniform
-
-__all__ = ["HMC"]
 
 _DIVERGENCE = 50.0  # an energy error that only an unstable integrator makes
 _FEWEST_FOR_STEIN = 256
@@ -95,7 +93,7 @@ class HMC(Kernel):
                 "HMC needs gradients, which discrete latents and code outside torch do not have. "
                 "Use ParallelIMH or CIS."
             )
-        if target.structure == "shared":  # an encoder's q needs a batch
+        if target.structure.all_shared:  # an encoder's q needs a batch
             _as_transported(family())
 
     def noise_shapes(self, row_axis: tuple[int, ...], size: int, noise_size: int) -> Shapes:

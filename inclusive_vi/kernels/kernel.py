@@ -8,9 +8,7 @@ from inclusive_vi.component import Component
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
-from inclusive_vi.models.target import LogDensityFunction, Target
-
-__all__ = ["Kernel", "KernelInfo"]
+from inclusive_vi.modelling.target import LogDensityFunction, Target
 
 State = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.densities import log_normal_cdf, normal_log_prob, require_positive
-from inclusive_vi.models.latent import Latent, Values
-from inclusive_vi.models.model import Model
-from inclusive_vi.models.rows import Batch, Schema
-
-__all__ = ["Gaussian", "SkewNormal"]
+from inclusive_vi.modelling.densities import log_normal_cdf, normal_log_prob, require_positive
+from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.rows import Batch, Schema
 
 
 class SkewNormal(Model):

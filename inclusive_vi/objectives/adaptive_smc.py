@@ -5,11 +5,9 @@ from inclusive_vi.estimators import smc
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.twisted import twisted_paths
 from inclusive_vi.kernels.kernel import Shapes, State, chain_statistics
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import Objective, Step
-
-__all__ = ["AdaptiveSMC"]
 
 
 class AdaptiveSMC(Objective):
@@ -29,7 +27,7 @@ class AdaptiveSMC(Objective):
         self.particles, self.filters = particles, filters
 
     def setup(self, target: Target, family: Family) -> None:
-        if target.structure != "sequential":
+        if not target.structure.in_time:
             raise InclusiveVIError(
                 f"AdaptiveSMC filters a StateSpaceModel in time, and {type(target.model).__name__} is not "
                 "one. Its counterpart for other models is SNIS."

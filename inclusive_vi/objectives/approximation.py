@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import State
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import Objective, Step
 from inclusive_vi.randomness import Noise
 
@@ -15,7 +15,7 @@ class Approximation(nn.Module):
     """Its `state_dict` is everything that was learned.
 
     Attributes:
-        rivals: Other modes that the warm start met, each a centre and a factor of its covariance.
+        other_modes: Other modes that the warm start met, each a centre and a factor of its covariance.
     """
 
     def __init__(self, target: Target, family: Family, objective: Objective, dtype: torch.dtype) -> None:
@@ -23,7 +23,7 @@ class Approximation(nn.Module):
         family.setup(target)
         objective.setup(target, family)
         self.target, self.family, self.objective, self.dtype = target, family, objective, dtype
-        self.rivals: list[tuple[Tensor, Tensor]] = []
+        self.other_modes: list[tuple[Tensor, Tensor]] = []
         # Dropout and batch statistics would make an update impure.
         self.to(dtype).eval()
 

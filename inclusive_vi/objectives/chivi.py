@@ -9,10 +9,8 @@ from inclusive_vi.errors import InclusiveVIError, require_choice
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.importance import ImportanceObjective, Terms, path_terms, score_loss
-
-__all__ = ["CHIVI"]
 
 
 class CHIVI(ImportanceObjective):

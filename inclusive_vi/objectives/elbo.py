@@ -3,11 +3,9 @@
 from inclusive_vi.errors import require_at_least
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State, proposal_statistics
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, default_draws, patience_for
-
-__all__ = ["ELBO"]
 
 
 class ELBO(Objective):

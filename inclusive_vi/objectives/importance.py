@@ -12,8 +12,8 @@ from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State, proposal_statistics
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target, value_and_gradient
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target, value_and_gradient
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, default_draws, patience_for
 
 
@@ -135,7 +135,7 @@ def _model_loss(
     # Draws and rows that do not count are swapped for ones that do, lest a NaN reach the model's parameters.
     best = normalised.argmax(0, keepdim=True)[..., None].expand_as(points[:1])
     points = torch.where(counted[..., None], points, points.gather(0, best))
-    if target.structure == "per_row":
+    if target.structure.amortised:
         usable = counted.any(0)
         rows = torch.where(usable, torch.arange(len(usable), device=usable.device), usable.long().argmax())
         points, batch = points[:, rows], {name: tensor[rows] for name, tensor in batch.items()}

@@ -6,8 +6,6 @@ from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.objectives.importance import ImportanceObjective, Terms, path_terms
 
-__all__ = ["IWAE"]
-
 
 class IWAE(ImportanceObjective):
     """Maximises E[log mean w], a lower bound on log Z that tightens as the draws grow.

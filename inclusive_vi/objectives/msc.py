@@ -16,13 +16,11 @@ from inclusive_vi.kernels.csmc import CSMC
 from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel, Shapes, State
 from inclusive_vi.kernels.parallel_imh import ParallelIMH
-from inclusive_vi.models.examination import finite_points
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.model_checks import finite_points
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, default_draws, patience_for
 from inclusive_vi.randomness import Noise
-
-__all__ = ["MSC"]
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
 
@@ -53,15 +51,12 @@ class MSC(Objective):
     ) -> None:
         super().__init__()
         self.chosen_kernel = None if kernel is None else resolve(kernel, Kernel)
-        self.control_variate, self.batch_size, self.subset_average = (
-            control_variate,
-            batch_size,
-            subset_average,
-        )
+        self.control_variate = control_variate
+        self.batch_size, self.subset_average = batch_size, subset_average
         self.fell_back = False
 
     def setup(self, target: Target, family: Family) -> None:
-        shared = target.structure == "shared"
+        shared = target.structure.all_shared
         self.first_kernel = self.chosen_kernel or _default_kernel(target)
         _require_match(self.first_kernel, target)
         if not self.first_kernel.sequential:
@@ -109,7 +104,7 @@ class MSC(Objective):
 
     @torch.no_grad()
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
-        start = shared_chains if target.structure == "shared" else _row_chains
+        start = shared_chains if target.structure.all_shared else _row_chains
         return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
 
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
@@ -129,19 +124,19 @@ class MSC(Objective):
 
 
 def _default_kernel(target: Target) -> Kernel:
-    if target.structure == "shared":
+    if target.structure.all_shared:
         return ParallelIMH(chains=default_draws(target, 128, 1))
-    return CSMC() if target.structure == "sequential" else CIS(proposals=9)
+    return CSMC() if target.structure.in_time else CIS(proposals=9)
 
 
 def _require_match(kernel: Kernel, target: Target) -> None:
     name, model = type(kernel).__name__, type(target.model).__name__
-    if kernel.sequential and target.structure != "sequential":
+    if kernel.sequential and not target.structure.in_time:
         raise InclusiveVIError(
             f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH "
             "or CIS."
         )
-    if target.structure == "sequential" and not kernel.sequential:
+    if target.structure.in_time and not kernel.sequential:
         raise InclusiveVIError(
             f"{name} proposes whole paths at once, which are rarely accepted in a long series. For the "
             f"state-space model {model}, use CSMC."
@@ -169,7 +164,7 @@ def _row_chains(
     target: Target, family: Family, rows: Rows, chains: int, noise: Noise
 ) -> tuple[Tensor, Tensor]:
     positions, densities = [], []
-    for batch in rows.chunks(rows.count if target.structure == "sequential" else 2048):
+    for batch in rows.chunks(rows.count if target.structure.in_time else 2048):
         positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
         densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
     if not any(density.isfinite().any() for density in densities):

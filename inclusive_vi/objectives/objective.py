@@ -8,13 +8,12 @@ from torch import Tensor, nn
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
-from inclusive_vi.families.family import DENSE_LIMIT, Family
+from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.structure import DENSE_LIMIT
+from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
 from inclusive_vi.randomness import Noise
-
-__all__ = ["Objective", "Step"]
 
 _ROWS_PER_UPDATE = 128  # for per-row latents, unless the user says otherwise
 
@@ -107,13 +106,8 @@ class Objective(Component, nn.Module):
 
     def refuse_structures(self, target: Target) -> None:
         """For objectives that take shared or per-row latents, but neither both nor paths."""
-        name = type(self).__name__
-        if target.structure == "sequential":
-            raise InclusiveVIError(f"{name} cannot fit a state-space model. Use MSC with the CSMC kernel.")
-        if target.structure == "mixed":
-            raise InclusiveVIError(
-                f"{name} cannot fit per-row latents together with shared ones. Use SemiDAIS."
-            )
+        if target.structure.refusal:
+            raise InclusiveVIError(f"{type(self).__name__} {target.structure.refusal}")
 
     def require_gradients(self, target: Target, family: Family) -> None:
         if not (family.reparameterised and target.differentiable):
@@ -127,7 +121,7 @@ class Objective(Component, nn.Module):
         require_at_least(1, batch_size=self.batch_size)
         name, rows = type(self).__name__, target.schema.rows
         if self.batch_size is None:
-            self.batch_size = _ROWS_PER_UPDATE if target.structure != "shared" else None
+            self.batch_size = _ROWS_PER_UPDATE if not target.structure.all_shared else None
         elif self.batch_size > rows:
             warn(f"batch_size {self.batch_size:,} is more than the {rows:,} rows; all rows are used.")
         elif self.batch_size < rows and not target.separable:
@@ -135,7 +129,7 @@ class Objective(Component, nn.Module):
                 f"{name} takes minibatches, but this model's likelihood of a row depends on the other rows. Use MSC "
                 "on all rows, or give each row what it needs, such as its lagged values, as columns."
             )
-        elif self.batch_size < rows and target.structure == "shared" and not exact:
+        elif self.batch_size < rows and target.structure.all_shared and not exact:
             if not subset_average:
                 raise InclusiveVIError(
                     f"{name} on minibatches of shared latents fits a perturbed posterior, not yours (Naesseth "
@@ -153,7 +147,7 @@ def batch_log_density(target: Target, points: Tensor, batch: Batch) -> Tensor:
 
 
 def default_draws(target: Target, shared: int, per_row: int) -> int:
-    if target.structure != "shared":
+    if not target.structure.all_shared:
         return per_row
     costly = target.batcher.looped or target.space.size > DENSE_LIMIT
     return min(shared, 32) if costly else shared
@@ -161,4 +155,4 @@ def default_draws(target: Target, shared: int, per_row: int) -> int:
 
 def patience_for(draws: int, target: Target, family: Family) -> int:
     """Enough updates to see a few thousand draws of shared latents."""
-    return max(family.patience, 3200 // draws if target.structure == "shared" else 0)
+    return max(family.patience, 3200 // draws if target.structure.all_shared else 0)

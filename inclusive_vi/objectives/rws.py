@@ -8,16 +8,14 @@ from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State
-from inclusive_vi.models.batching import validation
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.batching import validation
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.importance import Terms
 from inclusive_vi.objectives.objective import Step
 from inclusive_vi.objectives.snis import SNIS
-
-__all__ = ["RWS"]
 
 
 class RWS(SNIS):
@@ -64,7 +62,7 @@ class RWS(SNIS):
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
         shapes = super().noise_shapes(target, family, rows)
         if self.sleep:
-            dreams = (self.draws,) if target.structure == "shared" else ()
+            dreams = (self.draws,) if target.structure.all_shared else ()
             shapes["dream"] = (*dreams, *target.model.simulation_noise_shape(rows))
         return shapes
 
@@ -84,7 +82,7 @@ class RWS(SNIS):
 
 
 def _obstacle_to_sleep(target: Target) -> str | None:
-    if target.structure == "shared" and target.has_likelihood and target.schema.rows:
+    if target.structure.all_shared and target.has_likelihood and target.schema.rows:
         return (
             "a q of shared latents does not read the data, so simulated data would pull it to the prior. "
             "Sleep is for per-row latents with an encoder; use wake=True and sleep=False."
@@ -100,7 +98,7 @@ def _obstacle_to_sleep(target: Target) -> str | None:
 @torch.no_grad()
 def _dream(target: Target, batch: Batch, noise: Tensor) -> tuple[Tensor, Batch]:
     """Points from the model itself, and the rows that go with them."""
-    if target.structure == "shared":
+    if target.structure.all_shared:
 
         def one_point(given: Values) -> Tensor:
             return target.space.unconstrain(target.model.simulate(given["noise"], batch)[0])

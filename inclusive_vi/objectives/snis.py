@@ -9,14 +9,12 @@ from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel, Shapes, State
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.importance import ImportanceObjective, Terms, score_loss
 from inclusive_vi.objectives.msc import MSC
 from inclusive_vi.objectives.objective import Step, default_draws
 from inclusive_vi.randomness import Noise
-
-__all__ = ["SNIS", "SNISWithHMC"]
 
 
 class SNIS(ImportanceObjective):
@@ -80,7 +78,7 @@ class SNISWithHMC(SNIS):
         kernel = self.chosen_kernel or HMC(chains=default_draws(target, shared=64, per_row=1))
         self.climbing = MSC(kernel)
         self.climbing.setup(target, family)
-        self.climbing.density_changes |= target.structure == "shared" and self.batch_size is not None
+        self.climbing.density_changes |= target.structure.all_shared and self.batch_size is not None
         self.row_state = self.climbing.row_state
 
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:

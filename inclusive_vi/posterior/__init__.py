@@ -1,1 +1,1 @@
-"""The result of a fit: draws, summaries, the evidence, diagnostics, storage and the report."""
+"""The result of a fit for each structure of model, with its summaries and predictions."""

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.chains import Chains
 from inclusive_vi.estimators.control_variates import Transitions
 from inclusive_vi.estimators.cross_fitting import cross_fitted_mean
+from inclusive_vi.estimators.exact_controls import PAIRED_LIMIT, marginal_means, polynomial_controls
 from inclusive_vi.estimators.mixing import mean_and_error
-from inclusive_vi.estimators.surrogates import PAIRED_LIMIT, marginal_means, polynomial_controls
 from inclusive_vi.families.density import Affine, Density, Transported
-from inclusive_vi.models.latent import Values
+from inclusive_vi.modelling.latent import Values
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.chains import Chains
-from inclusive_vi.posterior.evaluation import evaluate, require_defined
+from inclusive_vi.posterior.derived_values import evaluate, require_defined
 
 _NUMBERS_AT_ONCE = 2**19
 

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from inclusive_vi.data.series import History, Series
+from inclusive_vi.data.preprocessing.series import History, Series
+from inclusive_vi.data.preprocessing.timeline import later_times
 from inclusive_vi.data.table import Table
-from inclusive_vi.data.timeline import later_times
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.series_checks import series_names
-from inclusive_vi.posterior.posterior import Posterior
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.series.series_checks import series_names
+from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.prediction import spread_out
-from inclusive_vi.posterior.shared import SharedPosterior
+from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
 
@@ -32,7 +32,7 @@ DRAWS = 4096
 _LONGEST_HORIZON = 5000
 
 
-class SharedSeriesPosterior(SharedPosterior):
+class SharedSeriesFit(SharedFit):
     """For `BayesianVolatility`, whose latents are shared and whose predictions are forecasts."""
 
     @torch.no_grad()
@@ -59,20 +59,20 @@ def chosen_horizon(options: Mapping[str, Any]) -> int:
     return horizon
 
 
-def fitted_history(posterior: Posterior) -> History:
+def fitted_history(fit: Fit) -> History:
     """Where the training series end. It holds none of their values."""
-    prices = getattr(posterior.dataset.layout, "last_prices", [])
-    return History(np.empty((0, 0)), posterior.target.schema.labels.get("dates", []), prices)
+    prices = getattr(fit.dataset.layout, "last_prices", [])
+    return History(np.empty((0, 0)), fit.target.schema.labels.get("dates", []), prices)
 
 
-def new_history(posterior: Posterior, data: Any) -> History:
+def new_history(fit: Fit, data: Any) -> History:
     import pandas as pd
 
-    from inclusive_vi.data import reading
-    from inclusive_vi.data.categories import rows_where
     from inclusive_vi.data.convert import as_dataset
+    from inclusive_vi.data.preprocessing.categories import rows_where
+    from inclusive_vi.data.reading import frames
 
-    layout, schema = posterior.dataset.layout, posterior.target.schema
+    layout, schema = fit.dataset.layout, fit.target.schema
     wanted = ", ".join(map(str, (schema.rows, "steps", *schema.shape("y")[1:])))
     if not isinstance(data, Table | pd.DataFrame | str | os.PathLike):
         y = (
@@ -87,25 +87,23 @@ def new_history(posterior: Posterior, data: Any) -> History:
         raise InclusiveVIError(
             f"The fit took arrays, so give the new data as {{'y': array}} of shape ({wanted})."
         )
-    options = posterior.reading_options(data if isinstance(data, Table) else Table(data))
+    options = fit.reading_options(data if isinstance(data, Table) else Table(data))
     options = dataclasses.replace(options, test_fraction=0.0)
     options.check()
-    frame = reading.read_table(options.path, options)[0]
+    frame = frames.read_table(options.path, options)[0]
     return layout.history(
         frame[rows_where(frame, options.where, must_match=True)] if options.where else frame
     )
 
 
-def forecast_table(
-    posterior: Posterior, history: History, observations: Distribution, states: Values
-) -> pd.DataFrame:
+def forecast_table(fit: Fit, history: History, observations: Distribution, states: Values) -> pd.DataFrame:
     """`observations` and `states` have the axes (draws, horizon, series) first."""
     import pandas as pd
 
-    names, (draws, horizon, series) = series_names(posterior.target.schema), states["state"].shape[:3]
-    shape = (draws, horizon, series, *posterior.target.schema.shape("y")[1:])
+    names, (draws, horizon, series) = series_names(fit.target.schema), states["state"].shape[:3]
+    shape = (draws, horizon, series, *fit.target.schema.shape("y")[1:])
     observations = observations.expand(shape[: len(shape) - len(observations.event_shape)])
-    with seeded(posterior.seed, "forecast"):
+    with seeded(fit.seed, "forecast"):
         drawn = observations.sample().to(states["state"].dtype)
     figures = _moments(observations, drawn) | quantiles(drawn)
     for name, values in states.items():

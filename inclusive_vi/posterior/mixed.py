@@ -2,29 +2,29 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from math import ceil, nan
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.chain_checks import check_chains, own_draw_problems
+from inclusive_vi.correction.chains import CHAINS, independent_chains, uncorrected_chains
+from inclusive_vi.correction.corrector import Corrected
+from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.row_integrals import RowDensity, conditional, evaluations, weighted_nodes
 from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.models.latent import Latent, Space, Values
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import count_rows, reject_non_finite
-from inclusive_vi.objectives.semi_dais import SemiDAIS
-from inclusive_vi.posterior.chains import CHAINS, independent_chains, uncorrected_chains
-from inclusive_vi.posterior.checks import check_chains, own_draw_problems
-from inclusive_vi.posterior.correction import Corrected
-from inclusive_vi.posterior.diagnostics import Diagnostics
-from inclusive_vi.posterior.posterior import Glance
+from inclusive_vi.modelling.latent import Latent, Space, Values
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import count_rows, reject_non_finite
+from inclusive_vi.objectives.annealed.semi_dais import SemiDAIS
+from inclusive_vi.posterior.fit import Preview
 from inclusive_vi.posterior.prediction import prediction_columns, predictive_moments
-from inclusive_vi.posterior.shared import SharedPosterior
+from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.randomness import Noise, choose
 
 # Budgets are counted, not timed, so that a seed gives the same answer on every machine.
@@ -32,14 +32,14 @@ _TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations
 _LEAST_EFFECTIVE_SHARE = 0.05
 _FEWEST_DRAWS, _MOST_DRAWS, _OWN_DRAWS = 4 * CHAINS, 12_800, 4096
 _BOUND_TERMS, _TERMS_PER_CALL = 10**6, 2**13  # draws x rows
-_PREDICTIVE_DRAWS, _GLANCE_DRAWS = 400, 32
+_PREDICTIVE_DRAWS, _PREVIEW_DRAWS = 400, 32
 _NOT_CHECKED = (
     "The checks cover the shared latents near the fitted approximation. Their far tails were not probed, and "
     "each row's own latents are taken to have one mode."
 )
 
 
-class MixedPosterior(SharedPosterior):
+class MixedFit(SharedFit):
     """`sample` and `summary` give the shared latents, and `sample_rows` adds those of chosen rows.
 
     Each row's latents are integrated out by an unbiased estimate, so independent Metropolis on the shared
@@ -83,10 +83,10 @@ class MixedPosterior(SharedPosterior):
         return values | self.target.row_space.constrain(points)
 
     @torch.no_grad()
-    def glance(self) -> Glance:
+    def preview(self) -> Preview:
         space = self.target.space
         values = space.flatten(self._own_draws(256, self.noise("glance")))
-        return Glance(histograms=dict(zip(space.names[:24], values.mT, strict=False)))
+        return Preview(histograms=dict(zip(space.names[:24], values.mT, strict=False)))
 
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
@@ -94,7 +94,7 @@ class MixedPosterior(SharedPosterior):
         shared = (
             self._predictive_draws[:_PREDICTIVE_DRAWS]
             if self.results
-            else self._own_draws(_GLANCE_DRAWS, noise)
+            else self._own_draws(_PREVIEW_DRAWS, noise)
         )
         density = Weights(self._log_likelihood(shared, batch, noise)).log_mean
         if not self.model.defines("predictive"):
@@ -177,15 +177,6 @@ class MixedPosterior(SharedPosterior):
             return self.target.space.constrain(pool[noise.permutation(len(pool))[:count]])
         return super()._sample(count, correct, noise)
 
-    def _analyse(self) -> dict[str, Any]:
-        corrected = self._with_model_checks(self._correct()) if self.can_evaluate else self._unchecked()
-        chains, evidence, diagnostics = corrected
-        return {
-            "chains": dict(vars(chains)),
-            "evidence": asdict(evidence),
-            "diagnostics": asdict(diagnostics),
-        }
-
     def _bound(self, noise: Noise) -> dict[str, Any]:
         """The bound that was trained, on all rows."""
 
@@ -226,7 +217,7 @@ class MixedPosterior(SharedPosterior):
             problems, chains = [_poor_weights(tail, log_weights)], own
         elif self.correction == "none":
             problems, chains = problems or own_draw_problems(own, chains, space), own
-        if self.approximation.rivals:
+        if self.approximation.other_modes:
             problems.append("The warm start found another mode of like height, which these draws leave out.")
         if problems and count <= len(points) < _MOST_DRAWS:
             notes.insert(0, f"Only {len(points):,} draws could be weighed on this many rows.")
@@ -244,7 +235,7 @@ class MixedPosterior(SharedPosterior):
             chains.method,
             ess=check.ess,
             r_hat=check.r_hat,
-            modes=1 + len(self.approximation.rivals),
+            modes=1 + len(self.approximation.other_modes),
         )
         return Corrected(chains, evidence, diagnostics)
 

@@ -10,15 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
-from inclusive_vi.estimators.evidence import UNKNOWN
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.pictures import Picture
-from inclusive_vi.models.row_support import check_row_support
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.posterior.diagnostics import Diagnostics
-from inclusive_vi.posterior.posterior import Glance, Posterior
-from inclusive_vi.posterior.row_checks import (
+from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.correction.row_checks import (
     PROPOSALS,
     Survey,
     diagnose,
@@ -27,7 +20,14 @@ from inclusive_vi.posterior.row_checks import (
     some_rows,
     stray_draws,
 )
-from inclusive_vi.posterior.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
+from inclusive_vi.correction.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
+from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
+from inclusive_vi.estimators.evidence import UNKNOWN
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.pictures import Picture
+from inclusive_vi.modelling.row_support import check_row_support
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.posterior.fit import Fit, Preview
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
 from inclusive_vi.randomness import Noise
@@ -37,11 +37,11 @@ if TYPE_CHECKING:
 
 _SURVEYED_ROWS, _SURVEYED_TERMS = 8192, 2**19
 _POOL_DRAWS, _POOL_NUMBERS = 4096, 2**18
-_GLANCE_PROPOSALS, _GLANCE_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
+_PREVIEW_PROPOSALS, _PREVIEW_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
 _PROPOSALS_PER_DRAW, _FEWEST_PROPOSALS = 4, 25
 
 
-class PerRowPosterior(Posterior):
+class PerRowFit(Fit):
     """`predict` and `sample_rows` answer for given rows, and need no training data.
 
     `sample` and `summary` describe the latents of a training row picked at random, the aggregate posterior,
@@ -86,24 +86,24 @@ class PerRowPosterior(Posterior):
         return summarise(self.target.space.names, values.flatten(0, 1), by_row.mean(0), error)
 
     @torch.no_grad()
-    def glance(self) -> Glance:
+    def preview(self) -> Preview:
         parts, space, rows = self.approximation, self.target.space, self.dataset.train
-        batch = some_rows(parts, rows, _GLANCE_ROWS, _SURVEYED_TERMS, self.noise("glance"))
-        survey = Survey(parts, batch, _GLANCE_PROPOSALS, self.noise("glance", self.record.updates))
+        batch = some_rows(parts, rows, _PREVIEW_ROWS, _SURVEYED_TERMS, self.noise("glance"))
+        survey = Survey(parts, batch, _PREVIEW_PROPOSALS, self.noise("glance", self.record.updates))
         evidence = survey.evidence(rows.count)
         scalars = {"log_evidence": evidence.estimate, "elbo": evidence.lower, "cubo": evidence.upper}
         scalars["reliability"] = survey.median("reliability")
         if not space.discrete:
             scalars["pareto_k"] = survey.median("pareto_k")
         values = space.flatten(survey.figures["own"][:, 0])
-        return Glance(
+        return Preview(
             scalars, dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)), self.pictures()
         )
 
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, None]:
         """Each row's log evidence, by importance sampling: a lower bound in expectation."""
-        proposals = PROPOSALS if self.results else _GLANCE_PROPOSALS
+        proposals = PROPOSALS if self.results else _PREVIEW_PROPOSALS
         # Seeded by the rows themselves, so that a score is repeatable and batches do not share noise.
         noise = self.noise("score", repr([float(tensor.double().sum()) for tensor in batch.values()]))
         return torch.cat([block.weights.log_mean for block in self._blocks(batch, proposals, noise)]), None

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.batching import Tolerance, validation
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.model import Model
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target, count_rows
+from inclusive_vi.modelling.batching import Tolerance, validation
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
 

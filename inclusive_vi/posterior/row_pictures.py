@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from inclusive_vi.data.layout import Layout
-from inclusive_vi.models.batching import validation
-from inclusive_vi.models.generative import Generative
-from inclusive_vi.models.pictures import Images, Picture
-from inclusive_vi.models.row_prior import simulate_rows
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.target import Target
+from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.modelling.batching import validation
+from inclusive_vi.modelling.pictures import Images, Picture
+from inclusive_vi.modelling.row_prior import simulate_rows
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.models.generative.row_model import Generative
 from inclusive_vi.randomness import Noise
 
 SHOWN_ROWS = 16

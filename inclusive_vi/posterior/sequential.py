@@ -11,26 +11,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.data.timeline import comes_after
-from inclusive_vi.errors import InclusiveVIError, warn
-from inclusive_vi.estimators import smc
-from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evidence
-from inclusive_vi.estimators.laplace_paths import laplace
-from inclusive_vi.estimators.pareto import pareto_k
-from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.families.twist import Twist
-from inclusive_vi.families.twisted import TwistedPaths, twisted_paths
-from inclusive_vi.models.batching import validation
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.pictures import Picture
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.models.series_checks import require_usable, step_names
-from inclusive_vi.models.state_space import StateSpaceModel
-from inclusive_vi.posterior import forecast, path_checks
-from inclusive_vi.posterior.diagnostics import Diagnostics
-from inclusive_vi.posterior.likelihood_peak import likelihood_peak, parameter_columns
-from inclusive_vi.posterior.posterior import Glance, Posterior
-from inclusive_vi.posterior.smoothing import (
+from inclusive_vi.correction import path_checks
+from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.correction.likelihood_peak import likelihood_peak, parameter_columns
+from inclusive_vi.correction.smoothing import (
     CHAINS,
     THINNING,
     Smoothed,
@@ -39,8 +23,25 @@ from inclusive_vi.posterior.smoothing import (
     smooth,
     untwisted,
 )
+from inclusive_vi.correction.support_check import emission_complaints
+from inclusive_vi.data.preprocessing.timeline import comes_after
+from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.estimators import smc
+from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evidence
+from inclusive_vi.estimators.laplace_paths import laplace
+from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.twist import Twist
+from inclusive_vi.families.twisted import TwistedPaths, twisted_paths
+from inclusive_vi.modelling.batching import validation
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.pictures import Picture
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.series.series_checks import require_usable, step_names
+from inclusive_vi.modelling.series.state_space import StateSpaceModel
+from inclusive_vi.posterior import forecast
+from inclusive_vi.posterior.fit import Fit, Preview
 from inclusive_vi.posterior.summary import quantiles
-from inclusive_vi.posterior.supports import emission_complaints
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ _WEIGHED_DRAWS, _GROUPS, _MOST_HISTOGRAMS = 1024, 16, 24
 _NEW_DATA_FILTERS = 8
 
 
-class SequentialPosterior(Posterior):
+class SequentialFit(Fit):
     """It keeps a pool of paths, so that a saved posterior draws and forecasts without the data."""
 
     @property
@@ -76,7 +77,7 @@ class SequentialPosterior(Posterior):
         return pd.concat([parameters, states] if names else [states]).rename_axis("name")
 
     @torch.no_grad()
-    def glance(self) -> Glance:
+    def preview(self) -> Preview:
         q, noise = self._q(), self.noise("glance", self.record.updates)
         estimates = smc.sweep(q, smc.drawn_noise(q, 32, 4, noise), keep_paths=False).log_evidence
         scalars = {"log_evidence": float(Weights(estimates).log_mean.sum())}
@@ -86,7 +87,7 @@ class SequentialPosterior(Posterior):
             for name, value in self.model.theta.items()
             if name not in self.model.fixed
         ]
-        return Glance(scalars, dict(learned[:_MOST_HISTOGRAMS]))
+        return Preview(scalars, dict(learned[:_MOST_HISTOGRAMS]))
 
     @torch.no_grad()
     def pictures(self) -> list[Picture]:

@@ -11,31 +11,32 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.chains import Chains, uncorrected_chains
+from inclusive_vi.correction.corrector import Corrected, Corrector
+from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.correction.support_check import support_complaints
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
-from inclusive_vi.models.latent import Values
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.models.pictures import Picture
-from inclusive_vi.models.rows import Batch
-from inclusive_vi.posterior.chains import Chains, uncorrected_chains
-from inclusive_vi.posterior.correction import Corrected, Corrector
-from inclusive_vi.posterior.diagnostics import Diagnostics
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.pictures import Picture
+from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.posterior.expectations import Expectation, expect, latent_means
-from inclusive_vi.posterior.posterior import Glance, Posterior
+from inclusive_vi.posterior.fit import Fit, Preview
+from inclusive_vi.posterior.original_units import summary_in_original_units
 from inclusive_vi.posterior.prediction import log_predictive_density, prediction_columns, predictive_moments
 from inclusive_vi.posterior.summary import summarise
-from inclusive_vi.posterior.supports import support_complaints
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PREDICTIVE_DRAWS, _GLANCE_DRAWS, _GLANCE_TERMS = 2000, 256, 4 * 10**6
+_PREDICTIVE_DRAWS, _PREVIEW_DRAWS, _PREVIEW_TERMS = 2000, 256, 4 * 10**6
 _MOST_HISTOGRAMS = 24
 
 
-class SharedPosterior(Posterior):
+class SharedFit(Fit):
     """It keeps a pool of corrected draws, so that a saved posterior needs neither the data nor the code."""
 
     @property
@@ -50,9 +51,7 @@ class SharedPosterior(Posterior):
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
         chains, space = self.chains, self.target.space
         if original_units:
-            from inclusive_vi.posterior.units import summary_in_original_units
-
-            return summary_in_original_units(self)
+            return summary_in_original_units(self, chains.draws)
         with torch.no_grad():
             means = latent_means(chains, self.approximation)
         return summarise(space.names, space.flatten(chains.draws.flatten(0, 1)), *means)
@@ -62,23 +61,22 @@ class SharedPosterior(Posterior):
         return expect(function, self.chains, self.approximation)
 
     @torch.no_grad()
-    def glance(self) -> Glance:
+    def preview(self) -> Preview:
         rows, space = self.dataset.train, self.target.space
-        values = space.flatten(self._own_draws(_GLANCE_DRAWS, self.noise("glance")))
-        glance = Glance(histograms=dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)))
-        count = min(_GLANCE_DRAWS, _GLANCE_TERMS // max(rows.count, 1))
+        values = space.flatten(self._own_draws(_PREVIEW_DRAWS, self.noise("glance")))
+        preview = Preview(histograms=dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)))
+        count = min(_PREVIEW_DRAWS, _PREVIEW_TERMS // max(rows.count, 1))
         if count > 20:  # a large table would cost a pass over all of it
-            log_weights = self.approximation.propose(rows, count, self.noise("glance", self.record.updates))[
-                1
-            ]
+            noise = self.noise("glance", self.record.updates)
+            log_weights = self.approximation.propose(rows, count, noise)[1]
             evidence = importance_evidence(log_weights, self.approximation.objective.order)
-            glance.scalars = {
+            preview.scalars = {
                 "log_evidence": evidence.estimate,
                 "elbo": evidence.lower,
                 "cubo": evidence.upper,
             }
-            glance.scalars["pareto_k"] = float(pareto_k(log_weights))
-        return glance
+            preview.scalars["pareto_k"] = float(pareto_k(log_weights))
+        return preview
 
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
@@ -106,19 +104,17 @@ class SharedPosterior(Posterior):
         return parts.objective.draw(parts.target, parts.family, self.dataset.train, count, noise)[0]
 
     def _analyse(self) -> dict[str, Any]:
-        if self.can_evaluate:
-            corrected = Corrector(self.approximation, self.dataset.train, self.noise("correction")).run(
-                self.correction
-            )
-            corrected = self._with_model_checks(corrected)
-        else:
-            corrected = self._unchecked()
+        corrected = self._with_model_checks(self._correct()) if self.can_evaluate else self._unchecked()
         chains, evidence, diagnostics = corrected
         return {
             "chains": dict(vars(chains)),
             "evidence": asdict(evidence),
             "diagnostics": asdict(diagnostics),
         }
+
+    def _correct(self) -> Corrected:
+        corrector = Corrector(self.approximation, self.dataset.train, self.noise("correction"))
+        return corrector.run(self.correction)
 
     def _unchecked(self) -> Corrected:
         message = (
@@ -155,10 +151,8 @@ class SharedPosterior(Posterior):
             return self.target.space.constrain(self._own_draws(count, noise))
         pool = self.chains.draws.flatten(0, 1)
         if count > len(pool) and self.can_evaluate:
-            more = Corrector(self.approximation, self.dataset.train, noise).extend(
-                self.chains, count - len(pool)
-            )
-            pool = torch.cat([pool, more])
+            corrector = Corrector(self.approximation, self.dataset.train, noise)
+            pool = torch.cat([pool, corrector.extend(self.chains, count - len(pool))])
         elif count > len(pool):
             warn(
                 f"Only {len(pool):,} corrected draws were saved, so some repeat. For fresh ones, use "

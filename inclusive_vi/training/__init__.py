@@ -1,1 +1,1 @@
-"""The warm start, the update, stopping, Lightning and checkpoints."""
+"""The warm start, the update and stopping."""

@@ -9,12 +9,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from inclusive_vi.models.batching import Batcher
-from inclusive_vi.training.compiled import CompiledFunction, FlatFunction, flat_outputs, regroup
-from inclusive_vi.training.tracing import trace
+from inclusive_vi.errors import logger
+from inclusive_vi.modelling.batching import Batcher
+from inclusive_vi.modelling.tracing import trace
+from inclusive_vi.training.compiled_update import CompiledFunction, FlatFunction, flat_outputs, regroup
 from inclusive_vi.training.update import Group
-
-logger = logging.getLogger("inclusive_vi")
 
 Function = Callable[..., tuple[Group, ...]]
 

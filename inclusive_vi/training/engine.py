@@ -1,6 +1,5 @@
 """A fit in progress. `ivi.fit` drives it in a plain loop, and the LightningModule a stretch at a time."""
 
-import logging
 import math
 from collections import defaultdict
 from dataclasses import asdict
@@ -9,12 +8,12 @@ from typing import Any
 import torch
 
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.errors import InclusiveVIError, logger, warn
+from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.files import plain
-from inclusive_vi.posterior.kinds import make_posterior
-from inclusive_vi.posterior.posterior import Posterior, TrainingRecord
-from inclusive_vi.posterior.storage import own_copy
+from inclusive_vi.posterior.fit import TrainingRecord
+from inclusive_vi.storage.files import plain
+from inclusive_vi.storage.records import own_copy
 from inclusive_vi.training.compiler import Compiler
 from inclusive_vi.training.feed import Feed
 from inclusive_vi.training.options import FitOptions
@@ -24,8 +23,6 @@ from inclusive_vi.training.start_from import start_from
 from inclusive_vi.training.stepper import Stepper
 from inclusive_vi.training.update import Group, Update, open_window
 from inclusive_vi.training.warm_start import warm_start
-
-logger = logging.getLogger("inclusive_vi")
 
 _WINDOWS_ALLOWED, _WINDOWS_EXPECTED = 40, 10  # in units of patience
 _LONGEST_STRETCH, _LONGEST_HISTORY = 2000, 1000
@@ -45,7 +42,7 @@ class Engine:
         self.max_steps = _WINDOWS_ALLOWED * patience if options.max_steps is None else options.max_steps
         expected = min(self.max_steps, _WINDOWS_EXPECTED * patience) if options.stop else self.max_steps
         self.update = Update(approximation)
-        sweeps = target.structure == "sequential"  # tracing would unroll the loop over time
+        sweeps = target.structure.in_time  # tracing would unroll the loop over time
         if sweeps and options.compile is True:
             logger.info(
                 "A state-space model runs without compilation, whose time would grow with the series."
@@ -190,26 +187,27 @@ class Engine:
         count = int(self.carry["count"])
         self.update.publish(self.schedule.estimate(self.carry["parameters"], self.carry["mean"], count))
         self.record.converged = self.schedule.converged
-        return make_posterior(
+        return Posterior(
             self.approximation, self.dataset, self.record, self.options.seed, self.options.correction
         )
 
     def finish(self) -> Posterior:
         """The corrected and diagnosed posterior, with its scores on held-out rows."""
         posterior = self.snapshot()
+        fit = posterior.fitted
         if self.options.stop and not self.schedule.converged and self.updates >= self.max_steps:
             warn(
                 f"Training used all {self.max_steps:,} updates before q settled. "
                 "Raise max_steps for a better q."
             )
         # The user's object keeps what was learned, but a second fit of it must not reach this posterior.
-        posterior.target.model = own_copy(posterior.model)
-        posterior.analyse()
-        own = posterior.results.get("metrics", {})
+        fit.target.model = own_copy(fit.model)
+        fit.analyse()
+        own = fit.results.get("metrics", {})
         if self.dataset.test is not None and "test_log_likelihood" not in own:
-            from inclusive_vi.training.held_out import held_out_metrics  # torchmetrics is slow to import
+            from inclusive_vi.posterior.held_out_metrics import held_out_metrics  # slow to import
 
-            posterior.results["metrics"] = held_out_metrics(posterior) | own
+            fit.results["metrics"] = held_out_metrics(fit) | own
         return posterior
 
     def state_dict(self) -> dict[str, Any]:

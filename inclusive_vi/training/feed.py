@@ -8,7 +8,7 @@ from torch import Tensor
 from inclusive_vi.data.minibatches import EpochBatches, IndependentBatches
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.kernels.kernel import Shapes
-from inclusive_vi.models.rows import Rows
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.training.ranks import Ranks
 from inclusive_vi.training.update import Group
@@ -22,7 +22,7 @@ class Feed:
     def __init__(self, approximation: Approximation, rows: Rows, seed: int, ranks: Ranks) -> None:
         self.approximation, self.rows, self.seed, self.ranks = approximation, rows, seed, ranks
         size = approximation.objective.rows_per_update
-        self.indexed = approximation.target.structure in ("per_row", "mixed")
+        self.indexed = approximation.target.structure.amortised or approximation.target.structure.nested
         self.batches: EpochBatches | IndependentBatches | None = None
         if self.indexed and rows.count < ranks.size:
             raise InclusiveVIError(

@@ -1,16 +1,13 @@
 """Going on from a checkpoint, but only with the data and the parts that made it."""
 
-import logging
 from typing import Any
 
-from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.posterior import identity
-from inclusive_vi.posterior.files import KEY
-from inclusive_vi.posterior.posterior import TrainingRecord
-from inclusive_vi.posterior.storage import describe_parts, restore
+from inclusive_vi.errors import InclusiveVIError, logger
+from inclusive_vi.posterior.fit import TrainingRecord
+from inclusive_vi.storage import matching
+from inclusive_vi.storage.files import KEY
+from inclusive_vi.storage.records import describe_parts, restore
 from inclusive_vi.training.engine import Engine
-
-logger = logging.getLogger("inclusive_vi")
 
 #: Where a checkpoint holds what a saved posterior lacks.
 ENGINE_KEY = "inclusive_vi_engine"
@@ -19,16 +16,16 @@ ENGINE_KEY = "inclusive_vi_engine"
 def resume(engine: Engine, checkpoint: dict[str, Any]) -> None:
     record, state = checkpoint[KEY], checkpoint[ENGINE_KEY]
     parts, optimizer = engine.approximation, engine.stepper.optimizer
-    _refuse("other data", identity.data_difference(record, identity.traced(engine.dataset)))
+    _refuse("other data", matching.data_difference(record, matching.traced(engine.dataset)))
     now = describe_parts(parts) | {"seed": engine.options.seed}
     for name in ("model", "latents", "family", "objective", "dtype", "seed"):
-        _refuse("other settings", identity.part_difference(name, record[name], now[name]))
+        _refuse("other settings", matching.part_difference(name, record[name], now[name]))
     optimizer_class = type(optimizer).__name__ if optimizer else None
     _refuse(
-        "other settings", identity.part_difference("optimizer", state["optimizer_class"], optimizer_class)
+        "other settings", matching.part_difference("optimizer", state["optimizer_class"], optimizer_class)
     )
     restore(parts, record)
-    _refuse("another model", identity.code_difference(record, parts, engine.dataset.train))
+    _refuse("another model", matching.code_difference(record, parts, engine.dataset.train))
     engine.load_state_dict(state, TrainingRecord(**record["training"]))
 
     logger.info(f"Resuming from update {engine.updates:,}.")

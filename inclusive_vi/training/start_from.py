@@ -7,10 +7,10 @@ import torch
 
 from inclusive_vi.component import class_path
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.files import KEY, read_file
-from inclusive_vi.posterior.posterior import Posterior
-from inclusive_vi.posterior.storage import to_record
+from inclusive_vi.storage.files import KEY, read_file
+from inclusive_vi.storage.records import to_record
 
 Source = Posterior | str | os.PathLike[str]
 
@@ -18,7 +18,7 @@ Source = Posterior | str | os.PathLike[str]
 @torch.no_grad()
 def start_from(approximation: Approximation, source: Source) -> None:
     """In place of the warm start: copy the family and the model's parameters. The objective starts afresh."""
-    record = to_record(source) if isinstance(source, Posterior) else read_file(source)[KEY]
+    record = to_record(source.fitted) if isinstance(source, Posterior) else read_file(source)[KEY]
     stored_family = record["family"]["class_path"]
     if stored_family != class_path(type(approximation.family)):
         raise InclusiveVIError(
@@ -47,7 +47,9 @@ def start_from(approximation: Approximation, source: Source) -> None:
         state[name] = stored
     approximation.load_state_dict(state)
     like = {"dtype": approximation.dtype, "device": approximation.device}
-    approximation.rivals = [(centre.to(**like), factor.to(**like)) for centre, factor in record["rivals"]]
+    approximation.other_modes = [
+        (centre.to(**like), factor.to(**like)) for centre, factor in record["rivals"]
+    ]
 
 
 def _listed(latents: dict[str, Any]) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from inclusive_vi.training.compiled import CompiledFunction
+from inclusive_vi.training.compiled_update import CompiledFunction
 from inclusive_vi.training.compiler import Compiler, Function
 from inclusive_vi.training.options import OptimizerFactory
 from inclusive_vi.training.ranks import Ranks

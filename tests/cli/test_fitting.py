@@ -12,7 +12,7 @@ from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import inclusive_vi as ivi
-from inclusive_vi.posterior.files import read_file
+from inclusive_vi.storage.files import read_file
 
 ROOT = Path(__file__).parents[2]
 OWN_MODEL = """\
@@ -90,7 +90,7 @@ def test_every_interval_counts_updates(cli, quick):
     assert steps(events, "train/acceptance") == [7, 14, 21, 23]
     assert steps(events, "evidence/elbo") == [10, 20, 23]
     assert sorted(path.name for path in Path("kept").iterdir()) == ["step=18.ckpt", "step=9.ckpt"]
-    assert ivi.load("kept/step=9.ckpt").record.updates == 9
+    assert ivi.load("kept/step=9.ckpt").fitted.record.updates == 9
     assert read_file("runs/probit")["global_step"] == metrics("runs/probit")["updates"] == 23
     assert "23 of at most 23" in result.err
 

@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 
 import inclusive_vi as ivi
+from inclusive_vi.posterior.fit import Fit
 
 PREDICT = "predict --ckpt_path runs/probit/checkpoints/last.ckpt"
 
 
 def test_predictions_stream_in_order_and_match_python(cli, quick, monkeypatch):
     cli(quick)
-    monkeypatch.setattr(ivi.Posterior, "chunk_rows", 16)
+    monkeypatch.setattr(Fit, "chunk_rows", 16)
     pd.read_csv("my.csv")[["age", "id", "dose"]].to_csv("new.csv", index=False, sep=";", decimal=",")
     result = cli(f"{PREDICT} --data.path new.csv --output out/new.csv")
     assert "Wrote 60 rows" in result.err
@@ -25,7 +26,7 @@ def test_predictions_stream_in_order_and_match_python(cli, quick, monkeypatch):
 
 def test_predict_never_leaves_half_an_output_or_overwrites_an_input(cli, quick, monkeypatch):
     cli(f"{quick} --data.missing_values [-999]")
-    monkeypatch.setattr(ivi.Posterior, "chunk_rows", 16)
+    monkeypatch.setattr(Fit, "chunk_rows", 16)
     frame = pd.read_csv("my.csv")
     frame.loc[50, "dose"] = -999
     frame.to_csv("gap.csv", index=False)

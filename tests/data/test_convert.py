@@ -137,7 +137,7 @@ def test_rows_left_out_are_reported(tmp_path, fitted):
 def test_a_late_bad_row_is_named_wherever_a_chunk_starts(tmp_path, monkeypatch, chunk_rows, spoilt):
     if spoilt == "1,2,,4" and pd.__version__.startswith("2."):
         pytest.skip("pandas 2 cuts the first row of a chunk to width, and here leaves no trace of it")
-    monkeypatch.setattr("inclusive_vi.data.delimited._SAMPLE_BYTES", 16)
+    monkeypatch.setattr("inclusive_vi.data.reading.delimited._SAMPLE_BYTES", 16)
     rows = 8 if chunk_rows == 1 else 8000
     (tmp_path / "new.csv").write_text("a,b\n" + "1,2\n" * rows + spoilt + "\n1,2\n")
     with pytest.raises(InclusiveVIError, match=f"[Rr]ow {rows + 2}"):
@@ -178,7 +178,7 @@ def test_parquet_index_is_the_id(tmp_path):
 
 @pytest.mark.parametrize("kind", ["csv", "npy"])
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("inclusive_vi.data.delimited._SAMPLE_BYTES", 1000)
+    monkeypatch.setattr("inclusive_vi.data.reading.delimited._SAMPLE_BYTES", 1000)
 
     def peak(rows):
         path = tmp_path / f"new.{kind}"

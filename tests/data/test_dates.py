@@ -3,7 +3,7 @@ import datetime as dt
 import pandas as pd
 import pytest
 
-from inclusive_vi.data.dates import parse_dates
+from inclusive_vi.data.reading.dates import parse_dates
 from inclusive_vi.errors import InclusiveVIError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from inclusive_vi.data import Table, mapped
+from inclusive_vi.data import Table, memory_mapped
 from inclusive_vi.errors import InclusiveVIError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(mapped, "MAP_FROM_CELLS", 0)
-    monkeypatch.setattr(mapped, "_CHUNK_CELLS", 64)
+    monkeypatch.setattr(memory_mapped, "MAP_FROM_CELLS", 0)
+    monkeypatch.setattr(memory_mapped, "_CHUNK_CELLS", 64)
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def values():
 def test_mapped_rows_equal_those_in_memory(tmp_path, small_chunks, values, options):
     np.save(tmp_path / "table.npy", values)
     on_disk, in_memory = Table(tmp_path / "table.npy", **options).load(), Table(values, **options).load()
-    assert isinstance(on_disk.train, mapped.MappedRows)
+    assert isinstance(on_disk.train, memory_mapped.MappedRows)
     assert (on_disk.schema, on_disk.notes) == (in_memory.schema, in_memory.notes)
     for index in (slice(None), slice(5, 500), torch.tensor([6, 0, 6, 3])):
         torch.testing.assert_close(on_disk.train.take(index), in_memory.train.take(index))

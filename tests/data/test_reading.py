@@ -11,7 +11,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from inclusive_vi.data import Table, delimited, limits
+from inclusive_vi.data import Table
+from inclusive_vi.data.reading import delimited, limits
 from inclusive_vi.errors import InclusiveVIError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,7 +4,7 @@ import pytest
 
 import inclusive_vi as ivi
 from inclusive_vi.data import Series
-from inclusive_vi.data.timeline import later_times
+from inclusive_vi.data.preprocessing.timeline import later_times
 
 DATES = [f"2024-01-{day:02}" for day in range(8, 24)]
 PRICES = np.round(100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (16, 2)).cumsum(0)), 2)

@@ -11,8 +11,8 @@ from sklearn import datasets
 from sklearn.utils import Bunch
 
 from inclusive_vi.data import Layout, Table, Tabular
-from inclusive_vi.data.columns import find_column, numbers
-from inclusive_vi.data.sources import BUNDLED
+from inclusive_vi.data.reading.columns import find_column, numbers
+from inclusive_vi.data.reading.sources import BUNDLED
 from inclusive_vi.errors import InclusiveVIError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,7 +7,8 @@ import torch
 from sklearn.preprocessing import StandardScaler
 
 from inclusive_vi.component import describe, rebuild
-from inclusive_vi.data import Table, limits
+from inclusive_vi.data import Table
+from inclusive_vi.data.reading import limits
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -11,8 +11,8 @@ from inclusive_vi.estimators.control_variates import (
     fitted_coefficients,
 )
 from inclusive_vi.estimators.cross_fitting import cross_fitted_mean
-from inclusive_vi.estimators.surrogates import marginal_means, polynomial_controls
-from inclusive_vi.models.latent import Latent, Space
+from inclusive_vi.estimators.exact_controls import marginal_means, polynomial_controls
+from inclusive_vi.modelling.latent import Latent, Space
 from inclusive_vi.randomness import Noise
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import integrate, stats
 
 import inclusive_vi as ivi
-from inclusive_vi.estimators.g_prior import (
+from inclusive_vi.estimators.g_prior_mixture import (
     ScaleMixture,
     WhitenedLikelihood,
     fit_scale_mixture,

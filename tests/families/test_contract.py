@@ -6,8 +6,8 @@ import torch
 import inclusive_vi as ivi
 from inclusive_vi.families import WhitenedFamily
 from inclusive_vi.families.density import Affine
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.models import Gaussian, Schema
-from inclusive_vi.models.target import Target
 from inclusive_vi.randomness import Noise, seeded
 
 EXPORTED = [getattr(ivi.families, name) for name in ivi.families.__all__]

@@ -175,7 +175,7 @@ def test_any_module_serves_as_the_network_and_sees_the_rows_in_their_own_shape()
     )
     engine.advance(5)
     posterior = engine.snapshot()
-    assert not torch.equal(posterior.approximation.family.network[0].weight.float(), network[0].weight)
+    assert not torch.equal(posterior.fitted.approximation.family.network[0].weight.float(), network[0].weight)
     assert posterior.predict({"x": images})["z[0]_mean"].std() > 0
     assert [picture.values.shape for picture in posterior.pictures()] == [(16, 5, 4)] * 3
 

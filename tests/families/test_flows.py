@@ -10,8 +10,8 @@ from inclusive_vi.families import CouplingFlow, MaskedAutoregressiveFlow, Neural
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.flow_layers import FlowDensity, FlowLayers
 from inclusive_vi.families.sigmoidal import SigmoidalTransform
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.models import Gaussian, Schema
-from inclusive_vi.models.target import Target
 from inclusive_vi.objectives import CHIVI
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise, seeded

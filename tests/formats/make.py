@@ -15,7 +15,7 @@ import pandas as pd
 
 import inclusive_vi as ivi
 from inclusive_vi.cli import main
-from inclusive_vi.posterior.files import FORMAT_VERSION, LAST_CHECKPOINT
+from inclusive_vi.storage.files import FORMAT_VERSION, LAST_CHECKPOINT
 
 COMMON = "--data.path rows.csv --trainer.max_steps 12 --model.stop false --trainer.logger false"
 #: One for each structure of model.
@@ -42,7 +42,7 @@ def write_rows(path):
 
 def answers(posterior, rows):
     """What a user would read from a stored posterior."""
-    forecasts = posterior.target.structure == "sequential"
+    forecasts = posterior.fitted.target.structure.in_time
     predictions = posterior.predict(horizon=2) if forecasts else posterior.predict(rows).head(3)
     return {
         "log_evidence": posterior.evidence().estimate,

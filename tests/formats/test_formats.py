@@ -10,7 +10,7 @@ import pytest
 
 import inclusive_vi as ivi
 from inclusive_vi.cli import main
-from inclusive_vi.posterior.files import FORMAT_VERSION
+from inclusive_vi.storage.files import FORMAT_VERSION
 from tests.formats.make import FITS, answers
 
 FOLDER = Path(__file__).parent
@@ -29,13 +29,13 @@ def test_it_opens_and_answers_as_it_did(path):
     posterior = ivi.load(path)
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     found = answers(posterior, path.parent / "rows.csv")
-    assert posterior.target.structure == path.stem
+    assert posterior.fitted.target.structure.name == path.stem
     assert (found["log_evidence"], found["trusted"]) == (expected["log_evidence"], expected["trusted"])
     for name, figures in expected["summary"].items():
         assert found["summary"][name] == pytest.approx(figures, rel=0.01, abs=0.01, nan_ok=True)
     name, values = next(iter(expected["predictions"].items()))
     assert found["predictions"][name] == pytest.approx(values, rel=0.05, abs=0.05)  # by Monte Carlo
-    assert ivi.load(path, data=path.parent / "rows.csv").has_data
+    assert ivi.load(path, data=path.parent / "rows.csv").fitted.has_data
 
 
 @each_checkpoint

@@ -8,7 +8,7 @@ import torch
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Diagonal
 from inclusive_vi.kernels import CIS, HMC, ParallelIMH
-from inclusive_vi.models.target import value_and_gradient
+from inclusive_vi.modelling.target import value_and_gradient
 from inclusive_vi.randomness import Noise
 
 CHAINS = 20_000

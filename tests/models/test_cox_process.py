@@ -6,7 +6,7 @@ from scipy.stats import poisson
 from sklearn.gaussian_process.kernels import RBF
 
 import inclusive_vi as ivi
-from inclusive_vi.data.point_pattern import PointPattern
+from inclusive_vi.data.preprocessing.point_pattern import PointPattern
 from inclusive_vi.models import CoxProcess
 
 POINTS = pd.DataFrame({"x": [0.5, 1, 1.5, 0, 3, 6, 5, 1, 9], "y": [0.2, 0.5, 0.9, 0, 0.5, 2, 0.1, 1.5, 1]})

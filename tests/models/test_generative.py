@@ -10,8 +10,8 @@ from torch.distributions import MultivariateNormal
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
+from inclusive_vi.modelling.networks import column_moments
 from inclusive_vi.models import DeepLatentGaussian, ProbabilisticPCA, SigmoidBeliefNetwork
-from inclusive_vi.models.networks import column_moments
 from inclusive_vi.randomness import Noise, seeded
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine

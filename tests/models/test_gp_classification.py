@@ -6,9 +6,13 @@ from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF
 
 import inclusive_vi as ivi
+from inclusive_vi.modelling.densities import log_sigmoid
 from inclusive_vi.models import GPClassification
-from inclusive_vi.models.densities import log_sigmoid
-from inclusive_vi.models.kernel_scales import choose_scales, laplace_evidence, squared_exponential
+from inclusive_vi.models.gaussian_processes.kernel_scales import (
+    choose_scales,
+    laplace_evidence,
+    squared_exponential,
+)
 from inclusive_vi.randomness import Noise
 
 X = Noise("inputs").normal((80, 2))

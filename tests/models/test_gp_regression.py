@@ -5,9 +5,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
 import inclusive_vi as ivi
-from inclusive_vi.models.gp_regression import GPRegression
-from inclusive_vi.models.rows import Rows
-from inclusive_vi.models.target import FullDensity, Target
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import FullDensity, Target
+from inclusive_vi.models.gaussian_processes.gp_regression import GPRegression
 from inclusive_vi.posterior.prediction import log_predictive_density, predictive_moments
 from inclusive_vi.randomness import Noise
 

@@ -3,8 +3,8 @@ import torch
 from torch.distributions import constraints
 
 import inclusive_vi as ivi
-from inclusive_vi.models.latent import Space
-from inclusive_vi.models.supports import describe_support, rebuild_support
+from inclusive_vi.modelling.latent import Space
+from inclusive_vi.modelling.supports import describe_support, rebuild_support
 from inclusive_vi.randomness import Noise
 
 # Each with the entries of its constrained value that are free.

@@ -6,9 +6,9 @@ import torch
 import inclusive_vi as ivi
 from benchmarks.reference_posteriors import read, reference_errors
 from inclusive_vi import from_pyro
-from inclusive_vi.models.examination import settle_batching
-from inclusive_vi.models.rows import Rows, Schema
-from inclusive_vi.models.target import Target
+from inclusive_vi.modelling.model_checks import settle_batching
+from inclusive_vi.modelling.rows import Rows, Schema
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.randomness import Noise
 
 pyro = pytest.importorskip("pyro")
@@ -228,4 +228,4 @@ def test_a_saved_posterior_opens_without_the_program_and_holds_no_data(tmp_path)
     posterior.save(tmp_path / "fit.pt")
     assert y.numpy().tobytes() not in (tmp_path / "fit.pt").read_bytes()
     assert ivi.load(tmp_path / "fit.pt").summary().equals(posterior.summary())
-    assert ivi.load(tmp_path / "fit.pt", model=from_pyro(program, y)).can_evaluate
+    assert ivi.load(tmp_path / "fit.pt", model=from_pyro(program, y)).fitted.can_evaluate

@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import inclusive_vi as ivi
 from inclusive_vi import models
-from inclusive_vi.models.densities import log_normal_cdf
-from inclusive_vi.models.rows import Rows
-from inclusive_vi.models.target import FullDensity, Target
+from inclusive_vi.modelling.densities import log_normal_cdf
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise
 
 X = Noise(0).normal((9, 2)).numpy()

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.models import SparseGPClassification, SparseGPRegression, sparse_gp
+from inclusive_vi.models import SparseGPClassification, SparseGPRegression
+from inclusive_vi.models.gaussian_processes import sparse_gp
 from inclusive_vi.objectives import ELBO
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble

@@ -4,9 +4,9 @@ from torch.distributions import Normal
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.models.examination import settle_batching
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.models.target import FullDensity, Target
+from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.model_checks import settle_batching
+from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise
 
 

@@ -16,9 +16,9 @@ from torch.distributions import (
 )
 
 import inclusive_vi as ivi
+from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.models import Schema
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.models.target import Target
 
 SCALAR = {"x": ivi.Latent()}
 
@@ -90,7 +90,7 @@ def test_a_model_that_vmap_cannot_batch_runs_with_one_warning(log_density):
 def test_single_precision_constants():
     matrix = torch.tensor([[2.0, 0.0], [0.0, 4.0]])
     posterior = ivi.fit(lambda z: -0.5 * (matrix @ z["x"] - 1).square().sum(), latents={"x": ivi.Latent(2)})
-    assert not posterior.target.batcher.looped
+    assert not posterior.fitted.target.batcher.looped
     assert_normal(posterior, "x[1]", 0.25, 0.25)
 
 

@@ -10,7 +10,7 @@ from inclusive_vi.cli import main
 from inclusive_vi.data import Series
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.models import BayesianVolatility, StochasticVolatility
-from inclusive_vi.models.volatility import autoregress
+from inclusive_vi.models.time_series.volatility import autoregress
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine

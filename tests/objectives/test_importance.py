@@ -12,10 +12,10 @@ from inclusive_vi.families import Family, MeanFieldGaussian
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Diagonal
 from inclusive_vi.kernels import HMC
+from inclusive_vi.modelling.densities import normal_log_prob
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.models import Gaussian, Schema
-from inclusive_vi.models.densities import normal_log_prob
-from inclusive_vi.models.rows import Rows
-from inclusive_vi.models.target import Target
 from inclusive_vi.objectives import CHIVI, IWAE, RWS, SNIS, SNISWithHMC
 from inclusive_vi.objectives.approximation import Approximation
 
@@ -72,7 +72,7 @@ class LinearEncoder(Family):
 
 def build(model, objective, batch=None):
     target = Target(model, Rows(batch).schema() if batch else Schema())
-    family = LinearEncoder() if target.structure == "per_row" else MeanFieldGaussian()
+    family = LinearEncoder() if target.structure.amortised else MeanFieldGaussian()
     return Approximation(target, family, objective, torch.float64)
 
 

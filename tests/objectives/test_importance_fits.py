@@ -19,7 +19,7 @@ OPTIONS = {"compile": False, "correction": "none"}
 
 def fitted_sd(objective, **options):
     posterior = ivi.fit(SkewNormal(), objective=objective, **OPTIONS, **options)
-    return posterior.approximation.family().gaussian_marginals()[1].item()
+    return posterior.fitted.approximation.family().gaussian_marginals()[1].item()
 
 
 def test_two_draws_make_snis_too_narrow_and_not_msc():
@@ -64,7 +64,7 @@ def test_a_density_that_is_nan_in_places_is_fitted(objective):
         return 4 * z["z"].sqrt().log() - z["z"]  # of shape 3, with a NaN value and slope below zero
 
     posterior = ivi.fit(gamma, latents={"z": ivi.Latent()}, objective=objective, max_steps=50, **OPTIONS)
-    assert posterior.record.skipped == 0
+    assert posterior.fitted.record.skipped == 0
     assert posterior.evidence().estimate == pytest.approx(math.log(2), abs=0.1)
 
 

@@ -10,7 +10,7 @@ from inclusive_vi.randomness import Noise
 
 
 def own_moments(posterior):
-    q = posterior.approximation.family()
+    q = posterior.fitted.approximation.family()
     return q.mean.detach(), q.variance.sqrt().detach()
 
 

@@ -45,7 +45,7 @@ def test_a_valid_pair_finds_the_gaussian(objective, family):
     engine.start()
     engine.advance(options.max_steps)
     posterior = engine.snapshot()
-    draws = posterior.approximation.propose(Dataset().train, 4000, posterior.noise("test"))[0]
+    draws = posterior.fitted.approximation.propose(Dataset().train, 4000, posterior.fitted.noise("test"))[0]
     low, middle, high = draws.quantile(draws.new_tensor([0.1587, 0.5, 0.8413]), dim=0)
     assert engine.record.skipped == 0
     assert ((middle - MEAN).abs() / SD).max() < 0.15

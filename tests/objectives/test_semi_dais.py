@@ -16,7 +16,7 @@ from inclusive_vi.posterior import mixed
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
-from inclusive_vi.training.warm_start import mixed as mixed_start
+from inclusive_vi.training.warm_start import integrated_rows as mixed_start
 from inclusive_vi.training.warm_start import warm_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.errors.InclusiveVIWarning")
@@ -59,7 +59,7 @@ def test_the_rows_integrate_out_to_the_student_density(oracle):
     parts, batch = assembled()
     log_weights = weighted_nodes(*conditional(parts.target, SHARED, batch), Noise("nodes"))[1]
     torch.testing.assert_close(log_weights.logsumexp(0)[0], EXACT, atol=3e-3, rtol=0)
-    torch.testing.assert_close(oracle.target.log_likelihood(SHARED, batch)[0], EXACT)
+    torch.testing.assert_close(oracle.fitted.target.log_likelihood(SHARED, batch)[0], EXACT)
 
 
 def test_the_lattice_is_unbiased_in_several_correlated_dimensions():
@@ -141,7 +141,9 @@ def test_predictions_and_scores_match_the_oracles_after_loading(fitted, oracle, 
     assert (ours["q95"] - ours["q05"]).mean() == pytest.approx(
         (theirs["q95"] - theirs["q05"]).mean(), rel=0.08
     )
-    torch.testing.assert_close(loaded.score_rows(batch)[0], oracle.score_rows(batch)[0], atol=0.1, rtol=0)
+    torch.testing.assert_close(
+        loaded.fitted.score_rows(batch)[0], oracle.fitted.score_rows(batch)[0], atol=0.1, rtol=0
+    )
     with pytest.raises(InclusiveVIError, match="needs rows"):
         loaded.sample_rows()
 
@@ -180,16 +182,19 @@ def test_the_warm_start_reaches_the_posterior_of_all_rows_and_not_a_samples(monk
 
 def test_a_failed_check_withdraws_the_trust_and_the_evidence(fitted, monkeypatch):
     monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
-    weighed = fitted.chains.points.flatten(0, 1), fitted.chains.log_weights.flatten()
+    weighed = fitted.fitted.chains.points.flatten(0, 1), fitted.fitted.chains.log_weights.flatten()
     monkeypatch.setattr(fitted, "_propose", lambda count, noise: weighed)
 
     @torch.no_grad()
     def verdict():
-        results = fitted._analyse()
+        results = fitted.fitted._analyse()
         return results["diagnostics"]["trusted"], results["evidence"]["reliable"]
 
     assert verdict() == (True, True)
-    for owner, name, value in [(fitted.approximation, "rivals", [None]), (fitted.target, "learns", True)]:
+    for owner, name, value in [
+        (fitted.fitted.approximation, "other_modes", [None]),
+        (fitted.fitted.target, "learns", True),
+    ]:
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, value)
             assert verdict() == (False, False)

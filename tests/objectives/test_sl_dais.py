@@ -9,10 +9,10 @@ from torch.distributions import Normal
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.models import LinearRegression, LogisticRegression
-from inclusive_vi.models.rows import Rows
 from inclusive_vi.objectives import DAIS, SLDAIS
-from inclusive_vi.objectives.surrogate_rows import count_classes, sample_rows
+from inclusive_vi.objectives.annealed.surrogate_rows import count_classes, sample_rows
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
@@ -55,7 +55,7 @@ def test_a_large_table_gets_sl_dais_which_stays_on_the_posterior_and_reads_only_
     rows._gather = lambda index: read.append(len(index)) or gather(index)
     engine.advance(60)
     assert read == [256] * 60
-    parts = engine.snapshot().approximation
+    parts = engine.snapshot().fitted.approximation
     draws = parts.objective.draw(parts.target, parts.family, Rows(), 2000, Noise("draws"))[0]
     covariance = torch.linalg.inv(x.T @ x)
     standard = (draws - covariance @ x.T @ y) / covariance.diag().sqrt()
@@ -72,7 +72,7 @@ def test_the_anchor_makes_a_surrogate_exact_for_a_gaussian_posterior_and_is_off_
     difference = guide(points) - parts.target.log_density(points, {"x": data[0], "y": data[1]})
     assert difference.detach().std() < 1e-6
     cold = started(LinearRegression(noise_scale=1.0), data, objective, warm_start=False)
-    assert not cold.approximation.objective.anchor.strength
+    assert not cold.fitted.approximation.objective.anchor.strength
 
 
 def test_rare_classes_are_represented_and_weights_are_unbiased():

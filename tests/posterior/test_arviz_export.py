@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import inclusive_vi as ivi
 from inclusive_vi.models import LinearRegression
-from inclusive_vi.posterior import arviz_export
+from inclusive_vi.report import arviz_export
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing")
 az = pytest.importorskip("arviz")
@@ -50,7 +50,7 @@ def test_loo_matches_exact_leave_one_out(posterior):
 def test_chains_keep_their_order_and_likelihoods_their_draws(posterior):
     exported = posterior.to_arviz()
     beta = exported.posterior["beta"].to_numpy()
-    assert np.array_equal(beta[3], posterior.chains.draws[-beta.shape[1] :, 3].numpy())
+    assert np.array_equal(beta[3], posterior.fitted.chains.draws[-beta.shape[1] :, 3].numpy())
     assert exported.log_likelihood["y"].dims == ("chain", "draw", "row")
     assert np.allclose(exported.log_likelihood["y"], norm.logpdf(Y - beta @ X.T))
     assert np.array_equal(exported.observed_data["y"], Y)

@@ -6,10 +6,10 @@ import torch
 from torch.distributions import Beta, Dirichlet, Gamma, constraints
 
 import inclusive_vi as ivi
+from inclusive_vi.correction.chains import independent_chains
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.mixing import mean_and_error
-from inclusive_vi.models.model import LogDensity
-from inclusive_vi.posterior.chains import independent_chains
+from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.posterior.expectations import expect, latent_means
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
@@ -44,7 +44,9 @@ def untrained(function, latents, family, draws=6400):
 
 def test_summary_is_right_and_far_sharper_than_the_plain_mean(posterior):
     summary = posterior.summary()
-    plain_error = mean_and_error(posterior.target.space.flatten(posterior.chains.draws))[1].numpy()
+    plain_error = mean_and_error(posterior.fitted.target.space.flatten(posterior.fitted.chains.draws))[
+        1
+    ].numpy()
     assert (np.abs(summary["mean"] - MEANS.numpy()) < 4 * summary["mcse"]).all()
     assert (summary["mcse"] < plain_error / 2.5).all()
 
@@ -64,7 +66,7 @@ def test_indicators_stay_probabilities(posterior):
     assert value[[0, -1]].tolist() == [0, 1] and error[[0, -1]].tolist() == [0, 0]
     assert ((value >= 0) & (value <= 1)).all()
     assert ((value - exact).abs() <= 4 * error + 3e-4).all()
-    assert error[2] < 0.5 / posterior.chains.acceptance.numel() ** 0.5
+    assert error[2] < 0.5 / posterior.fitted.chains.acceptance.numel() ** 0.5
 
 
 def test_a_function_that_vmap_cannot_batch_gives_the_same_answer():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from inclusive_vi import InclusiveVIError
-from inclusive_vi.posterior.files import FORMAT_VERSION, KEY, read_file, write_file
+from inclusive_vi.storage.files import FORMAT_VERSION, KEY, read_file, write_file
 
 CONTENTS = {KEY: {"format_version": FORMAT_VERSION, "values": torch.arange(4000.0)}}
 

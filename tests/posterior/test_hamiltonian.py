@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from inclusive_vi.correction import hamiltonian
+from inclusive_vi.correction.chain_checks import ChainCheck
 from inclusive_vi.kernels.hmc import Move, Phase
-from inclusive_vi.posterior import hamiltonian
-from inclusive_vi.posterior.checks import ChainCheck
 
 BUDGET = 4000
 

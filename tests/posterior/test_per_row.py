@@ -39,9 +39,11 @@ def pca():
 def spoiled(posterior, shift=0.0, log_scale=0.0):
     """A copy whose encoder's means are off by `shift` posterior sds, and its sds by a factor."""
     posterior = copy.deepcopy(posterior)
-    posterior.results, sd = {}, posterior.model.exact(NEW)[0].stddev[0].float()
+    posterior.fitted.results, sd = {}, posterior.model.exact(NEW)[0].stddev[0].float()
     with torch.no_grad():
-        posterior.approximation.family.head.bias += torch.cat([shift * sd, torch.full((2,), log_scale)])
+        posterior.fitted.approximation.family.head.bias += torch.cat(
+            [shift * sd, torch.full((2,), log_scale)]
+        )
     return posterior
 
 
@@ -51,7 +53,7 @@ def test_pca_with_no_tuning_is_exact_on_new_rows(pca):
     assert (columns(found, "_sd") / exact.stddev - 1).abs().max() < 0.1
     assert (columns(found, "log_evidence")[:, 0] - evidence).abs().max() < 0.05
     assert not found["flagged"].any()
-    assert pca.diagnostics().trusted and pca.record.converged
+    assert pca.diagnostics().trusted and pca.fitted.record.converged
 
 
 def test_pca_reaches_maximum_likelihood_and_knows_its_evidence(pca):
@@ -61,7 +63,7 @@ def test_pca_reaches_maximum_likelihood_and_knows_its_evidence(pca):
     assert -1e-6 < best - total / 1000 < 0.01
     assert abs(evidence.estimate - total) < 4 * evidence.standard_error < 1
     assert evidence.reliable and evidence.lower < evidence.estimate < evidence.upper
-    scores = pca.score_rows({"x": NEW.float()})[0]
+    scores = pca.fitted.score_rows({"x": NEW.float()})[0]
     assert (scores - pca.model.exact(NEW)[1]).abs().max() < 0.05
 
 
@@ -170,7 +172,9 @@ def test_a_flow_trained_by_msc_covers_both_modes_and_is_calibrated(sensor):
     apart = posterior.sample_rows({"x": torch.tensor([1.5, 2.5, 4.0])}, 2000)["position"]
     assert ((apart > 0).double().mean(0) - 0.5).abs().max() < 0.07
     assert (apart.abs() < 0.5).double().mean() < 0.02, "two modes, and not one wide one"
-    assert type(posterior.approximation.objective).__name__ == "MSC" and posterior.diagnostics().trusted
+    assert (
+        type(posterior.fitted.approximation.objective).__name__ == "MSC" and posterior.diagnostics().trusted
+    )
 
 
 def test_a_lost_mode_that_the_weights_cannot_show_is_caught_by_simulation(sensor):
@@ -232,8 +236,10 @@ def test_new_rows_are_matched_by_name_and_keep_their_order_and_ids_across_chunks
         ddof=0
     )
     with torch.no_grad():
-        expected = posterior.approximation.family.moments({"x": torch.tensor(standard.to_numpy().copy())})[0]
-    posterior.chunk_rows = 128
+        expected = posterior.fitted.approximation.family.moments(
+            {"x": torch.tensor(standard.to_numpy().copy())}
+        )[0]
+    posterior.fitted.chunk_rows = 128
     chunks = list(posterior.predict_chunks(new[["f", "key", "c", "a", "e", "d", "b"]].assign(extra="words")))
     found = pd.concat(chunks)
     assert [len(chunk) for chunk in chunks] == [128, 128, 44]

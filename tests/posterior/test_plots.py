@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from torch.distributions import Normal
 
 import inclusive_vi as ivi
-from inclusive_vi.models.pictures import Bands, Images, Maps
-from inclusive_vi.posterior.plots import interval_figure, leading_rows, picture_figure, picture_table
+from inclusive_vi.modelling.pictures import Bands, Images, Maps
+from inclusive_vi.report.plots import interval_figure, leading_rows, picture_figure, picture_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

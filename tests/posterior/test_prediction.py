@@ -31,7 +31,7 @@ def test_predictive_of_numbers(conjugate):
 
 
 def test_log_predictive_density_and_evidence(conjugate):
-    density, _ = conjugate.score_rows({"x": torch.tensor(NEW), "y": torch.tensor(MEAN + 1)})
+    density, _ = conjugate.fitted.score_rows({"x": torch.tensor(NEW), "y": torch.tensor(MEAN + 1)})
     assert density.numpy() == pytest.approx(stats.norm.logpdf(1, 0, SD), abs=0.08)
     exact = stats.multivariate_normal(np.zeros(12), X @ X.T + np.eye(12)).logpdf(Y)
     assert conjugate.evidence().estimate == pytest.approx(exact, abs=0.005)

@@ -11,9 +11,9 @@ import torch
 from torch.distributions import Normal
 
 import inclusive_vi as ivi
-from inclusive_vi.posterior.report import write_report
-from inclusive_vi.posterior.report.held_out import held_out_predictions, reliability
-from inclusive_vi.posterior.report.markup import number
+from inclusive_vi.report.held_out_predictions import held_out_predictions, reliability
+from inclusive_vi.report.markup import number
+from inclusive_vi.report.page import write_report
 
 ODD_NAMES = ["<script>x</script>", r'$\oops$ & "体重"']
 
@@ -22,7 +22,7 @@ class Page(HTMLParser):
     def __init__(self, posterior, folder, **options):
         super().__init__()
         self.tags, self.texts, self.links, self.images = set(), [], [], {}
-        write_report(posterior, folder / "report.html", **options)
+        write_report(posterior.fitted, folder / "report.html", **options)
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
         self.text = "".join(self.texts)
 
@@ -91,8 +91,8 @@ def test_both_scales_are_named_and_tabled(page, classifier):
 
 
 def test_held_out_accuracy_is_that_of_the_scores(page, classifier):
-    batch = classifier.dataset.test.take()
-    right = int(((classifier.score_rows(batch)[1] > 0.5) == batch["y"].bool()).sum())
+    batch = classifier.fitted.dataset.test.take()
+    right = int(((classifier.fitted.score_rows(batch)[1] > 0.5) == batch["y"].bool()).sum())
     assert f"{right} of 300 rows" in page.text
 
 
@@ -110,7 +110,7 @@ def test_ranges_are_in_original_units_and_overconfidence_is_called_out(noise_sca
     )
     posterior = ivi.fit(ivi.models.LinearRegression(noise_scale=noise_scale), data, compile=False)
     assert judgement in Page(posterior, tmp_path).text
-    rows = held_out_predictions(posterior, posterior.dataset.test)
+    rows = held_out_predictions(posterior.fitted, posterior.fitted.dataset.test)
     assert rows["observed"].mean() == pytest.approx(1000, abs=8)
     if noise_scale is None:
         assert (rows["q95"] - rows["q05"]).mean() == pytest.approx(2 * 1.645 * 15, rel=0.15)
@@ -118,9 +118,10 @@ def test_ranges_are_in_original_units_and_overconfidence_is_called_out(noise_sca
 
 def test_a_failed_fit_says_so_and_why(classifier, tmp_path):
     posterior = copy.copy(classifier)
-    posterior.results = classifier.results | {
-        "diagnostics": classifier.results["diagnostics"] | {"trusted": False, "messages": ["Try <more>."]},
-        "evidence": classifier.results["evidence"]
+    posterior.fitted.results = classifier.fitted.results | {
+        "diagnostics": classifier.fitted.results["diagnostics"]
+        | {"trusted": False, "messages": ["Try <more>."]},
+        "evidence": classifier.fitted.results["evidence"]
         | {"reliable": False, "lower": -math.inf, "upper_supported": False},
     }
     text = Page(posterior, tmp_path).text

@@ -54,7 +54,7 @@ def test_mixed(tmp_path):
     assert posterior.summary(original_units=True).loc["beta[a]", "mean"] == pytest.approx(5, abs=0.4)
     assert len(posterior.plot().axes) == 5
     pytest.importorskip("arviz")
-    exported, rows = posterior.to_arviz(), posterior.dataset.train.take()
+    exported, rows = posterior.to_arviz(), posterior.fitted.dataset.train.take()
     beta, sigma = (exported.posterior[name].to_numpy() for name in ("beta", "sigma"))
     means = beta[..., :1] + beta[..., 1:] * rows["x"][:, 0].numpy()
     exact = student_t.logpdf(rows["y"].numpy(), 4, means, sigma[..., None])

@@ -224,10 +224,12 @@ def test_adaptive_smc_climbs_and_is_never_compiled(caplog):
             stop=False,
             compile=True,
         )
-    first, *_, last = (entry["smc_bound"] for entry in posterior.record.history)
+    first, *_, last = (entry["smc_bound"] for entry in posterior.fitted.record.history)
     assert last > first + 3
     assert "without compilation" in caplog.text
-    assert posterior.glance().scalars["log_evidence"] == pytest.approx(posterior.evidence().estimate, abs=0.5)
+    assert posterior.fitted.preview().scalars["log_evidence"] == pytest.approx(
+        posterior.evidence().estimate, abs=0.5
+    )
 
 
 @pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")

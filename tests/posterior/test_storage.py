@@ -6,7 +6,7 @@ import torch
 from torch.distributions import Normal
 
 import inclusive_vi as ivi
-from inclusive_vi.posterior.files import KEY, read_file, write_file
+from inclusive_vi.storage.files import KEY, read_file, write_file
 from tests.training.cases import data
 
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
@@ -68,7 +68,9 @@ def test_loading_with_data_applies_the_stored_split_and_preprocessing(saved):
     training_rows = frame().drop(ivi.Table(test_fraction=0.25, split_seed=7).held_out(40, []))
     for given in (frame(), frame()[["y", "c", "b", "a"]], training_rows, ivi.Table(frame(), target="y")):
         loaded = ivi.load(path, data=given)
-        assert torch.equal(loaded.dataset.train.take()["x"], posterior.dataset.train.take()["x"])
+        assert torch.equal(
+            loaded.fitted.dataset.train.take()["x"], posterior.fitted.dataset.train.take()["x"]
+        )
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,7 @@ def test_a_support_of_ones_own_opens_with_its_model(tmp_path):
 
 def test_another_log_density_is_refused(tmp_path):
     ivi.fit(lambda z: -z["a"].square(), latents={"a": ivi.Latent()}, **QUICK).save(tmp_path / "bare.pt")
-    assert ivi.load(tmp_path / "bare.pt", model=lambda z: -z["a"] * z["a"]).can_evaluate
+    assert ivi.load(tmp_path / "bare.pt", model=lambda z: -z["a"] * z["a"]).fitted.can_evaluate
     with pytest.raises(ivi.InclusiveVIError, match="log density gives other values"):
         ivi.load(tmp_path / "bare.pt", model=lambda z: -z["a"].abs())
 

@@ -8,9 +8,9 @@ from torch.distributions import Cauchy, Normal, constraints
 
 import inclusive_vi as ivi
 from benchmarks.reference_posteriors import BUILDERS, load_problem, read
+from inclusive_vi.correction import budget
+from inclusive_vi.modelling.cost import Cost
 from inclusive_vi.models import Gaussian, SkewNormal
-from inclusive_vi.models.cost import Cost
-from inclusive_vi.posterior import budget
 
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
 ONE, POSITIVE = ivi.Latent(), ivi.Latent(support=constraints.positive)
@@ -131,13 +131,13 @@ def test_a_constant_changes_nothing_but_the_evidence():
         )
 
     plain, shifted = fit(0.0), fit(-10_000.0)
-    assert shifted.record.updates == plain.record.updates
+    assert shifted.fitted.record.updates == plain.fitted.record.updates
     assert shifted.summary().to_numpy() == pytest.approx(plain.summary().to_numpy(), abs=1e-4)
     assert shifted.evidence().estimate - plain.evidence().estimate == pytest.approx(-10_000, abs=1e-4)
 
 
 def test_good_proposals_on_a_costly_model_get_enough_draws_for_a_verdict(monkeypatch):
-    monkeypatch.setattr("inclusive_vi.posterior.correction.count_cost", lambda *_: Cost(0.1, 0.1))
+    monkeypatch.setattr("inclusive_vi.correction.corrector.count_cost", lambda *_: Cost(0.1, 0.1))
     posterior = ivi.fit(lambda z: -0.5 * z["x"].square().sum(), latents={"x": ivi.Latent((20,))})
     assert posterior.diagnostics().trusted and posterior.diagnostics().correction == "imh"
-    assert posterior.chains.draws[..., 0].numel() <= 4096
+    assert posterior.fitted.chains.draws[..., 0].numel() <= 4096

@@ -5,7 +5,7 @@ from torch.distributions import Normal
 
 import inclusive_vi as ivi
 from inclusive_vi.models import HierarchicalLogisticRegression, LinearRegression
-from inclusive_vi.posterior.units import has_original_units, scale_sentence
+from inclusive_vi.posterior.original_units import has_original_units, scale_sentence
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +37,8 @@ def test_original_units_match_least_squares_on_the_raw_table(houses, standardise
     assert beta["sd"].to_numpy() == pytest.approx(error, rel=0.04)
     assert ((beta["mcse"] > 0) & (beta["mcse"] < 0.03 * error)).all()
     assert summary.loc["sigma", "q50"] == pytest.approx(sigma, rel=0.01)
-    assert "per standard deviation" in scale_sentence(posterior)
-    assert ("of the target" in scale_sentence(posterior)) == standardise_target
+    assert "per standard deviation" in scale_sentence(posterior.fitted)
+    assert ("of the target" in scale_sentence(posterior.fitted)) == standardise_target
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_the_linear_predictor_is_the_same_in_both_units(houses, model, intercept
     posterior = ivi.load(tmp_path / "fit.pt")
     fitted, original = (posterior.summary(original_units=choice)["mean"] for choice in (False, True))
     slopes, raw = ["beta[area]", "beta[age]"], frame[["area", "age"]].to_numpy()
-    layout = posterior.dataset.layout
+    layout = posterior.fitted.dataset.layout
     standardised = (raw - layout.feature_centre.numpy()) / layout.feature_scale.numpy()
     expected = fitted.get(intercept, 0.0) + standardised @ fitted[slopes].to_numpy()
     assert original[intercept] + raw @ original[slopes].to_numpy() == pytest.approx(expected)
@@ -59,14 +59,14 @@ def test_the_linear_predictor_is_the_same_in_both_units(houses, model, intercept
 
 def test_binarised_columns_are_not_said_to_be_as_given(houses):
     numbers = houses.select_dtypes("number")
-    assert "above 40 rather than not" in scale_sentence(fit("LinearRegression", numbers, binarise=40))
+    assert "above 40 rather than not" in scale_sentence(fit.fitted("LinearRegression", numbers, binarise=40))
 
 
 def test_columns_left_as_given_need_no_conversion(houses):
     posterior = fit("LinearRegression", houses, standardise=False)
-    assert not has_original_units(posterior)
+    assert not has_original_units(posterior.fitted)
     assert posterior.summary(original_units=True).equals(posterior.summary())
-    assert "as given" in scale_sentence(posterior)
+    assert "as given" in scale_sentence(posterior.fitted)
 
 
 def test_another_kind_of_model_is_refused_rather_than_left_unconverted(houses):
@@ -81,6 +81,6 @@ def test_another_kind_of_model_is_refused_rather_than_left_unconverted(houses):
             return Normal(z["slope"] * data["x"][:, 0], 200.0)
 
     posterior = fit(Slope(), houses)
-    assert "standardised" in scale_sentence(posterior)
+    assert "standardised" in scale_sentence(posterior.fitted)
     with pytest.raises(ivi.InclusiveVIError, match="standardise=False"):
         posterior.summary(original_units=True)

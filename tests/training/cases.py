@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from inclusive_vi import families, kernels, models, objectives
-from inclusive_vi.posterior.identity import traced
+from inclusive_vi.storage.matching import traced
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
@@ -96,10 +96,10 @@ def engine_for(case, ranks=None, device="cpu", **changes):
 
 def train(case, folder, updates, checkpoint=None, **settings):
     """Through the real Trainer and its checkpoints, but without the final analysis. It returns the engine."""
-    from inclusive_vi.training.datamodule import TableData
-    from inclusive_vi.training.module import InferenceModule
-    from inclusive_vi.training.run import quiet_lightning
-    from inclusive_vi.training.trainer import RunTrainer, TrainerSettings
+    from inclusive_vi.lightning.datamodule import TableData
+    from inclusive_vi.lightning.engine_module import InferenceModule
+    from inclusive_vi.lightning.run import quiet_lightning
+    from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
 
     model, rows, family, objective, options = case
     module = InferenceModule(model, family, objective, replace(OPTIONS, **options))
@@ -125,7 +125,7 @@ def differences(first, second, place="contents"):
 
 def outcome(folder):
     """All that a run's checkpoint holds of the fit. A run that ended once has one more entry of history."""
-    from inclusive_vi.posterior.files import read_file
+    from inclusive_vi.storage.files import read_file
 
     contents = read_file(folder)
     record, engine = contents["inclusive_vi"], contents["inclusive_vi_engine"]

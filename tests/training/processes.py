@@ -10,7 +10,7 @@ from torch.distributions import Normal
 
 import inclusive_vi as ivi
 from inclusive_vi import kernels, objectives
-from inclusive_vi.training.callbacks import Stopped
+from inclusive_vi.lightning.callbacks import Stopped
 from tests.training.cases import CASES, data, train
 
 

@@ -8,7 +8,7 @@ import pytest
 import inclusive_vi as ivi
 from benchmarks import kills
 from inclusive_vi.cli import main
-from inclusive_vi.training.callbacks import Stopped
+from inclusive_vi.lightning.callbacks import Stopped
 from tests.training.cases import CASES, differences, outcome, train
 from tests.training.processes import Signaller
 
@@ -88,4 +88,4 @@ def test_a_killed_worker_ends_the_run_and_one_process_can_finish_it(folder):
     assert "Traceback" not in kill.survivors_said
     resume = kills.arguments(folder, "killed", 2, 10**6)
     assert main([*resume, "--trainer.devices=1", f"--trainer.max_steps={kill.update + 3}"]) == 0
-    assert ivi.load("killed").record.updates == kill.update + 3
+    assert ivi.load("killed").fitted.record.updates == kill.update + 3

@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from inclusive_vi.training.loopback import LoopbackDDP
+from inclusive_vi.lightning.loopback import LoopbackDDP
 
 _LISTENING, _LOOPBACK = "0A", "0100007F"
 

@@ -32,7 +32,7 @@ def test_the_family_and_the_models_parameters_carry_over_to_another_objective(fi
     assert first.model.moves.abs().max() > 0
     for part in ("target", "family"):
         torch.testing.assert_close(
-            *(getattr(fit.approximation, part).state_dict() for fit in (first, second))
+            *(getattr(fit.fitted.approximation, part).state_dict() for fit in (first, second))
         )
 
 

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
+from inclusive_vi.modelling.tracing import log1p, trace
 from inclusive_vi.randomness import Noise
-from inclusive_vi.training.tracing import log1p, trace
 
 
 def test_log1p_is_exact():

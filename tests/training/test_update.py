@@ -7,8 +7,8 @@ import torch
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.kernels import HMC, ParallelIMH
+from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.models import HierarchicalLogisticRegression, SkewNormal
-from inclusive_vi.models.model import LogDensity
 from inclusive_vi.objectives import MSC, SNISWithHMC
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
@@ -115,7 +115,7 @@ def test_many_skipped_updates_stop_the_run_with_advice():
 def test_running_out_of_updates_gives_a_result_and_a_warning():
     with pytest.warns(ivi.InclusiveVIWarning, match="all 10 updates"):
         posterior = ivi.fit(SkewNormal(), max_steps=10)
-    assert posterior.record.updates == 10 and not posterior.record.converged
+    assert posterior.fitted.record.updates == 10 and not posterior.fitted.record.converged
     assert posterior.summary().loc["z", "sd"] == pytest.approx(1.2456, rel=0.1)
 
 

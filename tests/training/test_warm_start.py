@@ -79,7 +79,7 @@ def test_the_mode_with_the_mass_wins_over_the_highest():
     assert_found(warmed(spike_and_bump, {"x": ivi.Latent()}), 20 * one, one)
     approximation = warmed(wide_basins, {"x": ivi.Latent()})
     assert_found(approximation, 6 * one, one)
-    assert [float(centre) for centre, _ in approximation.rivals] == pytest.approx([-6], abs=0.01)
+    assert [float(centre) for centre, _ in approximation.other_modes] == pytest.approx([-6], abs=0.01)
 
 
 def test_a_large_table_is_searched_on_a_sample_and_polished_on_all():

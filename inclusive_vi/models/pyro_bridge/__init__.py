@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.model import Model
+from inclusive_vi.modelling.model import Model
 
 
 def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
@@ -25,6 +25,6 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
         raise InclusiveVIError(
             f"from_pyro takes the model itself, not {type(model).__name__}: from_pyro(model, x, y)."
         )
-    from inclusive_vi.models.pyro_bridge.model import Program, PyroModel
+    from inclusive_vi.models.pyro_bridge.program import Program, PyroModel
 
     return PyroModel(Program(model, args, kwargs))

@@ -10,7 +10,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.batching import validation
+from inclusive_vi.modelling.batching import validation
 from inclusive_vi.models.pyro_bridge.sites import Site, is_point_mass
 
 

@@ -16,9 +16,9 @@ from torch.distributions import (
 )
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.models.densities import as_observed
-from inclusive_vi.models.latent import Latent
-from inclusive_vi.models.supports import ordered, positive_ordered
+from inclusive_vi.modelling.densities import as_observed
+from inclusive_vi.modelling.latent import Latent
+from inclusive_vi.modelling.supports import ordered, positive_ordered
 
 _BOUNDS = ("lower_bound", "upper_bound")
 _ANGLES = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)

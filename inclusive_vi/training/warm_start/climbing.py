@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.models.target import FullDensity
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.curvature import reshape_factor, stretch, whiten_gradient
 

@@ -7,7 +7,7 @@ taken along the previous factor's axes, so each pass works on a better condition
 import torch
 from torch import Tensor
 
-from inclusive_vi.models.target import FullDensity
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 
 _FLATTEST = 1e-3  # so that a spread grows at most about thirty times in a pass

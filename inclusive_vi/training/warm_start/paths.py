@@ -7,8 +7,8 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.estimators.laplace_paths import laplace, laplace_evidence
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedGaussian
-from inclusive_vi.models.rows import Batch, Rows
-from inclusive_vi.models.state_space import StateSpaceModel
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
-from inclusive_vi.models.target import FullDensity
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 
 _GOOD_SPREAD = 0.5  # an sd of the log weights that leaves nothing to mend

@@ -5,21 +5,22 @@ import math
 import torch
 
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
-from inclusive_vi.families.family import DENSE_LIMIT, WhitenedFamily
-from inclusive_vi.models.clustering import subsample
-from inclusive_vi.models.examination import finite_points
-from inclusive_vi.models.rows import Rows
-from inclusive_vi.models.target import FullDensity
+from inclusive_vi.families.family import WhitenedFamily
+from inclusive_vi.modelling.model_checks import finite_points
+from inclusive_vi.modelling.row_samples import subsample
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.structure import DENSE_LIMIT
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import climb
-from inclusive_vi.training.warm_start.mixed import settle_on_all_rows, with_rows_integrated
+from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
+from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
-from inclusive_vi.training.warm_start.wandering import wander
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
-_RIVAL_NATS, _MOST_RIVALS = 30.0, 3
+_OTHER_MODE_NATS, _MOST_OTHER_MODES = 30.0, 3
 _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 
 
@@ -27,14 +28,14 @@ _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     """Whiten the family by the best Gaussian found, and keep the other modes for the diagnostics."""
     target, family = approximation.target, approximation.family
-    if target.structure == "sequential":
+    if target.structure.in_time:
         return start_paths(approximation, rows, noise)
-    if target.structure == "mixed":
+    if target.structure.nested:
         stand_in, sample = with_rows_integrated(approximation, rows, noise)
         warm_start(stand_in, sample, noise)
-        approximation.rivals = stand_in.rivals
+        approximation.other_modes = stand_in.other_modes
         return settle_on_all_rows(approximation, rows, noise)
-    if target.structure != "shared" or not isinstance(family, WhitenedFamily):
+    if not target.structure.all_shared or not isinstance(family, WhitenedFamily):
         return
     density = _on_sample(approximation, rows, _SEARCH_ROWS, noise)
     explored = _explore(density, noise)
@@ -43,9 +44,9 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
         found = _distinct([_polish(approximation, rows, candidate.gaussian, noise) for candidate in found])
     best, covering = found[0].gaussian, approximation.objective.covering
     family.start_at(
-        *(wander(density, best, noise) if covering and density.rows is rows else best), covering=covering
+        *(pilot_run(density, best, noise) if covering and density.rows is rows else best), covering=covering
     )
-    approximation.rivals = [candidate.gaussian for candidate in found[1:]]
+    approximation.other_modes = [candidate.gaussian for candidate in found[1:]]
 
 
 def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Noise) -> FullDensity:
@@ -100,10 +101,10 @@ def _distinct(candidates: list[Candidate]) -> list[Candidate]:
     ranked = sorted(candidates, key=lambda candidate: -candidate.elbo)
     kept = ranked[:1]
     for candidate in ranked[1:]:
-        matters = candidate.elbo > kept[0].elbo - _RIVAL_NATS
+        matters = candidate.elbo > kept[0].elbo - _OTHER_MODE_NATS
         if matters and not any(candidate.gaussian.overlaps(other.gaussian) for other in kept):
             kept.append(candidate)
-    return kept[: 1 + _MOST_RIVALS]
+    return kept[: 1 + _MOST_OTHER_MODES]
 
 
 def _polish(approximation: Approximation, rows: Rows, gaussian: LocalGaussian, noise: Noise) -> Candidate:

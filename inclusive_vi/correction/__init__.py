@@ -1,0 +1,1 @@
+"""Corrected draws, their budget, the checks on them and the verdict."""

@@ -1,0 +1,212 @@
+"""From a trained approximation of shared latents to corrected draws, the evidence and a verdict."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.correction.budget import plan_budget
+from inclusive_vi.correction.chain_checks import ChainCheck, check_chains, own_draw_problems
+from inclusive_vi.correction.chains import CHAINS, Chains, independent_chains, uncorrected_chains
+from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.correction.hamiltonian import HamiltonianSampler, sample_until_sure
+from inclusive_vi.correction.tail_check import tail_problems
+from inclusive_vi.errors import InclusiveVIError, logger
+from inclusive_vi.estimators.bridge import bridge_evidence
+from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
+from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
+from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.density import Transported
+from inclusive_vi.modelling.cost import count_cost
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import FullDensity
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.randomness import Noise
+
+_PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
+_NUMBERS_AT_ONCE = 2**20  # a density makes several copies of the draws it is given
+
+
+class Corrected(NamedTuple):
+    chains: Chains
+    evidence: Evidence
+    diagnostics: Diagnostics
+
+
+class Corrector:
+    """Independent Metropolis first; HMC where that fails a check."""
+
+    def __init__(self, approximation: Approximation, rows: Rows, noise: Noise) -> None:
+        self.approximation, self.rows, self.noise = approximation, rows, noise
+        self.target = target = approximation.target
+        self.density = FullDensity(target, rows)
+        with torch.no_grad():
+            point = approximation.family().sample(noise.normal((64, approximation.family.noise_size)))
+            point = point[self.density(point).argmax()] if rows.count <= 2**13 else point[0]
+        cost = count_cost(target, rows, point)
+        target.widest = cost.widest  # which a loaded fit has not counted yet
+        self.budget = plan_budget(cost, target.space.size)
+
+    @torch.no_grad()
+    def run(self, method: str) -> Corrected:
+        points, log_weights, independent, check = self._independent()
+        tail = float(pareto_k(log_weights))
+        acceptance = float(independent.acceptance.mean())
+        evidence = importance_evidence(log_weights, self.approximation.objective.order)
+        chains, notes = independent, []
+        problems = self._weight_problems(log_weights, tail) or check.problems
+        missed_tails = [] if problems else self._tail_problems(chains, evidence)
+        problems = problems or missed_tails
+        doubtful = problems or (tail > _PARETO_FOR_IMH and not Weights(log_weights).nearly_flat)
+        if method == "hmc" or (method == "auto" and doubtful and not self._obstacle_to_hmc()):
+            if obstacle := self._obstacle_to_hmc():
+                raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
+            if method == "auto":
+                notes.append(
+                    f"Independent proposals from q were not enough (acceptance {acceptance:.0%}, k-hat {tail:.2f}), "
+                    "so the draws were corrected by HMC."
+                )
+                logger.info(notes[-1].replace("were corrected", "are being corrected"))
+            start = self._starts(points, log_weights)
+            del points, independent, chains  # with thousands of latents, as large as all that HMC keeps
+            sampler = HamiltonianSampler(
+                self.density, self._whitener(), start, self.noise, self.budget.capacity
+            )
+            chains, check = sample_until_sure(sampler, self.budget.most_calls)
+            sampler.discard()
+            evidence = self._bridged(evidence, log_weights, chains, check)
+            problems = check.problems + self._tail_problems(chains, evidence, effort=8 if missed_tails else 1)
+        elif problems and method == "auto":
+            notes.append(
+                f"HMC could not take over from the {len(points):,} independent draws: {self._obstacle_to_hmc()}."
+            )
+        evidence = replace(evidence, reliable=evidence.reliable and not problems)
+        if method == "none":
+            chains = uncorrected_chains(points)
+            problems = problems or own_draw_problems(chains, independent, self.target.space)
+        if not evidence.reliable and not problems:
+            notes.append(
+                "The log evidence is unreliable, because q overlaps the posterior too little. Try a richer family."
+            )
+        if lost := int(torch.isneginf(log_weights).sum()):
+            notes.append(
+                f"{lost:,} of {len(log_weights):,} proposals had a NaN or infinite density, and were rejected."
+            )
+        diagnostics = Diagnostics(
+            trusted=not problems,
+            pareto_k=tail,
+            acceptance=acceptance,
+            messages=problems + notes,
+            correction=chains.method,
+            ess=check.ess,
+            r_hat=check.r_hat,
+            divergences=chains.divergences if chains.method == "hmc" else None,
+            modes=1 + len(self.approximation.other_modes),
+        )
+        return Corrected(chains, evidence, diagnostics)
+
+    @torch.no_grad()
+    def extend(self, chains: Chains, count: int) -> Tensor:
+        """At least `count` more draws, made as these were."""
+        if chains.method != "hmc":
+            return independent_chains(*self._propose(count), self.noise).draws.flatten(0, 1)
+        sampler = HamiltonianSampler(self.density, self._whitener(), chains.points[-1], self.noise, 2 * count)
+        sampler.step_size, sampler.duration = chains.step_size, chains.duration
+        return sampler.run(math.ceil(count / chains.points.shape[1])).draws.flatten(0, 1)
+
+    def _propose(self, count: float) -> tuple[Tensor, Tensor]:
+        return self.approximation.propose(self.rows, CHAINS * math.ceil(count / CHAINS), self.noise)
+
+    def _independent(self) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
+        points, log_weights = self._propose(self.budget.first_draws)
+        if not log_weights.isfinite().any():
+            raise InclusiveVIError(
+                "The log density was NaN or infinite at every draw from the fitted approximation. Check that each "
+                "latent has its support, and lower learning_rate."
+            )
+        for last_try in (False, True):
+            chains = independent_chains(points, log_weights, self.noise)
+            check = check_chains(chains, self.target.space)
+            wanted = len(points) * min(check.error / check.aim, 1e3) ** 2
+            more = min(1.5 * wanted, self.budget.most_draws) - len(points)
+            if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.budget.most_draws:
+                break
+            if not self.budget.affords_hmc:
+                logger.info(f"Weighing {more:,.0f} more draws on all rows, which may take some minutes.")
+            extra_points, extra_weights = self._propose(more)
+            points, log_weights = torch.cat([points, extra_points]), torch.cat([log_weights, extra_weights])
+        return points, log_weights, chains, check
+
+    def _weight_problems(self, log_weights: Tensor, tail: float) -> list[str]:
+        weights = Weights(log_weights)
+        effective = float(weights.effective_size)
+        if weights.nearly_flat or (tail < PARETO_LIMIT and effective > 0.01 * len(log_weights)):
+            return []
+        return [
+            f"q misses part of the posterior (k-hat {tail:.2f}; {len(log_weights):,} draws are worth "
+            f"{effective:,.0f}). "
+            "Try correction 'auto', more updates, or a richer family: FullRankGaussian, StudentT or a flow."
+        ]
+
+    def _tail_problems(self, chains: Chains, evidence: Evidence, effort: int = 1) -> list[str]:
+        """More effort is for mass that an earlier look found, which a light one could miss by chance."""
+        other_modes = [LocalGaussian(*mode) for mode in self.approximation.other_modes]
+        count = effort * max(8, self.budget.first_draws // 50)
+        return tail_problems(
+            self.density,
+            chains.draws.flatten(0, 1),
+            other_modes,
+            evidence.estimate if evidence.reliable else None,
+            count,
+            self.noise,
+        )
+
+    def _obstacle_to_hmc(self) -> str | None:
+        if not self.target.differentiable:
+            return "the model has no gradients"
+        if not isinstance(self.approximation.family(), Transported):
+            return "the family is not a map of noise"
+        return None if self.budget.affords_hmc else "the model is too costly to evaluate"
+
+    def _whitener(self) -> Transported:
+        return self.approximation.family()
+
+    def _starts(self, points: Tensor, log_weights: Tensor) -> Tensor:
+        """For HMC: distinct, and of fair weight. A plain resample could be one point, which would blind R-hat."""
+        capped = log_weights.clamp_max(log_weights[log_weights.isfinite()].quantile(0.75))
+        order = (capped - (-self.noise.uniform(capped.shape).log()).log()).argsort(descending=True)
+        return points[order[torch.arange(self.budget.chains) % int(log_weights.isfinite().sum())]]
+
+    def _bridged(
+        self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
+    ) -> Evidence:
+        if check.problems:
+            return evidence
+        estimate, error = math.nan, math.inf
+        if self.approximation.objective.draws_from_family:
+            estimate, error = self._bridge(self._whitener(), chains.draws, log_weights)
+        if not error < 0.05:  # fit a Gaussian to half of the chains, and bridge from it to the others
+            matched = moment_match(chains.draws[:, ::2].flatten(0, 1)).density()
+            other = self._bridge(matched, chains.draws[:, 1::2], None)
+            estimate, error = other if other[1] < 0.5 and not error < other[1] else (estimate, error)
+        # Without overlap the bridge's error is itself an underestimate, by any amount.
+        if not error < (evidence.standard_error if evidence.reliable else 0.5):
+            return evidence
+        return replace(evidence, estimate=estimate, standard_error=error, reliable=error < 0.15)
+
+    def _bridge(
+        self, proposal: Transported, draws: Tensor, log_weights: Tensor | None
+    ) -> tuple[float, float]:
+        """`log_weights` are of draws from the proposal, if some were made already."""
+        count, size = self.budget.first_draws, draws.shape[-1]
+        at_once = max(1, _NUMBERS_AT_ONCE // size)
+        if log_weights is None:
+            drawn = map(proposal.draw, self.noise.normal((count, size)).split(at_once))
+            log_weights = torch.cat([self.density(points) - log_q for points, log_q in drawn])
+        draws = draws[:: math.ceil(draws[..., 0].numel() / count)]
+        parts = draws.split(math.ceil(at_once / draws.shape[1]))
+        visited = torch.cat([self.density(part) - proposal.log_prob(part) for part in parts])
+        return bridge_evidence(log_weights, visited)

@@ -1,0 +1,91 @@
+"""Fitting runs without argument validation, which would hide values outside a distribution's support."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.modelling.batching import Tolerance, validation
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.series.dynamics import Dynamics
+from inclusive_vi.modelling.target import Target, count_rows
+
+_MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
+
+
+def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[str], list[str]]:
+    """Problems and notes, from trying each shared latent's extreme draws with validation on."""
+    batch = rows.take(slice(0, _MOST_ROWS) if target.separable else slice(None))
+    own: Values = {}
+    if target.structure.nested:  # any value inside their supports will do for the rows' latents
+        own = target.row_space.constrain(draws.new_zeros(count_rows(batch), target.row_space.size))
+
+    def density(z: Values) -> None:
+        target.model.log_prior(z)
+        if own:
+            target.model.log_row_prior(z, batch)
+        if target.has_likelihood:
+            target.model.log_likelihood(z, batch)
+
+    tried = [target.space.constrain(draws[index]) | own for index in _extremes(target, draws).unique()]
+    return _judge(_complaints(density, tried), len(tried))
+
+
+def row_support_complaints(target: Target, batch: Batch, draws: Tensor) -> tuple[list[str], list[str]]:
+    """The same for per-row latents, from (draws, rows, size). Each row is tried at its own extremes."""
+    points = draws.take_along_dim(_extremes(target, draws)[..., None], 0)
+    # Single precision could round a simplex's sum past what torch allows.
+    tried = [
+        {name: value.to(draws.dtype) for name, value in target.space.constrain(point.double()).items()}
+        for point in points
+    ]
+    if complaints := _complaints(lambda z: target.model.log_row_prior(z, batch), tried):
+        return [_outside(complaints[0])], []  # among many rows, one may be outside at every draw
+    return _judge(_complaints(lambda z: target.model.log_likelihood(z, batch), tried), len(tried))
+
+
+def emission_complaints(dynamics: Dynamics, points: Tensor) -> list[str]:
+    """Problems, from building a state-space model's emission at some paths. No observation takes part."""
+    model, tried = dynamics.model, [{"state": dynamics.to_paths(points[:_MOST_PATHS])}]
+    return [
+        "Some states give the emission a parameter outside its support. Transform the state, as in "
+        f"Poisson(state.exp()). torch said: {complaint}"
+        for complaint in _complaints(lambda z: model.emission(dynamics.theta, z["state"]), tried)
+    ]
+
+
+def _extremes(target: Target, draws: Tensor) -> Tensor:
+    """Which draws, along the first axis, hold each latent's lowest and highest entry."""
+    parts = [draws[..., piece] for piece in list(target.space.slices.values())[:_MOST_LATENTS]]
+    return torch.stack([at for part in parts for at in (part.amin(-1).argmin(0), part.amax(-1).argmax(0))])
+
+
+def _complaints(density: Callable[[Values], object], tried: list[Values]) -> list[str]:
+    complaints = []
+    for z in tried:
+        try:
+            with validation(True), Tolerance():
+                density(z)
+        except ValueError as error:
+            complaints.append(str(error).partition("\n")[0][:300])
+    return complaints
+
+
+def _judge(complaints: list[str], tried: int) -> tuple[list[str], list[str]]:
+    """A complaint at only some draws means that a latent strays outside its support.
+
+    One at all of them is about the data, and may be meant, as with a Poisson likelihood for rates.
+    """
+    if not complaints:
+        return [], []
+    if len(complaints) == tried:
+        return [], [f"torch.distributions objects to the model at every draw tried: {complaints[0]}"]
+    return [_outside(complaints[0])], []
+
+
+def _outside(complaint: str) -> str:
+    return (
+        "Some draws lie outside the support of one of the model's distributions. Give each latent its support, "
+        f"such as constraints.positive. torch said: {complaint}"
+    )

@@ -1,0 +1,136 @@
+"""The `Posterior` that users hold. It alone knows the fit, its storage and its report."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.estimators.evidence import Evidence
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.pictures import Picture
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.by_structure import base_fit, make_fit
+from inclusive_vi.posterior.expectations import Expectation
+from inclusive_vi.posterior.fit import Fit, TrainingRecord
+from inclusive_vi.storage.records import save
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Posterior:
+    """Draws, summaries, the evidence, diagnostics and predictions. `ivi.fit` and `ivi.load` make one."""
+
+    def __init__(
+        self,
+        approximation: Approximation,
+        dataset: Dataset,
+        record: TrainingRecord,
+        seed: int,
+        correction: str,
+    ) -> None:
+        self.fitted = make_fit(approximation, dataset, record, seed, correction)
+
+    @classmethod
+    def _of(cls, fit: Fit) -> Posterior:
+        posterior = cls.__new__(cls)
+        posterior.fitted = fit
+        return posterior
+
+    @property
+    def model(self) -> Model:
+        """The model, with its learned parameters."""
+        return self.fitted.model
+
+    def sample(self, count: int = 1000, *, correct: bool = True, seed: int | None = None) -> Values:
+        """Draws of each latent in its own support, (count, *shape).
+
+        Args:
+            count: How many.
+            correct: False gives the approximation's own draws.
+            seed: The same seed gives the same draws. Without one, each call gives others.
+        """
+        return self.fitted.sample(count, correct=correct, seed=seed)
+
+    def sample_rows(self, new_data: Any = None, count: int = 1000, **options: Any) -> Values:
+        """Draws of the given rows' own latents, (count, rows, *shape), with any shared ones that they go with."""
+        return self.fitted.sample_rows(new_data, count, **options)
+
+    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+        """mean, sd, q05, q50, q95 and mcse (the mean's Monte Carlo error) of each latent's entries.
+
+        Args:
+            original_units: Give a regression's coefficients per unit of the table's own columns, rather than
+                per sd of them.
+        """
+        return self.fitted.summary(original_units=original_units)
+
+    def evidence(self) -> Evidence:
+        """The log evidence, with its error and its bounds."""
+        return self.fitted.evidence()
+
+    def diagnostics(self) -> Diagnostics:
+        """Whether the answer can be trusted, and why."""
+        return self.fitted.diagnostics()
+
+    def metrics(self) -> dict[str, Any]:
+        """What `metrics.json` holds. A figure that is not finite is None."""
+        return self.fitted.metrics()
+
+    def base(self) -> Posterior:
+        """After DAIS, the family that its trajectories start from, as a posterior. Otherwise this one."""
+        return self if (base := base_fit(self.fitted)) is self.fitted else self._of(base)
+
+    def expect(self, function: Callable[[Values], Tensor]) -> Expectation:
+        """The posterior mean of a function of one draw, as `.value` and `.standard_error`."""
+        return self.fitted.expect(function)
+
+    def predict(self, new_data: Any = None, **options: Any) -> pd.DataFrame:
+        """One row for each new row, in order, after the training preprocessing."""
+        import pandas as pd
+
+        return pd.concat(self.predict_chunks(new_data, **options), ignore_index=True)
+
+    def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+        """`predict` a piece at a time, in memory that does not grow with the data."""
+        return self.fitted.predict_chunks(new_data, **options)
+
+    def pictures(self) -> list[Picture]:
+        """What the model wants shown, as plain numbers."""
+        return self.fitted.pictures()
+
+    def to_arviz(self) -> Any:
+        """For `az.summary`, `az.loo` and the rest. It needs the `arviz` extra."""
+        from inclusive_vi.report.arviz_export import to_arviz
+
+        return to_arviz(self.fitted)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the intervals and marginals."""
+        from inclusive_vi.report.plots import plot_fit  # matplotlib is slow to import
+
+        return plot_fit(self.fitted)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from inclusive_vi.report.page import write_report
+
+        write_report(self.fitted, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `ivi.load`. It holds no code, and no rows but those that a model keeps itself."""
+        self.fitted.analyse()
+        save(self.fitted, path)
+
+    def __repr__(self) -> str:
+        parts = self.fitted.approximation
+        names = ", ".join(type(part).__name__ for part in (self.model, parts.family, parts.objective))
+        return (
+            f"Posterior({names}; {self.diagnostics().verdict if self.fitted.results else 'not yet analysed'})"
+        )

@@ -1,0 +1,1 @@
+"""Runs under Lightning: modules, trainer, callbacks, TensorBoard, run folders and config files."""

@@ -1,0 +1,133 @@
+"""Checkpoints, stopping on a signal, and the progress bar."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tqdm import tqdm
+
+from inclusive_vi.lightning.periodic_task import PeriodicTask
+from inclusive_vi.storage.files import read_file, write_file
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+
+
+class Stopped(BaseException):
+    """A signal ended the run between two updates."""
+
+    def __init__(self, number: int, updates: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name} at update {updates:,}.")
+        self.status = 128 + number
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes atomically, and never unpickles an object."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_file(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_file(path)
+
+
+class LastCheckpoint(Checkpoint):
+    """Keeps one checkpoint up to date: at the start, at intervals, on SIGTERM or Ctrl-C, and at the end.
+
+    Args:
+        path: The file, or None to stop on a signal without saving.
+        every: The interval in updates. By default it goes by the clock.
+        started: Called once the fit has passed its checks.
+    """
+
+    def __init__(self, path: Path | None, every: int | None, started: Callable[[], None]) -> None:
+        self.path, self.started = path, started
+        self.chore = PeriodicTask(every, seconds=_SECONDS_BETWEEN_CHECKPOINTS)
+        self._saved_at: int | None = None
+        self._signal = 0
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        # These replace Lightning's, which talk to other processes from inside the handler and so in the
+        # middle of an update. Lightning puts the original handlers back when the fit ends.
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                signal.signal(number, self._request_stop)
+        self._save(trainer)
+
+    def _request_stop(self, number: int, frame: Any) -> None:
+        if self._signal == number == signal.SIGINT:  # a second Ctrl-C does not wait
+            raise KeyboardInterrupt
+        self._signal = number
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
+        engine = pl_module.engine
+        wishes = [float(self._signal), float(self.chore.due(engine.updates))]
+        number, due = engine.ranks.largest(wishes, pl_module.device)
+        if due or number:
+            self._save(trainer)
+        if number:
+            raise Stopped(int(number), engine.updates)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._save(trainer)
+        (number,) = pl_module.engine.ranks.largest([float(self._signal)], pl_module.device)
+        if number:
+            raise Stopped(int(number), trainer.global_step)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        """For a run with no update left to make, which gets none of the calls above."""
+        self._save(trainer)
+
+    def _save(self, trainer: Any) -> None:
+        if self._saved_at is None:
+            self.started()
+        if self.path is not None and self._saved_at != trainer.global_step:
+            with self.chore.doing(trainer.global_step):
+                trainer.save_checkpoint(self.path, weights_only=False)  # False: with the callbacks' state
+        self._saved_at = trainer.global_step
+
+
+class UpdateBar(ProgressBar):
+    """Counts updates. Its total is the most that the run may make."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enabled = True
+        self._bar: Any = None
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self._bar = tqdm(
+            desc="Training",
+            initial=trainer.global_step,
+            total=trainer.max_steps,
+            unit=" updates",
+            bar_format="{desc}: {n:,} of at most {total:,} |{bar}| {elapsed}, {rate_fmt}{postfix}",
+            disable=not self._enabled,
+            dynamic_ncols=True,
+            miniters=1,
+            mininterval=0.2 if sys.stderr.isatty() else 30.0,  # a log file keeps every redrawing
+        )
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
+        names, latest = (pl_module.engine.approximation.objective.watched, "acceptance"), pl_module.latest
+        shown = ", ".join(f"{name} {latest[name]:.2f}" for name in names if name in latest)
+        self._bar.set_postfix_str(shown, refresh=False)
+        self._bar.update(trainer.global_step - self._bar.n)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._bar.close()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,136 @@
+"""Lightning's Trainer, with the settings that mean something here, counted in parameter updates."""
+
+import math
+import os
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from inclusive_vi.errors import InclusiveVIError, require_at_least
+from inclusive_vi.lightning.callbacks import LastCheckpoint, SafeCheckpointIO, UpdateBar
+from inclusive_vi.lightning.loopback import LoopbackDDP
+from inclusive_vi.lightning.periodic_task import PeriodicTask
+from inclusive_vi.lightning.tensorboard import RunLogger
+from inclusive_vi.storage.files import LAST_CHECKPOINT
+
+
+@dataclass
+class TrainerSettings:
+    """How the run is carried out. Steps are parameter updates.
+
+    Args:
+        default_root_dir: The run's folder. By default runs/ and the config's name.
+        max_steps: The most updates. Training ends sooner if q settles, unless model.stop is false.
+        max_epochs: The most passes over the rows. Without minibatches, every update is one.
+        max_time: The longest time to train, as DD:HH:MM:SS.
+        accelerator: cpu or gpu.
+        devices: How many processes on each node, or a list of GPUs. By default one, or as torchrun says.
+        num_nodes: How many machines. By default one, or as torchrun says.
+        strategy: Several processes use DDP, whichever is given.
+        log_every_n_steps: Updates between logged means. By default it grows with the run.
+        val_check_interval: Updates between looks at the evidence and held-out rows. By default as often as
+            costs about 3 in 100 of the time.
+        checkpoint_every_n_steps: Updates between checkpoints. By default ten seconds' worth or more.
+        enable_checkpointing: Whether to write checkpoints/last.ckpt.
+        enable_progress_bar: Whether to show one.
+        logger: true for TensorBoard, false for none, or other Lightning loggers.
+        callbacks: Further Lightning callbacks.
+    """
+
+    default_root_dir: str | None = None
+    max_steps: int | None = None
+    max_epochs: int | None = None
+    max_time: str | None = None
+    accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
+    devices: int | list[int] | Literal["auto"] | None = None
+    num_nodes: int | None = None
+    strategy: Literal["auto", "ddp"] = "auto"
+    log_every_n_steps: int | None = None
+    val_check_interval: int | None = None
+    checkpoint_every_n_steps: int | None = None
+    enable_checkpointing: bool = True
+    enable_progress_bar: bool = True
+    logger: bool | Logger | list[Logger] = True
+    callbacks: list[Callback] | Callback | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_steps", "max_epochs"):
+            if getattr(self, name) == -1:  # Lightning's word for no limit
+                setattr(self, name, None)
+            require_at_least(0, **{f"trainer.{name}": getattr(self, name)})
+        for name in ("num_nodes", "log_every_n_steps", "val_check_interval", "checkpoint_every_n_steps"):
+            require_at_least(1, **{f"trainer.{name}": getattr(self, name)})
+
+
+class RunTrainer(Trainer):
+    """For an `InferenceModule`, which reads the intervals and limits from it."""
+
+    def __init__(
+        self,
+        settings: TrainerSettings,
+        folder: Path,
+        resumed_at: int | None = None,
+        started: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.most_updates, self.most_epochs = settings.max_steps, settings.max_epochs
+        self.log_every, self.validate_every = settings.log_every_n_steps, settings.val_check_interval
+        given = settings.callbacks or []
+        callbacks = list(given) if isinstance(given, list) else [given]
+        self.wants_validation = bool(settings.logger or callbacks)
+        # A user's ModelCheckpoint acts only if an iteration ends on a multiple of its interval.
+        intervals = [getattr(callback, "_every_n_train_steps", None) for callback in callbacks]
+        self._stops = [
+            PeriodicTask(every) for every in (settings.checkpoint_every_n_steps, *intervals) if every
+        ]
+        if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
+            callbacks.append(UpdateBar())
+        path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
+        callbacks.append(LastCheckpoint(path, settings.checkpoint_every_n_steps, started))
+        try:
+            super().__init__(
+                **_processes(settings),
+                default_root_dir=folder,
+                logger=RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
+                callbacks=callbacks,
+                plugins=[SafeCheckpointIO()],
+                max_epochs=-1,
+                val_check_interval=1,  # the module says in which iterations
+                check_val_every_n_epoch=None,
+                max_time=settings.max_time,
+                enable_progress_bar=settings.enable_progress_bar,
+                enable_model_summary=False,
+                enable_autolog_hparams=False,
+                num_sanity_val_steps=0,
+                use_distributed_sampler=False,
+                inference_mode=False,  # drawing from DAIS takes gradients
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InclusiveVIError(f"The trainer's settings cannot be used: {error}") from None
+
+    def next_stop(self, updates: int) -> float:
+        """The next update at which a callback must get its turn."""
+        return min((stop.next_stop(updates) for stop in self._stops), default=math.inf)
+
+
+def _processes(settings: TrainerSettings) -> dict[str, Any]:
+    devices, nodes = settings.devices or 1, settings.num_nodes or 1
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        local = int(os.environ["LOCAL_WORLD_SIZE"])
+        devices, nodes = (
+            settings.devices or local,
+            settings.num_nodes or int(os.environ["WORLD_SIZE"]) // local,
+        )
+    if settings.devices == 0:
+        raise ValueError("trainer.devices must be at least 1.")
+    several = nodes > 1 or devices != 1
+    if several and nodes == 1 and "lo" in dict(socket.if_nameindex()).values():
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # one machine's processes need no network
+    strategy = LoopbackDDP() if several else "auto"
+    return {"accelerator": settings.accelerator, "devices": devices, "num_nodes": nodes, "strategy": strategy}

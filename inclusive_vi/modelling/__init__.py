@@ -1,0 +1,1 @@
+"""What a user extends, and the batched density that the algorithms see."""

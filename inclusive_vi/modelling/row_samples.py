@@ -1,0 +1,39 @@
+"""Small stand-ins for a table: a sample of its rows, or k-means centres of its features."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.randomness import Noise
+
+_MOST_ROWS = 20_000
+
+
+def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
+    """The rows themselves or, if they are more than `most`, that many drawn with replacement."""
+    if rows.count <= most:
+        return rows
+    sample = Rows(rows.take(noise.integers(rows.count, (most,)).sort().values))
+    sample.dtype, sample.device = rows.dtype, rows.device
+    return sample
+
+
+def cluster(rows: Rows, count: int, noise: Noise) -> tuple[Tensor, Batch, Tensor]:
+    """Centres of "x", the sample of rows that gave them, and each sampled row's centre."""
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    sample = subsample(rows, max(_MOST_ROWS, 4 * count), noise).take()
+    features = sample["x"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct rows than centres: some repeat
+        means = KMeans(count, n_init=1, max_iter=20, random_state=int(noise.integers(2**31, ())))
+        means.fit(features.flatten(1).double().cpu().numpy())
+    centres = torch.as_tensor(means.cluster_centers_, dtype=rows.dtype, device=rows.device)
+    return (
+        centres.view(count, *features.shape[1:]),
+        sample,
+        torch.as_tensor(means.labels_, device=rows.device).long(),
+    )

@@ -1,0 +1,1 @@
+"""What a user extends for a time series."""

@@ -1,0 +1,1 @@
+"""Ready-made models with latents for each row."""

@@ -1,0 +1,1 @@
+"""Differentiable annealed importance sampling, and its forms for large tables."""

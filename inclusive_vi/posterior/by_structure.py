@@ -1,0 +1,36 @@
+"""Which kind of fit each structure of model gets."""
+
+import copy
+
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
+from inclusive_vi.models.time_series.volatility import BayesianVolatility
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.objectives.elbo import ELBO
+from inclusive_vi.posterior.fit import Fit, TrainingRecord
+from inclusive_vi.posterior.forecast import SharedSeriesFit
+from inclusive_vi.posterior.mixed import MixedFit
+from inclusive_vi.posterior.per_row import PerRowFit
+from inclusive_vi.posterior.sequential import SequentialFit
+from inclusive_vi.posterior.shared import SharedFit
+
+_KINDS = {SHARED: SharedFit, PER_ROW: PerRowFit, MIXED: MixedFit, SEQUENTIAL: SequentialFit}
+
+
+def make_fit(
+    parts: Approximation, dataset: Dataset, record: TrainingRecord, seed: int, correction: str
+) -> Fit:
+    forecasts = isinstance(parts.target.model, BayesianVolatility)
+    kind = SharedSeriesFit if forecasts else _KINDS[parts.target.structure]
+    return kind(parts, dataset, record, seed, correction)
+
+
+def base_fit(fit: Fit) -> Fit:
+    """The family that DAIS anneals from. It shares the model and the data, and is checked when first asked."""
+    parts = fit.approximation
+    if parts.objective.draws_from_family or parts.target.structure.in_time:
+        return fit
+    plain = copy.deepcopy(parts, {id(parts.target): parts.target})
+    plain.objective = ELBO()
+    plain.objective.setup(plain.target, plain.family)
+    return make_fit(plain, fit.dataset, fit.record, fit.seed, fit.correction)

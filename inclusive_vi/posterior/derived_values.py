@@ -1,0 +1,81 @@
+"""A user's function of one draw, on many draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.errors import InclusiveVIError, suggest
+from inclusive_vi.modelling.batching import Batcher
+from inclusive_vi.modelling.latent import Space, Values
+
+_DRAWS_PER_CALL = 1024
+
+
+def evaluate(function: Callable[[Values], Any], space: Space, points: Tensor) -> Tensor:
+    """At unconstrained points (..., size), as floats: (..., *shape). In a loop, if `vmap` cannot batch it."""
+    if not callable(function):
+        raise InclusiveVIError(
+            f"expect takes a function of one draw, such as lambda z: z['{next(iter(space.latents))}'] > 0, "
+            f"not a {type(function).__name__}."
+        )
+    shapes: set[tuple[int, ...]] = set()
+
+    def checked(z: Values) -> Tensor:
+        # Copies, so that a function that works in place cannot alter the stored draws.
+        result = _as_numbers(function({name: value.clone() for name, value in z.items()}), points)
+        shapes.add(tuple(result.shape))
+        if len(shapes) > 1:
+            raise InclusiveVIError(
+                "The function must return one shape for every draw, but returned "
+                f"{' and '.join(map(str, shapes))}. Use torch.where rather than a mask."
+            )
+        return result
+
+    batcher = Batcher()  # not the model's, which may loop when this need not, or the reverse
+    pieces = points.reshape(-1, space.size).split(_DRAWS_PER_CALL)
+    for batcher.tolerant, batcher.looped in ((False, False), (True, False), (True, True)):
+        try:
+            values = torch.cat([batcher(checked, space.constrain(piece)) for piece in pieces])
+            break
+        except InclusiveVIError:
+            raise
+        except Exception as error:
+            if not batcher.looped:
+                continue
+            if isinstance(error, KeyError) and error.args and error.args[0] not in space.latents:
+                raise InclusiveVIError(
+                    f"The function asked for {error}, which is not a latent. "
+                    f"{suggest(str(error.args[0]), space.latents)}"
+                ) from error
+            given = ", ".join(f"'{name}' {latent.shape}" for name, latent in space.latents.items())
+            raise InclusiveVIError(
+                f"The function failed on one draw, a dict of tensors {given}. {type(error).__name__}: {error}"
+            ) from error
+    return values.reshape((*points.shape[:-1], *values.shape[1:]))
+
+
+def require_defined(finite: Tensor) -> None:
+    """`finite` says of each posterior draw whether the function was finite there."""
+    if not finite.all():
+        raise InclusiveVIError(
+            f"The function is NaN or infinite at {int((~finite).sum()):,} of {finite.numel():,} posterior "
+            "draws, so it has no mean. Define it wherever the latents can lie, as with torch.where."
+        )
+
+
+def _as_numbers(result: Any, like: Tensor) -> Tensor:
+    if isinstance(result, list | tuple) and result:
+        parts = [_as_numbers(part, like) for part in result]
+        if len({part.shape for part in parts}) == 1:
+            return torch.stack(parts)
+    elif isinstance(result, Tensor):
+        if result.numel() and not result.is_complex():
+            return result.to(like)
+    elif isinstance(result, int | float) or getattr(getattr(result, "dtype", None), "kind", "O") in "biuf":
+        return _as_numbers(torch.as_tensor(result * 1.0, dtype=like.dtype), like)
+    raise InclusiveVIError(
+        "The function must return a real or boolean number, or a tensor or list of them with one shape, but "
+        f"returned {repr(result)[:80]}. Join several quantities with torch.cat, or call expect for each."
+    )

@@ -1,0 +1,1 @@
+"""report.html, plots and the export to ArviZ."""

@@ -1,0 +1,130 @@
+"""A posterior as ArviZ takes it: `InferenceData` before ArviZ 1, and a `DataTree` since."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inclusive_vi.correction.chains import Chains
+from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.posterior.fit import Fit
+
+_MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
+_INDEPENDENT_DRAWS, _FEWEST_DRAWS = 1000, 100
+_TERMS_PER_CALL, _COST_OF_INTEGRATING = 2**20, 400
+
+Groups = dict[str, Values]
+
+
+@torch.no_grad()
+def to_arviz(fit: Fit) -> Any:
+    try:
+        import arviz
+        import xarray
+    except ImportError:
+        raise InclusiveVIError("to_arviz needs ArviZ, which is not installed: pip install arviz.") from None
+    chains = getattr(fit, "chains", None)
+    groups = _from_draws(fit) if chains is None else _from_chains(fit, chains)
+    diagnostics = fit.diagnostics()
+    attributes = {
+        "inference_library": "inclusive_vi",
+        "correction": diagnostics.correction,
+        "trusted": int(diagnostics.trusted),  # netCDF has no booleans
+    }
+    datasets = {
+        group: xarray.merge([_array(fit, group, *item) for item in values.items()], join="exact")
+        for group, values in groups.items()
+        if values
+    }
+    for dataset in datasets.values():
+        dataset.attrs = dict(attributes)
+    if int(arviz.__version__.partition(".")[0]) >= 1:
+        return xarray.DataTree.from_dict(datasets)
+    return arviz.InferenceData(**datasets)
+
+
+def _from_chains(fit: Fit, chains: Chains) -> Groups:
+    """The end of each chain, in order, so that ArviZ's R-hat and effective sizes are those of real chains."""
+    target, model = fit.target, fit.model
+    points, space = chains.draws, target.shared_space
+    from_pyro = hasattr(model, "pointwise")
+    rows = target.schema.rows
+    if from_pyro:
+        rows = sum(terms.numel() for terms in model.pointwise(space.constrain(points[0, :1]))[1].values())  # type: ignore[operator]
+    rows *= _COST_OF_INTEGRATING if target.structure.nested else 1
+    draws = max(min(_MOST_DRAWS, _MOST_TERMS // max(rows, space.size)), _FEWEST_STEPS * points.shape[1])
+    points = points[-(draws // points.shape[1]) :].transpose(0, 1)
+    groups = {"posterior": space.constrain(points)}
+    if from_pyro:
+        flat = space.constrain(points.flatten(0, 1))
+        groups["observed_data"], terms = model.pointwise(flat)  # type: ignore[operator]
+        groups["log_likelihood"] = _by_chain(terms, len(points))
+        groups["posterior"] |= _by_chain(model.deterministic(flat), len(points))  # type: ignore[operator]
+    elif rows:
+        groups |= _pointwise(fit, points)
+    return groups
+
+
+def _by_chain(values: Values, chains: int) -> Values:
+    return {name: value.unflatten(0, (chains, -1)) for name, value in values.items()}
+
+
+def _pointwise(fit: Fit, points: Tensor) -> Groups:
+    target, rows, name = fit.target, fit.dataset.train, fit.model.observed
+    if not getattr(fit.model, "independent_rows", True):  # then no row has a likelihood of its own
+        return {}
+    if not (fit.has_data and target.has_likelihood):
+        warn("az.loo needs the training rows, which are not saved. Use ivi.load(path, model=..., data=...).")
+        return {}
+    flat, noise = points.flatten(0, 1), fit.noise("pointwise")
+    if len(flat) * rows.count > 2 * _MOST_TERMS:
+        warn(
+            f"The pointwise log likelihood of {rows.count:,} rows is too large to hold, and was left out. "
+            "Judge the model on held-out rows instead of by az.loo."
+        )
+        return {}
+    terms, observed, start = flat.new_empty((len(flat), rows.count)), [], 0
+    for batch in rows.chunks(max(1, _TERMS_PER_CALL // len(flat))):
+        if target.structure.nested:  # each row's own latents are integrated out, as az.loo needs
+            piece = fit._log_likelihood(flat, batch, noise)  # type: ignore[attr-defined]
+        else:
+            piece = target.log_likelihood(flat, batch)
+        terms[:, start : start + piece.shape[1]] = piece
+        start += piece.shape[1]
+        observed += [batch[name]] if name in batch else []
+    return {
+        "log_likelihood": _by_chain({name: terms}, len(points)),
+        "observed_data": {name: torch.cat(observed)} if observed else {},
+    }
+
+
+def _from_draws(fit: Fit) -> Groups:
+    """Latents of rows and of times come as exchangeable draws, so they form one chain."""
+    size = sum(math.prod(latent.shape) for latent in fit.target.latents.values())
+    size *= fit.target.schema.rows if fit.target.structure.in_time else 1
+    count = max(_FEWEST_DRAWS, min(_INDEPENDENT_DRAWS, _MOST_TERMS // size))
+    return {"posterior": _by_chain(fit.sample(count, seed=0), 1)}
+
+
+def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
+    import xarray
+
+    leading = [] if group == "observed_data" else ["chain", "draw"]
+    sizes = values.shape[len(leading) :]
+    axes = [f"{name}_dim_{index}" for index in range(len(sizes))]
+    labels: dict[str, Any] = {}
+    latent = fit.target.latents.get(name) if group == "posterior" else None
+    if latent is not None:
+        if fit.target.structure.in_time:
+            axes[:2] = "series", "step"
+            labels["series"] = list(fit.model.series_names)  # type: ignore[arg-type]
+        if latent.labels is not None:
+            labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
+    elif group != "posterior" and fit.target.schema.rows:
+        axes[0] = "row"
+    dims = leading + axes
+    coords = {dim: labels.get(dim, np.arange(size)) for dim, size in zip(dims, values.shape, strict=True)}
+    return xarray.DataArray(values.detach().cpu().contiguous().numpy(), coords, dims, name)

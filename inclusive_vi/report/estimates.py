@@ -1,0 +1,127 @@
+"""The summary, as tables and pictures."""
+
+import pandas as pd
+
+from inclusive_vi.modelling.structure import PER_ROW, SEQUENTIAL
+from inclusive_vi.models.regression.generalised_linear import Regression, feature_names
+from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.original_units import has_original_units, scale_sentence
+from inclusive_vi.report.markup import Html, bullets, image, join, number, section, table, tag
+from inclusive_vi.report.plots import interval_figure, leading_rows, marginal_figure
+
+_ROWS_SHOWN, _ROWS_FOLDED, _NAMES_LISTED = 20, 5000, 6
+_HEADER = ["Name", "Estimate", "Uncertainty (sd)", "5%", "Median", "95%", "Calculation error"]
+_HOW_TO_READ = (
+    "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
+    "value lies between the 5% and 95% columns."
+)
+_OTHER_READINGS = {
+    PER_ROW: "Every row has unknowns of its own. These figures are for a training row picked at random, so "
+    "they show how rows differ rather than how sure the fit is. For a given row, use predict.",
+    SEQUENTIAL: "These are the parameter values that explain each series best (maximum likelihood). The 5% "
+    "and 95% columns give an approximate 90% confidence range, or n/a where the series does not settle it.",
+}
+
+
+def estimate_sections(fit: Fit) -> list[Html]:
+    summary, structure = fit.summary(), fit.target.structure
+    if structure.in_time:  # the states have pictures of their own
+        summary = summary[~summary.index.str.startswith("state[")]
+    if summary.empty:
+        return []
+    scale = "" if structure.amortised else scale_sentence(fit)
+    sections = [
+        section(
+            "Estimates",
+            _directions(fit, summary),
+            tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
+            tag("p", tag("strong", scale)) if scale else Html(),
+            _summary_table(summary),
+            _original_units(fit),
+        ),
+        section(
+            "Ranges",
+            tag("p", "Each dot is a median, and its bar covers the middle 90% of plausible values."),
+            image(interval_figure(summary), "The 90% interval of each unknown"),
+        ),
+    ]
+    if marginals := marginal_figure(fit, summary):
+        shown = len(marginals.axes)
+        text = "The taller the shape, the more plausible the value; the line is the median."
+        if shown < len(summary):
+            text += f" These are {shown} of the {len(summary):,} unknowns, favouring those clearly not zero."
+        sections.append(
+            section("Plausible values", tag("p", text), image(marginals, "Marginal distributions"))
+        )
+    return sections
+
+
+def _directions(fit: Fit, summary: pd.DataFrame) -> Html:
+    """Which of a regression's columns have a 90% range on one side of zero."""
+    if not isinstance(fit.model, Regression):
+        return Html()
+    schema = fit.target.schema
+    columns = {f"beta[{name}]": name for name in feature_names(schema)}
+    if not columns or not columns.keys() <= set(summary.index):
+        return Html()
+    rows = summary.loc[list(columns)].rename(columns)
+    rows = rows.iloc[(-rows["mean"].abs() / rows["sd"]).argsort()]
+    classes = schema.labels.get("y")
+    outcome = f"chance of “{classes[1]}”" if classes else "target"
+    higher, lower = list(rows.index[rows["q05"] > 0]), list(rows.index[rows["q95"] < 0])
+    unclear = list(rows.index[(rows["q05"] <= 0) & (rows["q95"] >= 0)])
+    findings = {
+        f"Larger values go with a higher {outcome}": higher,
+        f"Larger values go with a lower {outcome}": lower,
+        "The direction is unclear, as the range includes 0": unclear,
+    }
+    caveat = "These are associations, other columns being equal, and need not be causes."
+    if getattr(fit.dataset.layout, "levels", None):
+        caveat += " For a category (column=value), “larger” means being in it rather than in the baseline."
+    return join(
+        tag("p", caveat),
+        bullets([f"{finding}: {_some(names)}." for finding, names in findings.items() if names]),
+    )
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_LISTED:,} more" if len(names) > _NAMES_LISTED else ""
+    return ", ".join(names[:_NAMES_LISTED]) + more
+
+
+def _original_units(fit: Fit) -> Html:
+    if not has_original_units(fit):
+        return Html()
+    return tag(
+        "details",
+        tag("summary", "The same estimates in original units"),
+        tag("p", scale_sentence(fit, original_units=True)),
+        _summary_table(fit.summary(original_units=True)),
+    )
+
+
+def _summary_table(summary: pd.DataFrame) -> Html:
+    if len(summary) <= _ROWS_SHOWN:
+        return _rows(summary)
+    shown, folded = leading_rows(summary, _ROWS_SHOWN // 2), summary.iloc[:_ROWS_FOLDED]
+    label = f"All {len(summary):,}"
+    if len(folded) < len(summary):
+        label = f"The first {len(folded):,}; summary.csv and posterior.summary() have all {len(summary):,}"
+    return join(
+        tag(
+            "p",
+            f"These are {len(shown)} of {len(summary):,}, favouring those clearly not zero.",
+            class_="quiet",
+        ),
+        _rows(shown),
+        tag("details", tag("summary", label), _rows(folded)),
+    )
+
+
+def _rows(summary: pd.DataFrame) -> Html:
+    width = len(_HEADER) if summary["mcse"].notna().any() else -1
+    rows = (
+        [name, *(number(value, values[1]) for value in values), number(error, 10 * error)][:width]
+        for name, *values, error in summary[["mean", "sd", "q05", "q50", "q95", "mcse"]].itertuples()
+    )
+    return table(_HEADER[:width], rows)

@@ -1,0 +1,81 @@
+"""The verdict in plain words, and the figures behind it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from inclusive_vi.estimators.evidence import PARETO_LIMIT
+from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.report.markup import Html, bullets, section, table, tag
+
+_TRUSTED = (
+    "The calculation passed every check, so the numbers below are what this model makes of this data. "
+    "The checks cannot tell whether the model suits your question."
+)
+_UNTRUSTED = (
+    "A check of the calculation failed, so the estimates and ranges below may be wrong. "
+    "Do not rely on them until a new fit passes. First what went wrong, then any other notes:"
+)
+_CORRECTIONS = {"imh": "independent Metropolis", "hmc": "Hamiltonian Monte Carlo", "csmc": "conditional SMC"}
+
+#: By key of `metrics.json`: a name, a format and what the figure means.
+_FIGURES = {
+    "pareto_k": (
+        "Pareto k-hat",
+        ".2f",
+        f"How well the approximation covers the answer. Under 0.5 is good; over {PARETO_LIMIT} it is a poor "
+        "guide without correction.",
+    ),
+    "acceptance": ("Acceptance", ".0%", "The share of the approximation's draws that pass the exact test."),
+    "ess": ("Effective draws", ",.0f", "How many independent draws the least certain mean is worth."),
+    "r_hat": ("R-hat", ".3f", "Whether separate chains agree. 1 is full agreement."),
+    "divergences": ("Divergences", ".2%", "Steps that broke down in a narrow region. It should be near 0."),
+    "reliability": ("Reliability", ".2f", "How well the encoder answers a typical row. 1 is exact."),
+    "flagged_share": ("Flagged rows", ".1%", "Training rows for which the encoder's answer is poor."),
+    "modes": ("Modes", "d", "How many separate good explanations turned up from different starts."),
+}
+_MEANINGS_FOR_PATHS = {
+    "pareto_k": "Of whole paths from the approximation. It is often high, and plays no part in the verdict.",
+    "acceptance": "The share of a path that one sweep replaces. Higher is better.",
+}
+
+
+def verdict_box(fit: Fit) -> Html:
+    diagnostics = fit.diagnostics()
+    trusted = diagnostics.trusted
+    return tag(
+        "div",
+        tag("h2", diagnostics.verdict),
+        tag("p", _TRUSTED if trusted else _UNTRUSTED),
+        _messages(diagnostics.messages, most=5 if trusted else 10),
+        class_="verdict trusted" if trusted else "verdict untrusted",
+    )
+
+
+def _messages(messages: list[str], most: int) -> Html:
+    if len(messages) <= most + 1:
+        return bullets(messages)
+    rest = tag("details", tag("summary", f"{len(messages) - most} more notes"), bullets(messages[most:]))
+    return tag("div", bullets(messages[:most]), rest)
+
+
+def checks_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
+    correction = fit.diagnostics().correction
+    meanings = _MEANINGS_FOR_PATHS if fit.target.structure.in_time else {}
+    rows = [
+        ("Correction", _CORRECTIONS.get(correction, correction), "How the approximation's error was removed.")
+    ]
+    rows += [
+        (name, format(metrics[key], style), meanings.get(key, meaning))
+        for key, (name, style, meaning) in _FIGURES.items()
+        if metrics.get(key) is not None
+    ]
+    every = [
+        (key, f"{value:.6g}" if isinstance(value, float) else value)
+        for key, value in metrics.items()
+        if isinstance(value, int | float | str)
+    ]
+    return section(
+        "The checks",
+        table(["Check", "Result", "Meaning"], rows, "explained"),
+        tag("details", tag("summary", "Every recorded figure"), table(["Name", "Value"], every)),
+    )
