@@ -2,14 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo install test lint benchmarks
+.PHONY: demo install test lint docs benchmarks
 
 demo: install
 	$(BIN)/python train.py --config configs/quickstart.yaml
 
 install: .venv/installed
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
@@ -17,6 +17,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python -m benchmarks --quick

@@ -4,7 +4,7 @@ import torch
 from torch.distributions import MultivariateNormal, Normal
 
 import inclusive_vi as ivi
-from benchmarks.exact_filters import Linear
+from benchmarks.tools.exact_filters import Linear
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.estimators import smc
 from inclusive_vi.estimators.laplace_paths import laplace

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import inclusive_vi as ivi
-from benchmarks.reference_posteriors import read, reference_errors
+from benchmarks.tools.reference_posteriors import read, reference_errors
 from inclusive_vi import from_pyro
 from inclusive_vi.modelling.model_checks import settle_batching
 from inclusive_vi.modelling.rows import Rows, Schema

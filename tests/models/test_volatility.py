@@ -5,7 +5,7 @@ import torch
 from torch.distributions import Cauchy, HalfCauchy, Normal, Uniform
 
 import inclusive_vi as ivi
-from benchmarks.exact_filters import grid_filter, grid_maximum
+from benchmarks.tools.exact_filters import grid_filter, grid_maximum
 from inclusive_vi.cli import main
 from inclusive_vi.data import Series
 from inclusive_vi.data.convert import as_dataset

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from torch.distributions import Categorical, Normal, Poisson
 
 import inclusive_vi as ivi
-from benchmarks.exact_filters import Linear
+from benchmarks.tools.exact_filters import Linear
 from inclusive_vi.data import Series
 from inclusive_vi.models import LinearGaussian, LinearSystem, StateSpaceModel
 from inclusive_vi.objectives import MSC, AdaptiveSMC

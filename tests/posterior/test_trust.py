@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Cauchy, Normal, constraints
 
 import inclusive_vi as ivi
-from benchmarks.reference_posteriors import BUILDERS, load_problem, read
+from benchmarks.tools.reference_posteriors import BUILDERS, load_problem, read
 from inclusive_vi.correction import budget
 from inclusive_vi.modelling.cost import Cost
 from inclusive_vi.models import Gaussian, SkewNormal

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import inclusive_vi as ivi
-from benchmarks import kills
+from benchmarks.accuracy import kills
 from inclusive_vi.cli import main
 from inclusive_vi.lightning.callbacks import Stopped
 from tests.training.cases import CASES, differences, outcome, train

@@ -1,0 +1,73 @@
+site_name: inclusive_vi
+site_dir: build/site
+use_directory_urls: false # so that the site opens from the disk
+hooks: [docs/site_hooks.py]
+watch: [README.md, CONTRIBUTING.md, benchmarks, inclusive_vi]
+
+# Paths are from the repository's root. The hooks add each subject's results after its README, and the API reference.
+nav:
+  - Home: README.md
+  - Getting started:
+      - docs/command-line.md
+      - docs/tables.md
+      - docs/api.md
+      - docs/writing-a-model.md
+      - docs/diagnostics.md
+      - docs/results.md
+  - Kinds of problem:
+      - docs/large-data.md
+      - docs/time-series.md
+      - docs/amortised.md
+      - docs/evidence.md
+  - Methods:
+      - docs/how-a-fit-works.md
+      - docs/choosing-a-method.md
+      - docs/objectives-and-flows.md
+      - docs/control-variates.md
+      - docs/extending.md
+  - Running and storing:
+      - docs/parallel.md
+      - docs/formats.md
+  - API reference: reference/
+  - Benchmarks:
+      - benchmarks/README.md
+      - benchmarks/speed/README.md
+      - benchmarks/accuracy/README.md
+      - The papers:
+          - benchmarks/naesseth2020/README.md
+          - benchmarks/kim2021/README.md
+          - benchmarks/dieng2017/README.md
+          - benchmarks/jankowiak2022/README.md
+          - benchmarks/liu2024/README.md
+      - docs/datasets.md
+  - CONTRIBUTING.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.indexes, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
