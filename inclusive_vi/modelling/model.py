@@ -12,6 +12,7 @@ from inclusive_vi.modelling.densities import as_observed
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
+from inclusive_vi.modelling.statement import Statement
 
 
 class Model(Component, nn.Module):
@@ -85,6 +86,14 @@ class Model(Component, nn.Module):
     def pictures(self, draws: Values, schema: Schema) -> list[Picture]:
         """What the report should show of these posterior draws, each (draws, *shape)."""
         return []
+
+    def _statement(self, schema: Schema) -> Statement | None:
+        """The likelihood and the priors in words. Without it, the report shows the model's code."""
+        return None
+
+    def _log_top_prior(self, z: Values) -> Tensor:
+        """`log_prior` without the terms that tie group effects to their population: what is power-scaled."""
+        return self.log_prior(z)
 
     def defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Model, method)
