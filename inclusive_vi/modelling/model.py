@@ -91,9 +91,12 @@ class Model(Component, nn.Module):
         """The likelihood and the priors in words. Without it, the report shows the model's code."""
         return None
 
-    def _log_top_prior(self, z: Values) -> Tensor:
-        """`log_prior` without the terms that tie group effects to their population: what is power-scaled."""
-        return self.log_prior(z)
+    def _top_priors(self, z: Values) -> dict[str, tuple[Tensor, Distribution]] | None:
+        """What is power-scaled: by name, each scalar that has a prior of its own, with that prior.
+
+        Group effects have none, and no distribution depends on `z`. Without this, `log_prior` is scaled.
+        """
+        return None
 
     def defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Model, method)
