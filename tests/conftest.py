@@ -1,12 +1,46 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 import torch
 
+from tests.startup import sitecustomize
+
 # Test processes run side by side, and the models are too small to gain from threads.
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# With a cold cache, Inductor would spend longer trying out the C++ compiler than compiling an update.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")])
+)
+
+#: These files start first, so that no worker is left with a long one at the end. See `pytest --durations`.
+LONGEST = [
+    "test_trust",
+    "test_processes",
+    "test_update",
+    "test_volatility",
+    "test_notebooks",
+    "test_ready_made",
+    "test_sequential",
+    "test_fitting",
+    "test_resume",
+    "test_faults",
+    "test_per_row",
+    "test_pairs",
+]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the files that have the most tests
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+    gc.freeze()  # all that the test files imported
 
 
 def _folder(variable, default, what):
