@@ -8,7 +8,7 @@ from inclusive_vi.component import public_classes
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.families import Family, WhitenedFamily
 from inclusive_vi.models import Gaussian
-from inclusive_vi.objectives import Objective
+from inclusive_vi.objectives import DAIS, Objective
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
@@ -38,6 +38,8 @@ def target():
 def test_a_valid_pair_finds_the_gaussian(objective, family):
     """From N(0, I), with no warm start or correction to do the objective's work."""
     small = {"layers": 1, "hidden": [4]} if family.endswith("Flow") else {}
+    if small and objective == "DAIS":
+        objective = DAIS(steps=2)  # each step takes the flow's second derivatives
     options = FitOptions(max_steps=60, learning_rate=0.03, patience=20, warm_start=False, compile=False)
     engine = Engine(
         assemble(target(), Dataset(), FAMILIES[family](**small), objective, options), Dataset(), options

@@ -42,7 +42,7 @@ def test_the_trainer_and_the_plain_loop_agree(tmp_path):
     plain.advance(25)
     trained = train(CASES["MSC per row"](), tmp_path, 25, log_every_n_steps=3)
     assert differences(plain.state_dict(), trained.state_dict()) == []
-    assert plain.fitted.record.history == trained.fitted.record.history
+    assert plain.record.history == trained.record.history
 
 
 class Mean(ivi.Model):

@@ -39,14 +39,28 @@ def assert_same_run(first, second):
     assert torch.allclose(first.state["position"], second.state["position"], atol=1e-8)
 
 
-def test_compiled_and_eager_updates_agree_from_the_same_noise():
-    compiled = started(compile=True)
+@pytest.fixture(scope="module")
+def compiled():
+    """The one engine that is really compiled."""
+    return started(compile=True)
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs given to Inductor, which are then run eagerly."""
+    seen = []
+    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_: seen.append(graph) or graph)
+    return seen
+
+
+def test_compiled_and_eager_updates_agree_from_the_same_noise(compiled):
     assert_same_run(compiled, started(compile=False))
     assert compiled.compiler.compiled
 
 
-def test_a_burst_of_compiled_updates_is_the_same_updates_one_by_one():
+def test_a_burst_of_compiled_updates_is_the_same_updates_one_by_one(compiled):
     bursts, steps = (started(compile=True, patience=1000) for _ in range(2))
+    bursts.stepper = steps.stepper = compiled.stepper  # it is pure, and their whitening is the same
     pieces = (1, 130, 7, 162)  # they end inside blocks of noise, and cross their ends
     means = [bursts.advance(count)["acceptance"] for count in pieces]
     assert bursts.stepper.repeatable("forward", len(DATA["y"]))
@@ -55,27 +69,30 @@ def test_a_burst_of_compiled_updates_is_the_same_updates_one_by_one():
     assert not differences((bursts.carry, bursts.state), (steps.carry, steps.state))
 
 
-def test_a_burst_ends_where_the_objective_changes_its_method(monkeypatch):
-    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_: graph)  # the graph, run eagerly
+def test_a_burst_ends_where_the_objective_changes_its_method(graphs):
     objective = SNISWithHMC(HMC(chains=2, steps=1), every=4, draws=8)
-    compiled = started(objective=objective, compile=True)
-    assert_same_run(compiled, started(objective=objective, compile=False))
+    compiled = started(objective=objective, compile=True, warm_start=False)
+    assert_same_run(compiled, started(objective=objective, compile=False, warm_start=False))
     assert compiled.compiler.compiled
 
 
-@pytest.mark.parametrize(("updates", "graphs"), [(100, 1), (10**7, 2)])
-def test_an_epochs_short_batch_is_compiled_only_if_that_pays(monkeypatch, updates, graphs):
-    seen = []
-    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_: seen.append(graph) or graph)
+@pytest.mark.parametrize(("updates", "count"), [(1000, 0), (200_000, 1)])
+def test_by_default_only_a_long_run_is_compiled(graphs, updates, count):
+    started(SkewNormal(), None, max_steps=updates, stop=False).advance(2)
+    assert len(graphs) == count
+
+
+@pytest.mark.parametrize(("updates", "count"), [(100, 1), (10**7, 2)])
+def test_an_epochs_short_batch_is_compiled_only_if_that_pays(graphs, updates, count):
     engine = engine_for(CASES["MSC per row"](), compile=True, max_steps=updates)
     engine.start()
     engine.advance(engine.feed.updates_per_epoch)
-    assert len(seen) == graphs
+    assert len(graphs) == count
 
 
 def test_built_in_adam_is_torchs():
-    own = started(optimizer=lambda parameters: torch.optim.Adam(parameters, lr=0.01))
-    assert_same_run(own, started(learning_rate=0.01))
+    own = started(optimizer=lambda parameters: torch.optim.Adam(parameters, lr=0.01), warm_start=False)
+    assert_same_run(own, started(learning_rate=0.01, warm_start=False))
 
 
 def test_a_failing_compiler_means_eager_and_one_line(monkeypatch, caplog):
@@ -84,7 +101,7 @@ def test_a_failing_compiler_means_eager_and_one_line(monkeypatch, caplog):
 
     monkeypatch.setattr("torch._inductor.compile", no_compiler)
     monkeypatch.setattr(logging.getLogger("inclusive_vi"), "propagate", True)
-    assert_same_run(started(compile=True), started(compile=False))
+    assert_same_run(started(compile=True, warm_start=False), started(compile=False, warm_start=False))
     assert [message for message in caplog.messages if "compil" in message and "without" in message] == [
         "Running without compilation: RuntimeError: No working C++ compiler found"
     ]
@@ -92,7 +109,7 @@ def test_a_failing_compiler_means_eager_and_one_line(monkeypatch, caplog):
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
 def test_a_non_finite_update_changes_nothing(bad):
-    engine = started()
+    engine = started(warm_start=False)
     engine.advance(3)
     gradient = torch.ones_like(engine.carry["parameters"])
     gradient[0] = bad
