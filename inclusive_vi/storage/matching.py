@@ -12,6 +12,7 @@ from inclusive_vi.component import describe, public_classes
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.data.reading.spelling import composed
 from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.model import LogDensity
@@ -103,9 +104,10 @@ def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | Non
     if then.rows != now.rows:
         return f"there were {then.rows:,} training rows, and now there are {now.rows:,}"
     for name in then.labels.keys() & now.labels.keys():
-        if gone := [label for label in then.labels[name] if label not in now.labels[name]]:
+        had, has = (dict.fromkeys(map(composed, schema.labels[name])) for schema in (then, now))
+        if gone := [label for label in had if label not in has]:
             return f"'{name}' had '{gone[0]}', which it now lacks"
-        if new := [label for label in now.labels[name] if label not in then.labels[name]]:
+        if new := [label for label in has if label not in had]:
             return f"'{name}' now has '{new[0]}', which it did not have"
     if then.shapes != now.shapes:
         return f"a row had the shapes {then.shapes}, and now has {now.shapes}"
@@ -131,6 +133,9 @@ def part_difference(name: str, then: Any, now: Any) -> str | None:
         same = type(then) is type(now) and then.shape == now.shape
         same = same and torch.allclose(then.double(), now.double(), equal_nan=True)
         return None if same else f"{name} has other values"
+    elif isinstance(then, str) and isinstance(now, str):
+        if composed(then) == composed(now):
+            return None
     elif then == now or (then != then and now != now):
         return None
     return f"{name} was {_shown(then)}, and is now {_shown(now)}"

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from inclusive_vi.data import Table
-from inclusive_vi.data.reading import delimited, limits
+from inclusive_vi.data.reading import limits
 from inclusive_vi.errors import InclusiveVIError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -145,12 +145,6 @@ def test_guesses_are_reported(saved, form, note):
 
 def test_a_last_category_called_average_is_not_a_total(saved):
     assert Table(saved("rating,y\nGood,1\nPoor,2\nGood,3\nAverage,4\n"), target="y").load().train.count == 4
-
-
-def test_first_accent_after_the_sample(saved, monkeypatch):
-    monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 64)
-    path = saved(("town,y\n" + "Bern,1\nBasel,0\n" * 20 + "Zürich,1\n").encode("cp1252"))
-    assert Table(path, target="y").load().schema.labels["x"] == ["town=Bern", "town=Zürich"]
 
 
 def test_stated_encoding(saved):

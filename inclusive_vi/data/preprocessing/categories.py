@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -24,6 +26,11 @@ from inclusive_vi.errors import InclusiveVIError, suggest, warn
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# Accents, spaces and stray marks, but not the point in 1.5 or the signs in A-, C# and <5.
+_SLIPS = re.compile(
+    r"""[\u0300-\u036f]|(?<!\d)[ .,;:!?'"()\u2019]|[ .,;:!?'"()\u2019](?!\d)|(?<=[^\W\d])-(?=[^\W\d])"""
+)
+
 
 def _meaning(label: str) -> tuple[int, float, str]:
     """Sorts 2 before 10, and is equal for 07 and 7 or for Red and red."""
@@ -40,18 +47,30 @@ def find_levels(frame: DataFrame, name: str) -> list[str]:
 
 def describe_levels(name: str, levels: list[str]) -> str:
     note = f"'{name}' holds {len(levels):,} categories; each is compared with '{levels[0]}'."
-    meanings = Counter(map(_meaning, levels))
-    if alike := [level for level in levels if meanings[_meaning(level)] > 1]:
-        note += f" {listed(alike)} count as different; if they are not, spell them alike."
-    return note
+    return " ".join([note, *note_near_twins(name, levels)])
+
+
+def note_near_twins(name: str, levels: list[str]) -> list[str]:
+    """A note, if some levels differ only in letter case, accents, spacing or punctuation."""
+    keys = [
+        (number, _SLIPS.sub("", unicodedata.normalize("NFD", text)))
+        for _, number, text in map(_meaning, levels)
+    ]
+    counts = Counter(keys)
+    alike = [level for key, level in sorted(zip(keys, levels, strict=True)) if counts[key] > 1]
+    return [f"{listed(alike)} count as different in '{name}'; if they are not, spell them alike."] * bool(
+        alike
+    )
 
 
 def _positions(labels: list[str], levels: list[str]) -> np.ndarray:
     """Each label's level, by its exact spelling or else the only one that means the same; -1 for none."""
     exact = {level: position for position, level in enumerate(levels)}
+    for level, position in list(exact.items()):  # a stored fit may hold another Unicode form
+        exact.setdefault(spelling.composed(level), position)
     loose: dict[tuple[int, float, str], int] = {}
     if not exact.keys() >= set(labels):
-        for level, position in exact.items():
+        for position, level in enumerate(levels):
             loose[_meaning(level)] = -1 if _meaning(level) in loose else position
     found = [exact[label] if label in exact else loose.get(_meaning(label), -1) for label in labels]
     return np.array([*found, -1], dtype=np.int64)  # the last entry is for missing cells

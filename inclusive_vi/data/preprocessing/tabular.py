@@ -16,11 +16,12 @@ from inclusive_vi.data.preprocessing.categories import (
     encode_categories,
     encode_groups,
     find_levels,
+    note_near_twins,
 )
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.moments import Moments
 from inclusive_vi.data.preprocessing.target_classes import encode_classes, find_classes
-from inclusive_vi.data.reading import limits
+from inclusive_vi.data.reading import limits, spelling
 from inclusive_vi.data.reading.columns import (
     as_names,
     count_missing,
@@ -112,6 +113,8 @@ class Tabular(Layout):
             moments.add(matrix[start : start + step])
         notes += self.fit_features(moments)
         notes += [describe_levels(name, levels) for name, levels in self.levels.items()]
+        for column in self.group_columns.values():
+            notes += note_near_twins(column, find_levels(frame, column))
         return notes + self.fit_target(frame)
 
     def choose_columns(self, frame: DataFrame) -> list[str]:
@@ -220,7 +223,7 @@ class Tabular(Layout):
         ):
             notes.append(describe_imputed(holes))
         for group, column in self.group_columns.items():
-            known = set(self.labels[group])
+            known = set(map(spelling.composed, self.labels[group]))
             self.labels[group] += [
                 level for level in find_levels(complete, find_column(frame, column)) if level not in known
             ]

@@ -1,4 +1,4 @@
-"""Text tables. The encoding, delimiter, header and decimal mark come from a sample; pandas reads the rest."""
+"""Text tables. The delimiter, header and decimal mark come from a sample; pandas reads the rest."""
 
 import codecs
 import csv
@@ -14,57 +14,15 @@ import pandas as pd
 
 from inclusive_vi.data.reading import limits, spelling
 from inclusive_vi.data.reading.columns import as_names, fold
+from inclusive_vi.data.reading.encodings import find_encoding
 from inclusive_vi.data.reading.header import find_header, too_many_cells
 from inclusive_vi.data.reading.options import ReadingOptions
 from inclusive_vi.errors import InclusiveVIError
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_CELLS = 20_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _MARKUP = re.compile(r'\s*(<[!?a-z]\w+[ >]|\{\s*"|\[\s*[{\[])')
 _CODE_NOT_NUMBER = re.compile(r"0\d+|\d{16,}|\+\d+")
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# For a file whose first accent comes after the sample: a stream cannot start again.
-codecs.register_error("inclusive_vi.windows", _as_windows)
-
-
-def _encoding(head: bytes, stated: str | None, source: str, notes: list[str]) -> tuple[str, str]:
-    """The codec, and its handler for bytes that do not fit."""
-    if stated is not None:
-        try:
-            "".encode(stated)
-        except LookupError:
-            raise InclusiveVIError(
-                f"Unknown data.encoding '{stated}'. Try utf-8, utf-16, cp1252 or cp1250."
-            ) from None
-        return "utf-8-sig" if codecs.lookup(stated).name == "utf-8" else stated, "strict"
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name, "strict"
-    start = head[:4000]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be", "strict"
-    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head, len(head) < _SAMPLE_BYTES)
-    strays = 0 if text.isascii() else len(re.findall(r"[\udc80-\udcff]", text))
-    if strays:
-        notes.append(
-            f"Text in {source} that is not UTF-8 was read as Windows-1252. If it looks wrong, "
-            "set data.encoding."
-        )
-        if len(re.findall(r"[^\x00-\x7f]", text)) < 2 * strays:
-            return "cp1252", "replace"
-    return "utf-8-sig", "inclusive_vi.windows"
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
@@ -143,8 +101,13 @@ class _Dialect:
     lines_above: int  # more than the rows if a quoted title or name holds a line break
 
 
-def _sniff(head: bytes, source: str, options: ReadingOptions, notes: list[str]) -> _Dialect:
-    encoding, errors = _encoding(head, options.encoding, source, notes)
+def _sniff(
+    opener: Callable[[], IO[bytes]], source: str, options: ReadingOptions, notes: list[str]
+) -> _Dialect:
+    with opener() as stream:
+        encoding, errors = find_encoding(stream, options.encoding, source, notes)
+    with opener() as stream:
+        head = stream.read(_SAMPLE_BYTES)
     text = codecs.getincrementaldecoder(encoding)(errors).decode(head)
     if re.search(r"[\x00-\x08]", text[:4000]) or _MARKUP.match(text):
         raise InclusiveVIError(
@@ -189,10 +152,8 @@ def read_delimited(
     notes: list[str],
 ) -> Iterator[pd.DataFrame]:
     """Frames indexed by row number, with blank rows and nameless columns still in."""
-    with opener() as stream:
-        head = stream.read(_SAMPLE_BYTES)
     try:
-        dialect = _sniff(head, source, options, notes)
+        dialect = _sniff(opener, source, options, notes)
         with io.TextIOWrapper(opener(), dialect.encoding, dialect.errors) as handle:  # type: ignore[type-var]
             for frame in _parse(
                 handle, dialect, chunk_rows or limits.MAX_CELLS // (len(dialect.names) - 1) + 1

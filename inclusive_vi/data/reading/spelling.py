@@ -1,6 +1,7 @@
 """How people spell numbers, truth values and missing cells."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -36,8 +37,13 @@ _SPELLINGS = {
 _TO_PYTHON = {".": str.maketrans("", "", "," + _GAPS), ",": str.maketrans(",", ".", "." + _GAPS)}
 
 
+def composed(text: str) -> str:
+    """The one Unicode form in which texts are kept and compared: é as one character, not as e and an accent."""
+    return unicodedata.normalize("NFC", text)
+
+
 def trim(text: str) -> str:
-    return text.strip().strip("\ufeff\u200b").strip()
+    return composed(text.strip().strip("\ufeff\u200b").strip())
 
 
 def read_number(text: str, decimal: str) -> float | None:

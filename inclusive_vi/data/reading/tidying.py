@@ -100,7 +100,11 @@ def _map_text(column: pd.Series, change: Callable[[str], str | None]) -> pd.Seri
     after = [change(value) if isinstance(value, str) else value for value in before]
     if after == before:
         return column
-    return pd.Series(np.array([*after, None], dtype=object)[codes], index=column.index, dtype=object)
+    changed = pd.Series(np.array([*after, None], dtype=object)[codes], index=column.index, dtype=object)
+    if column.dtype.name != "category":
+        return changed
+    order = (change(level) if isinstance(level, str) else level for level in column.cat.categories)
+    return changed.astype(pd.CategoricalDtype([level for level in dict.fromkeys(order) if level is not None]))
 
 
 def _footer_rows(frame: pd.DataFrame, filled: np.ndarray) -> int:
