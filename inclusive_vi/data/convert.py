@@ -31,6 +31,7 @@ from inclusive_vi.data.reading.columns import (
     source,
 )
 from inclusive_vi.data.table import Table
+from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.modelling.rows import Batch, Rows
 
@@ -77,7 +78,7 @@ def _tensors(data: Any) -> Batch:
     if not (isinstance(data, list | tuple) or hasattr(data, "__array__")):
         raise InclusiveVIError(
             f"Cannot use a {type(data).__name__} as data. Pass a path, a Table, a DataFrame, "
-            "a dict of arrays, an (x, y) pair or a 2-d array."
+            "a dict of arrays, an (x, y) pair, a 2-d array or a torch Dataset."
         )
     named = zip("xy", data if _is_pair(data) else (data,), strict=False)
     tensors = {name: _tensor(name, values) for name, values in named}
@@ -122,7 +123,7 @@ def as_dataset(data: Any) -> Dataset:
         return Table(data).load()
     if _is_pair(data) and _is_frame(data[0]):
         return _joined(data).load()
-    return Dataset(Rows(_tensors(data)))
+    return Dataset(torch_rows(data) if is_torch_data(data) else Rows(_tensors(data)))
 
 
 def new_batches(
@@ -133,7 +134,8 @@ def new_batches(
     "y" is there if the rows have the target, with NaN in its empty cells.
 
     Args:
-        data: A path, a Table, a DataFrame, a mapping or an array, in the units of the training table.
+        data: A path, a Table, a DataFrame, a mapping or an array, in the units of the training table. Or
+            a torch Dataset, whose items are as the model sees them.
         layout: The fitted layout, or None if the fit took tensors.
         chunk_rows: The most rows in a chunk. A layout whose rows are not exchangeable gets them all at once.
         options: How to read the file, and `id`, `where` and `missing`. Its other fields are not used.
@@ -147,15 +149,13 @@ def new_batches(
         data, options = data.path, data
     if data is None:
         raise InclusiveVIError("No new rows were given. Set data.path to their file.")
-    if layout is None and not _is_table(data):
-        rows = Rows(_tensors(data))
+    preprocessed = isinstance(data, Rows | torch.utils.data.Dataset | torch.utils.data.DataLoader)
+    if preprocessed or (layout is None and not _is_table(data)):
+        rows = as_dataset(data).train if preprocessed or is_torch_data(data) else Rows(_tensors(data))
         if not rows.count:
             raise InclusiveVIError("The new data has no rows.")
-        for start in range(0, rows.count, chunk_rows):
-            yield (
-                pd.DataFrame(index=range(min(chunk_rows, rows.count - start))),
-                rows.take(slice(start, start + chunk_rows)),
-            )
+        for batch in rows.chunks(chunk_rows):
+            yield pd.DataFrame(index=range(Rows(batch).count)), batch
         return
 
     options = dataclasses.replace(options or Table(), test_fraction=0.0)

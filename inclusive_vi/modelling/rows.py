@@ -39,6 +39,9 @@ class Schema:
 class Rows:
     """Tensors that share their first axis. Subclasses override `_gather` to read rows on demand."""
 
+    #: Whether a row is the same each time it is read, as it is not under random augmentation.
+    repeatable = True
+
     def __init__(self, tensors: Mapping[str, Tensor] | None = None) -> None:
         self.tensors = dict(tensors or {})
         lengths = {name: len(tensor) if tensor.ndim else None for name, tensor in self.tensors.items()}
@@ -67,8 +70,13 @@ class Rows:
         }
 
     def chunks(self, size: int) -> Iterator[Batch]:
+        """All rows in order, at most `size` at a time."""
         for start in range(0, self.count, size):
             yield self.take(slice(start, start + size))
+
+    def stand_in(self) -> "Rows":
+        """These rows or, where a pass over them is slow, a sample: the same one each time."""
+        return self
 
     def schema(self, labels: Mapping[str, list[str]] | None = None) -> Schema:
         shapes = {name: tuple(tensor.shape[1:]) for name, tensor in self.take(slice(0, 1)).items()}

@@ -164,7 +164,7 @@ def _row_chains(
     target: Target, family: Family, rows: Rows, chains: int, noise: Noise
 ) -> tuple[Tensor, Tensor]:
     positions, densities = [], []
-    for batch in rows.chunks(rows.count if target.structure.in_time else 2048):
+    for batch in [rows.take()] if target.structure.in_time else rows.chunks(2048):
         positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
         densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
     if not any(density.isfinite().any() for density in densities):

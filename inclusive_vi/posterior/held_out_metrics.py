@@ -2,49 +2,66 @@
 
 import math
 from itertools import islice
+from typing import cast
 
 import torch
-from torchmetrics import MeanMetric, MeanSquaredError
-from torchmetrics.classification import BinaryAccuracy
+from torchmetrics import MeanMetric, MeanSquaredError, Metric
 
+from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.posterior.fit import Fit
+
+
+class HeldOutScores(torch.nn.ModuleDict):
+    """The metrics "log_likelihood" for each row, and "error" for two classes or else "rmse".
+
+    All are in the table's own units. With `shared`, they are of the rows of all processes.
+    """
+
+    def __init__(self, fit: Fit, *, shared: bool = False) -> None:
+        metrics = {
+            "log_likelihood": MeanMetric(nan_strategy="disable", sync_on_compute=shared),
+            "error": MeanMetric(nan_strategy="disable", sync_on_compute=shared),
+            "rmse": MeanSquaredError(squared=False, sync_on_compute=shared),
+        }
+        parts = fit.approximation
+        super().__init__(
+            {name: item.set_dtype(parts.dtype).to(parts.device) for name, item in metrics.items()}
+        )
+        self.scale = getattr(fit.dataset.layout, "target_scale", 1.0)
+        self.observed, self.train_rows = fit.model.observed, fit.dataset.train
+        self.binary: bool | None = None
+
+    def add(self, batch: Batch, log_density: torch.Tensor, mean: torch.Tensor | None) -> None:
+        """With what `Fit.score_rows` gave."""
+        self.metric("log_likelihood").update(log_density - math.log(self.scale))
+        if mean is not None and self.binary is None:
+            values = next(self.train_rows.chunks(4096), batch)[self.observed]
+            self.binary = bool(((values == 0) | (values == 1)).all())
+        if mean is not None and self.binary:
+            self.metric("error").update(((mean > 0.5) != batch[self.observed].bool()).to(mean.dtype))
+        elif mean is not None and not mean.isnan().all():  # several classes have no mean
+            self.metric("rmse").update(
+                self.scale * mean.flatten(), self.scale * batch[self.observed].to(mean.dtype).flatten()
+            )
+
+    def metric(self, name: str) -> Metric:
+        return cast(Metric, self[name])
+
+    def used(self) -> dict[str, Metric]:
+        return {name: self.metric(name) for name in self if self.metric(name).update_called}
 
 
 @torch.no_grad()
 def held_out_metrics(fit: Fit, most_chunks: int | None = None) -> dict[str, float]:
-    """ "test_log_likelihood" for each row, with "test_error" for two classes or else "test_rmse".
-
-    All are in the table's own units. It is empty where the posterior cannot score rows.
-    """
-    rows, observed, parts = fit.dataset.test, fit.model.observed, fit.approximation
+    """The `HeldOutScores` of the held-out rows, named "test_...". It is empty where rows cannot be scored."""
+    rows = fit.dataset.test
     if rows is None:
         return {}
-    scale = getattr(fit.dataset.layout, "target_scale", 1.0)
-    # One process scores all the rows, so there is nothing to gather.
-    density = (
-        MeanMetric(nan_strategy="disable", sync_on_compute=False).set_dtype(parts.dtype).to(parts.device)
-    )
-    error = MeanSquaredError(squared=False, sync_on_compute=False).set_dtype(parts.dtype).to(parts.device)
-    accuracy = BinaryAccuracy(validate_args=False, sync_on_compute=False).to(parts.device)
-    binary = _is_binary(fit)
-    size = rows.count if fit.target.structure.in_time else fit.chunk_rows
-    for batch in islice(rows.chunks(size), most_chunks):
+    metrics = HeldOutScores(fit)
+    for batch in islice(
+        rows.chunks(rows.count if fit.target.structure.in_time else fit.chunk_rows), most_chunks
+    ):
         if (scores := fit.score_rows(batch)) is None:
             return {}
-        log_density, mean = scores
-        density.update(log_density)
-        if mean is not None and binary:
-            accuracy.update((mean > 0.5).long(), batch[observed].long())
-        elif mean is not None and not mean.isnan().all():  # several classes have no mean
-            error.update(mean.flatten(), batch[observed].to(mean.dtype).flatten())
-    metrics = {"test_log_likelihood": float(density.compute()) - math.log(scale)}
-    if accuracy.update_called:
-        metrics["test_error"] = 1 - float(accuracy.compute())
-    if error.update_called:
-        metrics["test_rmse"] = scale * float(error.compute())
-    return metrics
-
-
-def _is_binary(fit: Fit) -> bool:
-    values = fit.dataset.train.take(slice(0, 4096)).get(fit.model.observed)
-    return values is not None and bool(((values == 0) | (values == 1)).all())
+        metrics.add(batch, *scores)
+    return {f"test_{name}": float(metric.compute()) for name, metric in metrics.used().items()}

@@ -1,4 +1,4 @@
-"""From what the user named to a checked approximation, with defaults for the rest."""
+"""From what the user named to a checked approximation, with defaults for the rest, and to where it starts."""
 
 import copy
 
@@ -6,15 +6,19 @@ import torch
 
 from inclusive_vi.component import resolve
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.errors import logger
+from inclusive_vi.errors import logger, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.model_checks import check_rows, settle_batching
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
+from inclusive_vi.modelling.training_mode import is_random, keeps_statistics, layer_names
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.randomness import seeded
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.start_from import start_from
+from inclusive_vi.training.warm_start import warm_start
 
 #: From this many rows on, shared latents are fitted on minibatches unless an objective is named.
 LARGE_ROWS = 20_000
@@ -27,21 +31,57 @@ def assemble(
     objective: Objective | str | None,
     options: FitOptions,
     device: torch.device | str = "cpu",
+    *,
+    training_mode: bool = False,
 ) -> Approximation:
-    """The model is used as it is, so that its parameters are learned in place. The others are copied."""
+    """The model is used as it is, so that its parameters are learned in place. The others are copied.
+
+    All networks come back in evaluation mode. `training_mode` is for a caller that will take them out of it:
+    the family is then used as it is too.
+    """
+    if not training_mode:
+        _warn_of_idle_layers(model, family)
     with seeded(options.seed, "parameters"):
         target = Target(model, dataset.schema)
         dtype = getattr(torch, options.dtype or target.structure.dtype)
         target.to(device, dtype).eval()
         for rows in filter(None, (dataset.train, dataset.test)):
             rows.dtype, rows.device = dtype, torch.device(device)
-            check_rows(target, rows)
+            check_rows(target, _for_trials(target, rows))
         with torch.no_grad():
             model.initialise(dataset.train)
-        settle_batching(target, dataset.train)
-        chosen_family = copy.deepcopy(resolve(family or target.structure.family(target.space), Family))
+        settle_batching(target, _for_trials(target, dataset.train))
+        chosen_family = resolve(family or target.structure.family(target.space), Family)
+        chosen_family = chosen_family if training_mode else copy.deepcopy(chosen_family)
         chosen_objective = copy.deepcopy(resolve(objective or _default_objective(target), Objective))
         return Approximation(target, chosen_family, chosen_objective, dtype).to(device)
+
+
+def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
+    """Put a fresh fit's parameters where training begins."""
+    with torch.no_grad():
+        parts.family.initialise(parts.target, _for_trials(parts.target, rows))
+    if options.start_from is not None:
+        start_from(parts, options.start_from)
+    elif options.warm_start:
+        with parts.target.batcher.exploring():
+            warm_start(parts, rows, parts.noise(options.seed, "warm start"))
+    parts.objective.initialise(parts.target, parts.family, rows, parts.noise(options.seed, "objective"))
+
+
+def _for_trials(target: Target, rows: Rows) -> Rows:
+    """Where each row is a posterior of its own, a sample shows as much as all rows."""
+    return rows.stand_in() if target.structure.amortised else rows
+
+
+def _warn_of_idle_layers(*parts: object) -> None:
+    layers = [layer for part in parts if isinstance(part, torch.nn.Module) for layer in part.modules()]
+    if idle := [layer for layer in layers if is_random(layer) or keeps_statistics(layer)]:
+        warn(
+            f"This fit keeps {layer_names(idle)} in evaluation mode, so nothing is dropped and no batch "
+            "statistics are learned. ivi.VariationalModule trains such layers (on the command line, name an "
+            "optimizer). If evaluation mode is what you want, call .eval() on the network first."
+        )
 
 
 def _default_objective(target: Target) -> str:

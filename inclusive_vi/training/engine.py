@@ -1,32 +1,28 @@
 """A fit in progress. `ivi.fit` drives it in a plain loop, and the LightningModule a stretch at a time."""
 
-import math
 from collections import defaultdict
-from dataclasses import asdict
 from typing import Any
 
 import torch
 
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.errors import InclusiveVIError, logger, warn
+from inclusive_vi.errors import logger, warn
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.fit import TrainingRecord
+from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.storage.files import plain
 from inclusive_vi.storage.records import own_copy
+from inclusive_vi.training.assembly import start
 from inclusive_vi.training.compiler import Compiler
 from inclusive_vi.training.feed import Feed
+from inclusive_vi.training.ledger import Ledger
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.ranks import Ranks
-from inclusive_vi.training.schedule import Moments, Schedule
-from inclusive_vi.training.start_from import start_from
+from inclusive_vi.training.schedule import Schedule
 from inclusive_vi.training.stepper import Stepper
 from inclusive_vi.training.update import Group, Update, open_window
-from inclusive_vi.training.warm_start import warm_start
 
 _WINDOWS_ALLOWED, _WINDOWS_EXPECTED = 40, 10  # in units of patience
-_LONGEST_STRETCH, _LONGEST_HISTORY = 2000, 1000
-_MOST_SKIPPED = 0.5
 
 
 class Engine:
@@ -55,12 +51,17 @@ class Engine:
         self.feed = Feed(approximation, dataset.train, options.seed, self.ranks)
         # Every process has all of a state-space model's series, and so chains of its own for each.
         self.sharded = objective.row_state if self.feed.indexed else ()
-        self.record = TrainingRecord(notes=list(dataset.notes))
-        self.window: dict[str, Moments] = defaultdict(Moments)
-        self.recent: dict[str, Moments] = defaultdict(Moments)  # since the last entry of the history
-        self.next_entry = self._entry_after(0)
+        self.ledger = Ledger(objective, self.schedule, TrainingRecord(notes=list(dataset.notes)))
         self.carry: Group = {}
         self.state: Group = {}
+
+    @property
+    def record(self) -> TrainingRecord:
+        return self.ledger.record
+
+    @property
+    def next_entry(self) -> int:
+        return self.ledger.next_entry
 
     @property
     def updates(self) -> int:
@@ -72,14 +73,7 @@ class Engine:
 
     def start(self) -> None:
         parts, rows, seed = self.approximation, self.dataset.train, self.options.seed
-        with torch.no_grad():
-            parts.family.initialise(parts.target, rows)
-        if self.options.start_from is not None:
-            start_from(parts, self.options.start_from)
-        elif self.options.warm_start:
-            with parts.target.batcher.exploring():
-                warm_start(parts, rows, parts.noise(seed, "warm start"))
-        parts.objective.initialise(parts.target, parts.family, rows, parts.noise(seed, "objective"))
+        start(parts, rows, self.options)
         if self.ranks.size > 1:  # the same seed may round differently on other hardware
             parts.load_state_dict(self.ranks.broadcast(plain(dict(parts.state_dict()))))
         self.carry = self.update.initial_carry(self.schedule.rate)
@@ -92,30 +86,14 @@ class Engine:
         totals: dict[str, float] = defaultdict(float)
         counts: dict[str, int] = defaultdict(int)
         while self.updates < end and not self.finished:
-            for name, values in self._stretch(min(end, self.schedule.window_end, self.next_entry)).items():
-                finite = list(filter(math.isfinite, values))
-                self.window[name].add(finite, with_spread=name == self.approximation.objective.watched)
-                self.recent[name].add(finite, with_spread=False)
+            for name, values in self._stretch(min(end, self.ledger.next_stop)).items():
+                finite = self.ledger.add(name, values)
                 totals[name], counts[name] = totals[name] + sum(finite), counts[name] + len(finite)
-                self.record.skipped += round(sum(finite)) if name == "skipped" else 0
             if self.updates == self.schedule.window_end:
                 self._close_window()
             if self.updates == self.next_entry or self.finished:
-                self._extend_history()
+                self.ledger.extend_history()
         return {name: totals[name] / count for name, count in counts.items() if count}
-
-    def _entry_after(self, update: int) -> int:
-        """Entries of the history thin out as a run grows, wherever `advance` stops."""
-        return update + min(_LONGEST_STRETCH, max(10, self.schedule.patience // 5, update // 25))
-
-    def _extend_history(self) -> None:
-        history = self.record.history
-        if len(history) >= _LONGEST_HISTORY:
-            del history[1::2]
-        history.append({"update": self.updates, **_means(self.recent)})
-        self.recent.clear()
-        if self.updates == self.next_entry:
-            self.next_entry = self._entry_after(self.updates)
 
     def _stretch(self, stop: int) -> dict[str, list[float]]:
         seen: dict[str, list[torch.Tensor]] = defaultdict(list)
@@ -163,24 +141,10 @@ class Engine:
         return statistics if weight == 1 else {name: weight * value for name, value in statistics.items()}
 
     def _close_window(self) -> None:
-        objective, statistics = self.approximation.objective, _means(self.window)
-        if statistics["skipped"] > _MOST_SKIPPED:
-            raise InclusiveVIError(
-                f"{statistics['skipped']:.0%} of the updates before update {self.updates:,} were not "
-                "finite, and were skipped. Lower learning_rate (and a DAIS step size), check that each "
-                "latent has its support, or use MSC, which rejects draws whose density is not finite."
-            )
-        self.schedule.close_window(
-            self.window[objective.watched], self.carry["mean"], int(self.carry["count"])
-        )
-        if note := objective.review(statistics):
-            logger.info(note)
-            self.record.notes.append(note)
+        if self.ledger.close_window(self.carry["mean"], int(self.carry["count"])):
             for part in (self.stepper, self.feed):
                 part.reset()
-            self.schedule.restart()
         self.carry = open_window(self.carry, self.schedule.rate)
-        self.window.clear()
 
     def snapshot(self) -> Posterior:
         """The posterior at the best parameters so far, not yet corrected. It shares this fit's modules."""
@@ -202,12 +166,7 @@ class Engine:
             )
         # The user's object keeps what was learned, but a second fit of it must not reach this posterior.
         fit.target.model = own_copy(fit.model)
-        fit.analyse()
-        own = fit.results.get("metrics", {})
-        if self.dataset.test is not None and "test_log_likelihood" not in own:
-            from inclusive_vi.posterior.held_out_metrics import held_out_metrics  # slow to import
-
-            fit.results["metrics"] = held_out_metrics(fit) | own
+        conclude(fit)
         return posterior
 
     def state_dict(self) -> dict[str, Any]:
@@ -218,10 +177,7 @@ class Engine:
             "carry": dict(self.carry),
             "chains": [{name: state[name] for name in state if name not in by_row} for state in states],
             "row_chains": {name: _interleave([state[name] for state in states]) for name in by_row},
-            "schedule": self.schedule.state_dict(),
-            "window": {name: asdict(moments) for name, moments in self.window.items()},
-            "recent": {name: asdict(moments) for name, moments in self.recent.items()},
-            "next_entry": self.next_entry,
+            **self.ledger.state_dict(),
             "optimizer": optimizer.state_dict() if optimizer else None,
             "optimizer_class": type(optimizer).__name__ if optimizer else None,
         }
@@ -232,14 +188,11 @@ class Engine:
         With more processes than before, the new ones start from copies of the others' chains.
         """
         device = self.approximation.device
-        self.record, self.next_entry = record, state["next_entry"]
-        self.schedule.load_state_dict(state["schedule"], device)
+        self.ledger.load_state_dict(state, record, device)
         self.carry = {name: value.to(device) for name, value in state["carry"].items()}
         self.carry["rate"] = self.carry["rate"].new_tensor(self.schedule.rate)
         chains = state["chains"][self.ranks.rank % len(state["chains"])] | state["row_chains"]
         self.state = {name: value.to(device, copy=True) for name, value in self._owned(chains).items()}
-        for own, stored in ((self.window, state["window"]), (self.recent, state["recent"])):
-            own.update({name: Moments(**moments) for name, moments in stored.items()})
         if self.stepper.optimizer:
             self.stepper.optimizer.load_state_dict(state["optimizer"])
 
@@ -249,13 +202,19 @@ class Engine:
         return state | {name: state[name][:, shard].contiguous() for name in self.sharded}
 
 
+def conclude(fit: Fit) -> None:
+    """Correct and diagnose, and score the held-out rows."""
+    fit.analyse()
+    own = fit.results.get("metrics", {})
+    if fit.dataset.test is not None and "test_log_likelihood" not in own:
+        from inclusive_vi.posterior.held_out_metrics import held_out_metrics  # slow to import
+
+        fit.results["metrics"] = held_out_metrics(fit) | own
+
+
 def _interleave(shards: list[torch.Tensor]) -> torch.Tensor:
     first = shards[0]
     whole = first.new_empty((len(first), sum(shard.shape[1] for shard in shards), *first.shape[2:]))
     for rank, shard in enumerate(shards):
         whole[:, rank :: len(shards)] = shard
     return whole
-
-
-def _means(totals: dict[str, Moments]) -> dict[str, float]:
-    return {name: moments.mean for name, moments in totals.items() if moments.count}

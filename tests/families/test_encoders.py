@@ -170,9 +170,10 @@ def test_an_encoder_starts_at_a_prior_in_other_units():
 def test_any_module_serves_as_the_network_and_sees_the_rows_in_their_own_shape():
     images = (Noise("images").normal((32, 1, 5, 4)) > 0).double()
     network = nn.Sequential(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.Tanh())
-    engine = engine_for(
-        ivi.models.SigmoidBeliefNetwork(layers=[2]), BernoulliEncoder(network=network), data={"x": images}
-    )
+    with pytest.warns(ivi.InclusiveVIWarning, match="keeps BatchNorm2d in evaluation mode"):
+        engine = engine_for(
+            ivi.models.SigmoidBeliefNetwork(layers=[2]), BernoulliEncoder(network=network), data={"x": images}
+        )
     engine.advance(5)
     posterior = engine.snapshot()
     assert not torch.equal(posterior.fitted.approximation.family.network[0].weight.float(), network[0].weight)

@@ -70,10 +70,9 @@ class NSDAIS(Annealed):
         size = self.batch_size
         if size is None:
             return [batch, batch]
-        return [
-            {name: tensor[number * size : (number + 1) * size] for name, tensor in batch.items()}
-            for number in range(self.guide_batches + 1)
-        ]
+        cuts = [size * (number + 1) for number in range(self.guide_batches)]  # the rest scores the end
+        pieces = {name: tensor.tensor_split(cuts) for name, tensor in batch.items()}
+        return [{name: pieces[name][number] for name in batch} for number in range(self.guide_batches + 1)]
 
     def _anneal(self, target: Target, family: Family, guides: list[Batch], noise: State) -> Path:
         def guide(step: int, points: Tensor) -> Tensor:

@@ -44,15 +44,15 @@ def sample_rows(
     """Distinct rows, and weights that make their sum unbiased: priority sampling (Duffield et al., 2007)."""
     if count >= rows.count:
         return rows.take(), torch.ones(rows.count, dtype=rows.dtype, device=rows.device)
-    index = torch.zeros(0, dtype=torch.long)
+    index, seen = torch.zeros(0, dtype=torch.long), 0
     scores = priorities = torch.zeros(0, dtype=torch.float64)
-    for number, batch in enumerate(rows.chunks(_CHUNK_ROWS)):
+    for batch in rows.chunks(_CHUNK_ROWS):
         size = count_rows(batch)
         score = importance(batch).double().cpu() if importance else torch.ones(size, dtype=torch.float64)
         for value, members in classes.items():
             floor = _RESERVED_SHARE / len(classes) * rows.count / members
             score = torch.where(batch[observed].flatten().cpu() == value, score.clamp_min(floor), score)
-        index = torch.cat([index, number * _CHUNK_ROWS + torch.arange(size)])
+        index, seen = torch.cat([index, seen + torch.arange(size)]), seen + size
         scores = torch.cat([scores, score])
         priorities = torch.cat([priorities, score / (1 - noise.uniform((size,)).double().cpu())])
         priorities, kept = priorities.topk(min(count + 1, len(priorities)))
