@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_LATIN = ("cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
+#: Of two that read a short text equally well, the earlier is taken.
 _OTHER_SCRIPTS = {
     "gb18030": "GBK",
     "cp932": "Shift-JIS",
@@ -107,7 +108,8 @@ def _other_scripts(words: list[bytes]) -> list[str]:
     text = b" ".join(words) + b" "
     # Repeated, since it weighs the letters' frequencies only in a text of some length.
     matches = from_bytes(text * (1 + 200 // len(text)), cp_isolation=list(_OTHER_SCRIPTS))
-    return [match.encoding for match in matches]
+    scores = {match.encoding: (round(match.chaos, 2), -round(match.coherence, 2)) for match in matches}
+    return sorted((name for name in _OTHER_SCRIPTS if name in scores), key=scores.__getitem__)
 
 
 def _note(source: str, example: bytes, codec: str, found: list[str]) -> str:
