@@ -7,6 +7,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from inclusive_vi.component import resolve
+from inclusive_vi.devices import DeviceLike, choose_device
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.fitted_posterior import Posterior
@@ -45,6 +46,8 @@ def fit(
     dtype: Literal["float32", "float64"] | None = None,
     start_from: Posterior | str | os.PathLike[str] | None = None,
     folder: str | os.PathLike[str] | None = None,
+    device: DeviceLike | None = None,
+    trainer: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Fit a posterior, correct it and check it. It warns if the result is not to be trusted.
 
@@ -72,24 +75,45 @@ def fit(
         start_from: An earlier fit, or its file or folder, whose family and model parameters take the warm
             start's place. The objective may differ.
         folder: Where to write what a command-line run writes. Without it no file is written.
+        device: "cpu", "cuda", "cuda:1", or "auto" for CUDA if there is one. The model is moved there. By
+            default where the model's and the data's tensors are.
+        trainer: What a config's `trainer` section takes, such as Lightning `callbacks`, a `logger`,
+            `max_epochs` and `max_time`.
     """
     options = FitOptions(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
         correction, compile, dtype, start_from,
     )  # fmt: skip
     model, dataset = as_model(model, latents), traced(data)
-    if folder is not None:
-        from inclusive_vi.lightning.run import fit_in_folder  # Lightning takes seconds to import
+    device = choose_device(_named_device(device, trainer), model, family, dataset.train)
+    if folder is not None or trainer is not None:
+        from inclusive_vi.lightning.python_run import fit_under_lightning  # Lightning takes seconds to import
 
-        posterior = fit_in_folder(model, dataset, family, objective, options, folder)
+        posterior = fit_under_lightning(
+            model, dataset, family, objective, options, device, folder, trainer or {}
+        )
     else:
-        engine = Engine(assemble(model, dataset, family, objective, options), dataset, options)
+        engine = Engine(assemble(model, dataset, family, objective, options, device), dataset, options)
         engine.start()
         engine.advance(engine.max_steps)
         posterior = engine.finish()
     if not posterior.diagnostics().trusted:
         warn(str(posterior.diagnostics()))
     return posterior
+
+
+def _named_device(device: DeviceLike | None, trainer: Mapping[str, Any] | None) -> DeviceLike | None:
+    if not isinstance(trainer, Mapping | None):
+        raise InclusiveVIError(
+            f"trainer is a dict of settings such as {{'callbacks': [...], 'max_epochs': 5}}, not a "
+            f"{type(trainer).__name__}."
+        )
+    accelerator = (trainer or {}).get("accelerator")
+    if device is not None and accelerator and choose_device(device).type != choose_device(accelerator).type:
+        raise InclusiveVIError(
+            f"device is '{device}', but trainer's accelerator is '{accelerator}'. Give one."
+        )
+    return accelerator if device is None else device
 
 
 def load(
@@ -100,6 +124,7 @@ def load(
     family: Family | None = None,
     objective: Objective | None = None,
     config: str | os.PathLike[str] | None = None,
+    device: DeviceLike | None = None,
 ) -> Posterior:
     """Open a saved posterior or a checkpoint. No code that the file names is run, but this package's.
 
@@ -112,6 +137,8 @@ def load(
         objective: Your own objective, built as for the fit.
         config: The run's config.yaml, in place of your own model, family and objective. The classes
             that it names are imported, so pass only a config that you trust.
+        device: As for `fit`, wherever the fit ran. By default where the tensors of `model` and `data` are,
+            or else the CPU.
     """
     record = read_file(path)[KEY]
     if model is not None:
@@ -124,7 +151,7 @@ def load(
         parts = Settings().read(config).own_parts()
     given = {"model": model, "family": family, "objective": objective}
     parts |= {name: part for name, part in given.items() if part is not None}
-    return Posterior._of(from_record(record, data, **parts))
+    return Posterior._of(from_record(record, data, device=choose_device(device, parts, data), **parts))
 
 
 def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:

@@ -1,6 +1,7 @@
 """Notes, warnings and errors as plain lines on standard error."""
 
 import argparse
+import io
 import logging
 import os
 import re
@@ -10,12 +11,13 @@ import threading
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
-from inclusive_vi.training.ranks import LostProcessError, is_first_process
+from inclusive_vi.training.launch import is_first_process
+from inclusive_vi.training.ranks import LostProcessError
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -28,6 +30,22 @@ def say(message: str) -> None:
     from tqdm import tqdm
 
     tqdm.write(message, sys.stderr)  # above a progress bar, if there is one
+
+
+@contextmanager
+def standard_output(**coding: str) -> Iterator[None]:
+    """With another `encoding` or `errors` for a while. On Windows a pipe or a file gets cp1252."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    before = {"encoding": stream.encoding, "errors": stream.errors}
+    stream.reconfigure(**coding)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # it flushes, and the reader may have gone
+            stream.reconfigure(**before)  # type: ignore[arg-type]
 
 
 class _Notes(logging.Handler):
@@ -57,7 +75,7 @@ def console() -> Iterator[None]:
 
     thread_hook, threading.excepthook = threading.excepthook, thread_failed
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), standard_output(errors="backslashreplace"):
             warnings.simplefilter("always", InclusiveVIWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             yield

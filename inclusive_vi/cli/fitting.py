@@ -9,7 +9,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.lightning.callbacks import Stopped
 from inclusive_vi.lightning.command_line import InferenceCLI
 from inclusive_vi.lightning.run import Run, quiet_lightning
-from inclusive_vi.storage.files import LAST_CHECKPOINT
+from inclusive_vi.storage.files import stored_file
 
 
 def fit(words: list[str]) -> None:
@@ -18,8 +18,8 @@ def fit(words: list[str]) -> None:
     try:
         posterior = run.fit()
     except Stopped as stop:
-        if run.settings.enable_checkpointing:
-            config, checkpoint = str(run.folder / "config.yaml"), str(run.folder / LAST_CHECKPOINT)
+        if run.settings.enable_checkpointing and run.trainer.is_global_zero:
+            config, checkpoint = str(run.folder / "config.yaml"), str(stored_file(run.folder))
             resume = shlex.join([*program(), "--config", config, "--ckpt_path", checkpoint])
             stop.args = (f"{stop} To go on from there:\n  {resume}",)
         raise

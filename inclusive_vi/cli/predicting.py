@@ -8,9 +8,11 @@ from typing import IO, Any, Literal
 
 from jsonargparse import ArgumentParser
 
+from inclusive_vi.cli.console import standard_output
 from inclusive_vi.data.reading.sources import is_named_set, locate
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.writing import write_csv
+from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.settings import PARTS, Settings
@@ -58,6 +60,7 @@ def _parser() -> ArgumentParser:
     parser.add_argument(
         "--output", type=str | None, help="The CSV file to write. By default standard output."
     )
+    parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda, cuda:1 or auto.")
     for name, (kind, text) in _OPTIONS.items():
         parser.add_argument(f"--{name}", type=kind | None, help=text)
     parser.add_class_arguments(Table, "data", skip=set(Table.__dataclass_fields__) - set(_READING))
@@ -96,7 +99,7 @@ def predict(words: list[str]) -> None:
             warn(
                 f"--{key} is not used: only classes of your own are named here. The checkpoint holds the rest."
             )
-    posterior = from_record(record, **own)
+    posterior = from_record(record, device=choose_device(config.device), **own)
     if isinstance(posterior.model, LogDensity) and record["model"] is not None:
         raise needs_code("model")
     if posterior.results and not posterior.diagnostics().trusted:
@@ -104,7 +107,8 @@ def predict(words: list[str]) -> None:
     options = {name: config[name] for name in _OPTIONS if config[name] is not None}
     chunks = posterior.predict_chunks(None if table.path is None else table, **options)
     if output is None:
-        rows, flagged = _write(chunks, sys.stdout)
+        with standard_output(encoding="utf-8"):  # the same CSV as --output gets
+            rows, flagged = _write(chunks, sys.stdout)
     else:
         with replacing(output) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
             rows, flagged = _write(chunks, stream)

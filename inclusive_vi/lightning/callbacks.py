@@ -1,4 +1,4 @@
-"""Checkpoints, stopping on a signal, and the progress bar."""
+"""Checkpoints, stopping on a signal, monitored scalars, and the progress bar."""
 
 import signal
 import sys
@@ -7,14 +7,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
+from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.lightning.periodic_task import PeriodicTask
-from inclusive_vi.storage.files import read_file, write_file
+from inclusive_vi.storage.files import read_file, write_checkpoint
+from inclusive_vi.training.launch import slurm_job
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+#: SLURM's warning that time is nearly up, by Lightning's convention. Windows has no such signal.
+_REQUEUE = getattr(signal, "SIGUSR1", None)
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
 
@@ -23,14 +27,14 @@ class Stopped(BaseException):
 
     def __init__(self, number: int, updates: int) -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name} at update {updates:,}.")
-        self.status = 128 + number
+        self.status, self.requeue = 128 + number, number == _REQUEUE
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
     """Writes atomically, and never unpickles an object."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_file(checkpoint, path)
+        write_checkpoint(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_file(path)
@@ -55,7 +59,7 @@ class LastCheckpoint(Checkpoint):
         # These replace Lightning's, which talk to other processes from inside the handler and so in the
         # middle of an update. Lightning puts the original handlers back when the fit ends.
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in (*_SIGNALS, _REQUEUE) if _REQUEUE and slurm_job() else _SIGNALS:
                 signal.signal(number, self._request_stop)
         self._save(trainer)
 
@@ -90,6 +94,23 @@ class LastCheckpoint(Checkpoint):
             with self.chore.doing(trainer.global_step):
                 trainer.save_checkpoint(self.path, weights_only=False)  # False: with the callbacks' state
         self._saved_at = trainer.global_step
+
+
+class MonitorCheck(Callback):
+    """Refuses a monitored scalar that does not exist. It must come before the callbacks that monitor."""
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        for callback in trainer.callbacks:
+            name = getattr(callback, "monitor", None)
+            if (
+                isinstance(name, str)
+                and name not in trainer.callback_metrics
+                and getattr(callback, "strict", True)
+            ):
+                raise InclusiveVIError(
+                    f"{type(callback).__name__} monitors '{name}', but this run's scalars are: "
+                    f"{', '.join(sorted(trainer.callback_metrics))}."
+                )
 
 
 class UpdateBar(ProgressBar):

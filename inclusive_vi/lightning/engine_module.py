@@ -1,6 +1,7 @@
 """The LightningModule: each iteration makes many updates, and everything a user sees counts updates."""
 
 import dataclasses
+import itertools
 import math
 import time
 from collections import defaultdict
@@ -17,8 +18,9 @@ from inclusive_vi.lightning.run_folder import as_png, optional
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.posterior.held_out_metrics import held_out_metrics
+from inclusive_vi.storage import matching
 from inclusive_vi.storage.files import KEY
-from inclusive_vi.storage.records import to_record
+from inclusive_vi.storage.records import describe_parts, to_record
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
@@ -32,7 +34,8 @@ class InferenceModule(LightningModule):
     """Drives an `Engine` under a `RunTrainer`.
 
     The engine is no submodule: DDP would overwrite each process's chains with the first's, and the engine
-    averages gradients itself, between the two halves of its compiled update.
+    averages gradients itself, between the two halves of its compiled update. It runs on `device`, or else on
+    the Trainer's.
     """
 
     engine: Engine
@@ -44,10 +47,11 @@ class InferenceModule(LightningModule):
         family: Family | str | None,
         objective: Objective | str | None,
         options: FitOptions,
+        device: torch.device | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.parts, self.options = (model, family, objective), options
+        self.parts, self.options, self._engine_device = (model, family, objective), options, device
         self.placeholder = torch.nn.Parameter(torch.zeros(1))  # DDP refuses a module without a parameter
         self.latest: dict[str, float] = {}
         self._unlogged: dict[str, list[tuple[float, int]]] = defaultdict(list)
@@ -62,7 +66,10 @@ class InferenceModule(LightningModule):
         if any(digests != dataset.digests for digests in ranks.gather(dataset.digests)):
             raise InclusiveVIError("The processes read different data. Give every node the same file.")
         options = dataclasses.replace(self.options, max_steps=trainer.most_updates)
-        approximation = assemble(model, dataset, family, objective, options, trainer.strategy.root_device)
+        device = self._engine_device or trainer.strategy.root_device
+        approximation = assemble(model, dataset, family, objective, options, device)
+        if ranks.size > 1:
+            _require_one_fit(ranks.gather(describe_parts(approximation) | {"seed": options.seed}))
         self.engine = Engine(approximation, dataset, options, ranks)
         if trainer.most_epochs is not None:
             updates = trainer.most_epochs * self.engine.feed.updates_per_epoch
@@ -79,6 +86,10 @@ class InferenceModule(LightningModule):
         checkpoint[ENGINE_KEY] = self.engine.state_dict()
 
     def on_fit_start(self) -> None:
+        if len(set(self.engine.ranks.gather(self.engine.updates if self.engine.carry else None))) > 1:
+            raise InclusiveVIError(
+                "The processes did not find the same checkpoint. Keep the run's folder where every node reads it."
+            )
         if not self.engine.carry:
             self.engine.start()
         self.trainer.fit_loop.epoch_loop.max_steps = self.engine.max_steps
@@ -102,7 +113,10 @@ class InferenceModule(LightningModule):
         due = (doubled or self._validation.due(engine.updates)) and trainer.is_global_zero
         pace, validate = engine.ranks.largest([pace, float(due)], self.device)
         self._stride = max(1, int(_SECONDS_PER_ITERATION / max(pace, 1e-6)))
-        if engine.updates == log_at or engine.finished:
+        first_look = (
+            validate and trainer.monitors and not self.latest
+        )  # a callback may monitor a train/ scalar
+        if engine.updates == log_at or engine.finished or first_look:
             self._log_training()
         # Lightning would count iterations. It also validates whenever it is about to stop early.
         trainer.val_check_batch = 1 if validate or engine.finished else math.inf
@@ -142,3 +156,14 @@ class InferenceModule(LightningModule):
         """As `self.log` does, but at the number of the update, and at a tenth of the cost."""
         tensorboard.add_scalars(self.trainer.loggers, scalars, self.engine.updates)
         self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in scalars.items()})
+
+
+def _require_one_fit(described: list[dict[str, Any]]) -> None:
+    """A sweep with one fit for each task would otherwise be averaged into one fit, in silence."""
+    first = described[0]
+    for other, name in itertools.product(described[1:], ("model", "family", "objective", "dtype", "seed")):
+        if difference := matching.part_difference(name, first[name], other[name]):
+            raise InclusiveVIError(
+                f"Processes that are started together share one fit, but from one to another {difference}. "
+                "Give them the same settings, or start each fit by itself."
+            )

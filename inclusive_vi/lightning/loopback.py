@@ -7,18 +7,20 @@ import torch.distributed
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-_LOOPBACK = "127.0.0.1"
+from inclusive_vi.lightning.cluster import LOOPBACK, SrunEnvironment
 
 
 class LoopbackDDP(DDPStrategy):
     """torch's rendezvous store listens on every interface, whatever its address, unless given a socket.
 
-    A run on several machines, or one that torchrun or a cluster manager starts, is left as it is.
+    A run on several machines, or one that torchrun starts, is left as it is.
     """
 
     def setup_distributed(self) -> None:
         cluster = self.cluster_environment
-        local = type(cluster) is LightningEnvironment and cluster.main_address == _LOOPBACK
+        local = (
+            isinstance(cluster, LightningEnvironment | SrunEnvironment) and cluster.main_address == LOOPBACK
+        )
         if cluster is not None and local and self.num_nodes == 1 and not torch.distributed.is_initialized():
             self.set_world_ranks()
             torch.distributed.init_process_group(
@@ -38,9 +40,10 @@ class LoopbackDDP(DDPStrategy):
             self.global_rank == 0,
             self._timeout or torch.distributed.constants.default_pg_timeout,
         )
-        listener = socket.create_server((_LOOPBACK, port)).detach() if first else None
+        listener = socket.create_server((LOOPBACK, port)).detach() if first else None
+        # torch is built without libuv on Windows, and a few processes do not need it.
         return torch.distributed.TCPStore(
-            _LOOPBACK, port, self.world_size, first, patience, master_listen_fd=listener
+            LOOPBACK, port, self.world_size, first, patience, master_listen_fd=listener, use_libuv=False
         )
 
 

@@ -1,5 +1,6 @@
 """A run's folder: choosing one that holds no other run, and writing the results into it."""
 
+import glob
 import io
 import itertools
 import json
@@ -14,19 +15,25 @@ from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.posterior.original_units import has_original_units
 from inclusive_vi.storage.files import LAST_CHECKPOINT, PARTIAL, replacing
+from inclusive_vi.training.launch import slurm_job
 
 RESULTS = ("summary.csv", "summary_original_units.csv", "metrics.json", "report.html")
+_JOB = LAST_CHECKPOINT.with_name("slurm_job.json")
 
 
 def holds_a_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("config.yaml", LAST_CHECKPOINT.parent, *RESULTS))
 
 
+def _candidates(wanted: Path) -> Iterator[Path]:
+    named = wanted if wanted.name not in ("", "..") else wanted / "run"
+    yield wanted
+    yield from (named.with_name(f"{named.name}-{number}") for number in itertools.count(2))
+
+
 def claim(wanted: Path) -> Path:
     """That folder, or the first free one of NAME-2, NAME-3 and so on."""
-    named = wanted if wanted.name not in ("", "..") else wanted / "run"
-    siblings = (named.with_name(f"{named.name}-{number}") for number in itertools.count(2))
-    for folder in itertools.chain([wanted], siblings):
+    for folder in _candidates(wanted):
         try:
             folder.mkdir(parents=True, exist_ok=True)
             if holds_a_run(folder):
@@ -40,9 +47,35 @@ def claim(wanted: Path) -> Path:
     return folder
 
 
+def note_job(folder: Path, fit: str) -> None:
+    """Say which SLURM job, if any, has this folder, for which of its fits, and since which restart."""
+    if job := slurm_job():
+        with replacing(folder / _JOB) as file:
+            file.write_text(json.dumps({"job": job[0], "fit": fit, "restarts": job[1]}), encoding="utf-8")
+
+
+def before_requeue(wanted: Path, fit: str) -> Path | None:
+    """The folder that this fit had before its SLURM job was requeued, if it was."""
+    job, restarts = slurm_job() or ("", 0)
+    if not restarts:
+        return None
+    second = next(itertools.islice(_candidates(wanted), 1, None))
+    siblings = second.parent.glob(
+        f"{glob.escape(second.name.removesuffix('2'))}*"
+    )  # some may have been deleted
+    for folder in (wanted, *sorted(siblings, key=lambda path: (len(path.name), path.name))):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            noted = json.loads((folder / _JOB).read_text(encoding="utf-8"))
+            if (noted["job"], noted["fit"]) == (job, fit) and noted["restarts"] < restarts:
+                return folder
+    return None
+
+
 def release(folder: Path, existed: bool) -> None:
     """Undo as much of `claim` as the run did not use."""
     with suppress(OSError):  # only empty folders go
+        if not (folder / "config.yaml").exists():
+            (folder / _JOB).unlink(missing_ok=True)
         (folder / LAST_CHECKPOINT.parent).rmdir()
         if not existed:
             folder.rmdir()

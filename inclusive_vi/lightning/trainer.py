@@ -1,8 +1,6 @@
 """Lightning's Trainer, with the settings that mean something here, counted in parameter updates."""
 
 import math
-import os
-import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +9,13 @@ from typing import Any, Literal
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.lightning.callbacks import LastCheckpoint, SafeCheckpointIO, UpdateBar
+from inclusive_vi.lightning.callbacks import LastCheckpoint, MonitorCheck, SafeCheckpointIO, UpdateBar
+from inclusive_vi.lightning.cluster import cluster_plugins, keep_to_loopback, process_layout
 from inclusive_vi.lightning.loopback import LoopbackDDP
 from inclusive_vi.lightning.periodic_task import PeriodicTask
 from inclusive_vi.lightning.tensorboard import RunLogger
@@ -30,9 +31,9 @@ class TrainerSettings:
         max_steps: The most updates. Training ends sooner if q settles, unless model.stop is false.
         max_epochs: The most passes over the rows. Without minibatches, every update is one.
         max_time: The longest time to train, as DD:HH:MM:SS.
-        accelerator: cpu or gpu.
-        devices: How many processes on each node, or a list of GPUs. By default one, or as torchrun says.
-        num_nodes: How many machines. By default one, or as torchrun says.
+        accelerator: cpu, gpu, or auto for a CUDA GPU if there is one.
+        devices: How many processes on each node, or a list of GPUs. By default one, or the launcher's.
+        num_nodes: How many machines. By default one, or as torchrun or srun says.
         strategy: Several processes use DDP, whichever is given.
         log_every_n_steps: Updates between logged means. By default it grows with the run.
         val_check_interval: Updates between looks at the evidence and held-out rows. By default as often as
@@ -48,7 +49,7 @@ class TrainerSettings:
     max_steps: int | None = None
     max_epochs: int | None = None
     max_time: str | None = None
-    accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
+    accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"] = "cpu"
     devices: int | list[int] | Literal["auto"] | None = None
     num_nodes: int | None = None
     strategy: Literal["auto", "ddp"] = "auto"
@@ -67,6 +68,14 @@ class TrainerSettings:
             require_at_least(0, **{f"trainer.{name}": getattr(self, name)})
         for name in ("num_nodes", "log_every_n_steps", "val_check_interval", "checkpoint_every_n_steps"):
             require_at_least(1, **{f"trainer.{name}": getattr(self, name)})
+        if self.devices == 0:
+            raise InclusiveVIError("trainer.devices must be at least 1.")
+
+    @property
+    def several(self) -> bool:
+        """Whether the run may have more processes than one."""
+        devices, nodes = process_layout(self.devices, self.num_nodes)
+        return nodes > 1 or (len(devices) if isinstance(devices, list) else devices) != 1
 
 
 class RunTrainer(Trainer):
@@ -84,6 +93,9 @@ class RunTrainer(Trainer):
         given = settings.callbacks or []
         callbacks = list(given) if isinstance(given, list) else [given]
         self.wants_validation = bool(settings.logger or callbacks)
+        self.monitors = any(getattr(callback, "monitor", None) for callback in callbacks)
+        if self.monitors:
+            callbacks.insert(0, MonitorCheck())
         # A user's ModelCheckpoint acts only if an iteration ends on a multiple of its interval.
         intervals = [getattr(callback, "_every_n_train_steps", None) for callback in callbacks]
         self._stops = [
@@ -93,13 +105,14 @@ class RunTrainer(Trainer):
             callbacks.append(UpdateBar())
         path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
         callbacks.append(LastCheckpoint(path, settings.checkpoint_every_n_steps, started))
+        processes = _processes(settings)
         try:
             super().__init__(
-                **_processes(settings),
+                **processes,
                 default_root_dir=folder,
                 logger=RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
                 callbacks=callbacks,
-                plugins=[SafeCheckpointIO()],
+                plugins=[SafeCheckpointIO(), *cluster_plugins()],
                 max_epochs=-1,
                 val_check_interval=1,  # the module says in which iterations
                 check_val_every_n_epoch=None,
@@ -120,17 +133,15 @@ class RunTrainer(Trainer):
 
 
 def _processes(settings: TrainerSettings) -> dict[str, Any]:
-    devices, nodes = settings.devices or 1, settings.num_nodes or 1
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        devices, nodes = (
-            settings.devices or local,
-            settings.num_nodes or int(os.environ["WORLD_SIZE"]) // local,
-        )
-    if settings.devices == 0:
-        raise ValueError("trainer.devices must be at least 1.")
-    several = nodes > 1 or devices != 1
-    if several and nodes == 1 and "lo" in dict(socket.if_nameindex()).values():
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # one machine's processes need no network
-    strategy = LoopbackDDP() if several else "auto"
-    return {"accelerator": settings.accelerator, "devices": devices, "num_nodes": nodes, "strategy": strategy}
+    devices, nodes = process_layout(settings.devices, settings.num_nodes)
+    if settings.several and nodes == 1:
+        keep_to_loopback()
+    if not settings.several:
+        # Lightning read it from variables that may be about other processes.
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    return {
+        "accelerator": choose_device(settings.accelerator).type,
+        "devices": devices,
+        "num_nodes": nodes,
+        "strategy": LoopbackDDP() if settings.several else "auto",
+    }

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import time
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,13 +14,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.errors import InclusiveVIError, warn
 
 FORMAT_VERSION = 1
 #: Where a file, be it a saved posterior or a Lightning checkpoint, holds the posterior's record.
 KEY = "inclusive_vi"
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 PARTIAL = ".partial"
+_PAUSES = (0.02, 0.1, 0.4)  # seconds, for a virus scanner or an indexer to let go of a file
+
+
+class FileInUseError(InclusiveVIError):
+    """Windows does not replace a file that another program has open."""
 
 
 @contextmanager
@@ -34,13 +40,41 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as stream:
             os.fsync(stream.fileno())
-        partial.replace(final)
+        _replace(partial, final)
     except OSError as error:
         kept = " The earlier file is unchanged." if final.exists() else ""
         raise InclusiveVIError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _replace(partial: Path, final: Path) -> None:
+    for pause in (0.0, *_PAUSES):
+        time.sleep(pause)
+        with suppress(PermissionError):
+            partial.replace(final)
+            return
+    raise FileInUseError(
+        f"Cannot replace {final}: another program has it open, or it is protected. The file is unchanged."
+    )
+
+
+def write_checkpoint(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Like `write_file`, but a file that is in use does not end the run: a spare beside it stands in."""
+    spare = _spare(Path(path))
+    try:
+        write_file(contents, path)
+    except FileInUseError as error:
+        write_file(contents, spare)
+        warn(f"{error} Until it is free, the newest checkpoint is {spare}.")
+    else:
+        with suppress(OSError):
+            spare.unlink()
+
+
+def _spare(checkpoint: Path) -> Path:
+    return checkpoint.with_stem(f"{checkpoint.stem}-newer")
 
 
 def write_file(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -72,6 +106,9 @@ def stored_file(path: str | os.PathLike[str]) -> Path:
     file = Path(path).expanduser()
     if file.is_dir():
         file /= LAST_CHECKPOINT.name if file.name == LAST_CHECKPOINT.parent.name else LAST_CHECKPOINT
+        with suppress(OSError):
+            if _spare(file).stat().st_mtime_ns >= file.stat().st_mtime_ns:
+                file = _spare(file)
     if not file.is_file():
         raise InclusiveVIError(f"No file '{file}'. A run keeps its checkpoint in {LAST_CHECKPOINT}.")
     return file

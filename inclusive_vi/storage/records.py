@@ -6,9 +6,11 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 from inclusive_vi.component import ForeignCodeError, describe, rebuild
 from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.devices import HOST
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
 from inclusive_vi.modelling.latent import Latent
@@ -86,9 +88,10 @@ def from_record(
     family: Family | None = None,
     objective: Objective | None = None,
     layout: Layout | None = None,
+    device: torch.device = HOST,
 ) -> Fit:
     """The parts are the user's own, if any. One that is needed and not given has a stand-in."""
-    parts, absent = _approximation(record, {"model": model, "family": family, "objective": objective})
+    parts, absent = _approximation(record, {"model": model, "family": family, "objective": objective}, device)
     if record["layout"] is not None:
         layout = own_copy(layout) or _rebuilt(record["layout"]["description"])
         if layout is None:
@@ -99,19 +102,21 @@ def from_record(
         dataset = matching.as_in_training(data, record, layout)
     dataset.layout, dataset.table = layout, record["table"]
     for rows in filter(None, (dataset.train, dataset.test)):
-        rows.dtype = parts.dtype
+        rows.dtype, rows.device = parts.dtype, device
     settle_separability(parts.target, dataset.train)
     if difference := matching.code_difference(record, parts, dataset.train):
         raise InclusiveVIError(f"This is not the model that was fitted: {difference}.")
     training = TrainingRecord(**record["training"])
     fit = make_fit(parts, dataset, training, record["seed"], record["correction"])
-    fit.results = record["results"]
+    fit.results = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), record["results"])
     if absent:  # so that saving it again loses nothing
         vars(fit)["_partly_opened"] = record
     return fit
 
 
-def _approximation(record: dict[str, Any], given: dict[str, Any]) -> tuple[Approximation, list[str]]:
+def _approximation(
+    record: dict[str, Any], given: dict[str, Any], device: torch.device
+) -> tuple[Approximation, list[str]]:
     """With the names of the parts that have stand-ins."""
     for name, part in given.items():
         known = part is not None and record[name] is not None and not isinstance(part, LogDensity)
@@ -132,7 +137,7 @@ def _approximation(record: dict[str, Any], given: dict[str, Any]) -> tuple[Appro
     skipped = tuple("target." if name == "model" else f"{name}." for name in absent)
     state = {name: value for name, value in record["state"].items() if not name.startswith(skipped)}
     own = {name: value for name, value in approximation.state_dict().items() if name.startswith(skipped)}
-    restore(approximation, record | {"state": state | own})
+    restore(approximation.to(device), record | {"state": state | own})
     return approximation, absent
 
 

@@ -1,6 +1,5 @@
 """The processes that share a fit."""
 
-import os
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,12 +51,6 @@ class Ranks:
         if self.size > 1:
             torch.distributed.broadcast_object_list(values)
         return values[0]
-
-
-def is_first_process() -> bool:
-    """As the launcher's variables tell it, before the processes have met."""
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
 
 
 @contextmanager
