@@ -9,6 +9,7 @@ from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.recursion.scan import scan
 from inclusive_vi.modelling.supports import ordered, positive_ordered
 from inclusive_vi.models.pyro_bridge import from_pyro
 
@@ -34,4 +35,5 @@ __all__ = [
     "objectives",
     "ordered",
     "positive_ordered",
+    "scan",
 ]

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from inclusive_vi.modelling.recursion.loop import Loop, run_loop
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
 
 _PER_OPERATION, _PER_NUMBER, _PER_PRODUCT = 6e-6, 1.5e-9, 1e-10
 _OWN_OPERATIONS, _OWN_NUMBERS_PER_COORDINATE = 30, 10  # of the family and the sampler around the model
+_LOOP_OPERATIONS = 30  # what it costs to enter a scan
 _COUNTED_ROWS = 2**13
 _PRODUCTS = {"matmul", "__matmul__", "mv", "mm", "linear", "linalg_solve_triangular", "linalg_cholesky_ex"}
 
@@ -37,7 +39,9 @@ class _Counter(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         first = result[0] if isinstance(result, tuple) and result else result
-        if isinstance(first, Tensor):
+        if func is run_loop:
+            self._count_loop(args[0], args[0].steps(args[1:]))
+        elif isinstance(first, Tensor):
             self.operations += 1
             self.seconds += _PER_NUMBER * first.numel()
             if torch._C._functorch.is_batchedtensor(first):  # the others are shared by all draws
@@ -46,6 +50,12 @@ class _Counter(TorchFunctionMode):
                 sizes = [arg.numel() for arg in args if isinstance(arg, Tensor)]
                 self.seconds += _PER_PRODUCT * max(sizes, default=0)
         return result
+
+    def _count_loop(self, loop: Loop, steps: int) -> None:
+        work = loop.work
+        self.operations += _LOOP_OPERATIONS + steps * work.operations // 2  # traced, they cost half as much
+        self.seconds += _PER_NUMBER * steps * work.numbers
+        self.widest = max(self.widest, work.widest, *(steps * item.numel() for item in loop.results))
 
 
 @torch.no_grad()
