@@ -1,11 +1,14 @@
 """Seeds derived from a purpose and a position, so that no generator state needs storing."""
 
 import hashlib
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+
+_global_generator = threading.RLock()
 
 
 def derive_seed(*keys: int | str) -> int:
@@ -41,7 +44,7 @@ class Noise:
 @contextmanager
 def seeded(*keys: int | str) -> Iterator[None]:
     """Seed the host's global generator for code that can use no other, and put it back after."""
-    with torch.random.fork_rng(devices=[]):
+    with _global_generator, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(derive_seed(*keys))
         yield
 

@@ -14,6 +14,7 @@ from inclusive_vi.modelling.target import Target, count_rows
 _MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
 
 
+@torch.no_grad()
 def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[str], list[str]]:
     """Problems and notes, from trying each shared latent's extreme draws with validation on."""
     batch = rows.take(slice(0, _MOST_ROWS) if target.separable else slice(None))
@@ -29,7 +30,9 @@ def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[
             target.model.log_likelihood(z, batch)
 
     tried = [target.space.constrain(draws[index]) | own for index in _extremes(target, draws).unique()]
-    return _judge(_complaints(density, tried), len(tried))
+    walls = [f"{kind}(" for kind in target.batcher.walls.kinds]  # beyond these the density is rightly zero
+    complaints = [text for text in _complaints(density, tried) if not any(wall in text for wall in walls)]
+    return _judge(complaints, len(tried))
 
 
 def row_support_complaints(target: Target, batch: Batch, draws: Tensor) -> tuple[list[str], list[str]]:
@@ -50,7 +53,7 @@ def emission_complaints(dynamics: Dynamics, points: Tensor) -> list[str]:
     model, tried = dynamics.model, [{"state": dynamics.to_paths(points[:_MOST_PATHS])}]
     return [
         "Some states give the emission a parameter outside its support. Transform the state, as in "
-        f"Poisson(state.exp()). torch said: {complaint}"
+        f"Poisson(state.exp()). torch said: {_headline(complaint)}"
         for complaint in _complaints(lambda z: model.emission(dynamics.theta, z["state"]), tried)
     ]
 
@@ -68,24 +71,32 @@ def _complaints(density: Callable[[Values], object], tried: list[Values]) -> lis
             with validation(True), Tolerance():
                 density(z)
         except ValueError as error:
-            complaints.append(str(error).partition("\n")[0][:300])
+            complaints.append(str(error))
     return complaints
 
 
 def _judge(complaints: list[str], tried: int) -> tuple[list[str], list[str]]:
     """A complaint at only some draws means that a latent strays outside its support.
 
-    One at all of them is about the data, and may be meant, as with a Poisson likelihood for rates.
+    One about the same values at all of them is about the data, and may be meant, as with a Poisson likelihood
+    for rates. So may one about a number that is not whole.
     """
     if not complaints:
         return [], []
-    if len(complaints) == tried:
-        return [], [f"torch.distributions objects to the model at every draw tried: {complaints[0]}"]
+    of_data = len({text.partition("invalid values:")[2] for text in complaints}) == 1
+    if len(complaints) == tried and (of_data or "Integer" in complaints[0]):
+        return [], [
+            f"torch.distributions objects to the model at every draw tried: {_headline(complaints[0])}"
+        ]
     return [_outside(complaints[0])], []
+
+
+def _headline(complaint: str) -> str:
+    return complaint.partition("\n")[0][:300]
 
 
 def _outside(complaint: str) -> str:
     return (
         "Some draws lie outside the support of one of the model's distributions. Give each latent its support, "
-        f"such as constraints.positive. torch said: {complaint}"
+        f"such as constraints.positive. torch said: {_headline(complaint)}"
     )

@@ -7,53 +7,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_any_only, tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.overrides.distributions import validation
+from inclusive_vi.modelling.overrides.operations import Tolerance
+from inclusive_vi.modelling.overrides.walls import Walls
 
-_PRODUCTS = ("matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear")
+__all__ = ["Batcher", "Tolerance", "validation"]
 
-
-@contextmanager
-def validation(enabled: bool) -> Iterator[None]:
-    """Set argument validation in `torch.distributions` for our own calls only."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(enabled)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
-class Tolerance(TorchFunctionMode):
-    """A matrix that one draw cannot factorise gives NaN for that draw, and mixed precisions are promoted."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is torch.linalg.cholesky:
-            factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
-            return factor * torch.where(failed == 0, 1.0, math.nan)[..., None, None]
-        if func is torch.linalg.solve:
-            func = lambda *given, **named: torch.linalg.solve_ex(*given, **named).result  # noqa: E731
-        try:
-            return func(*args, **kwargs)
-        except RuntimeError:
-            name = getattr(func, "__name__", "")
-            writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-            product = name.strip("_") in _PRODUCTS
-
-            def too_narrow(tensor: Tensor) -> bool:
-                return tensor.dtype == torch.float32 or (product and not tensor.is_floating_point())
-
-            if writes or not tree_any_only(Tensor, too_narrow, (args, kwargs)):
-                raise
-            args, kwargs = tree_map_only(
-                Tensor, lambda item: item.double() if too_narrow(item) else item, (args, kwargs)
-            )
-            return func(*args, **kwargs)
+_FLAGS = ("looped", "tolerant", "double", "writable")
 
 
 class Batcher:
@@ -62,15 +25,28 @@ class Batcher:
     Attributes:
         looped: Whether draws are taken one at a time.
         tolerant: Whether `Tolerance` is on. It slows every operation, so it waits until it is needed.
+        double: Whether it is on for work that the model would do in single precision.
+        writable: Whether it is on for a model that writes draws into tensors of its own.
+        walls: The bounds of distributions that the latents can cross.
+        randomness: What `vmap` does with random operations.
         on_trial: Whether an error at every draw is the model's own fault, and is to be raised.
     """
 
     def __init__(self) -> None:
-        self.looped = False
-        self.tolerant = False
-        self.on_trial = False
+        self.looped = self.tolerant = self.double = self.writable = self.on_trial = False
+        self.walls = Walls()
+        self.randomness = "error"
         # Its advice is meant for torch's developers.
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+
+    def settings(self) -> dict[str, Any]:
+        """As plain data, for a stored fit."""
+        return {name: getattr(self, name) for name in _FLAGS} | {"walls": list(map(list, self.walls.places))}
+
+    def restore(self, settings: dict[str, Any]) -> None:
+        for name in _FLAGS:
+            setattr(self, name, settings.get(name, False))
+        self.walls = Walls(settings.get("walls", ()))
 
     @contextmanager
     def exploring(self) -> Iterator[None]:
@@ -92,9 +68,17 @@ class Batcher:
         self, function: Callable[[Values], Tensor], values: Values, shape: tuple[int, ...] | None = None
     ) -> Tensor:
         """`function` of each draw along the first axis of `values`. With its `shape`, every draw may fail."""
+
+        def one(z: Values) -> Tensor:
+            zero = next(iter(z.values())).new_zeros(()) if self.writable else None
+            with Tolerance(self.double, zero) if self.tolerant or self.double else nullcontext():
+                return function(z)
+
         try:
-            with validation(False), Tolerance() if self.tolerant else nullcontext():
-                return self._loop(function, values, shape) if self.looped else torch.vmap(function)(values)
+            with validation(False), self.walls.enforced(self.looped):
+                if self.looped:
+                    return self._loop(one, values, shape)
+                return torch.vmap(one, randomness=self.randomness)(values)
         except torch.linalg.LinAlgError:
             if self.tolerant:
                 raise

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 from inclusive_vi.modelling.cost import count_cost
+from inclusive_vi.modelling.model_faults import drop_nan_gradients, find_walls, place_of, watch_operations
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, value_and_gradient
 from inclusive_vi.randomness import Noise
@@ -59,8 +60,8 @@ def settle_batching(target: Target, rows: Rows) -> None:
             return target.log_row_density(row_points, batch)
         return target.log_prior(points) + target.log_row_density(row_points, batch, points).sum(-1)
 
-    reason = ""
-    for target.batcher.tolerant in (False, True):
+    batcher, fault = target.batcher, ""
+    for batcher.tolerant, batcher.writable in ((False, False), (True, False), (True, True)):
         try:
             value_and_gradient(evaluate, points)
             break
@@ -68,11 +69,18 @@ def settle_batching(target: Target, rows: Rows) -> None:
             raise
         except Exception as error:
             reason = str(error).strip().partition("\n")[0][:200]
+            fault = f"In {place_of(error)}, vmap said: {reason}"
     else:
+        batcher.writable = False
         _try_loop(target, lambda: evaluate(points), batch)
-        warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. vmap said: {reason}")
-        if target.structure.all_shared:
+        warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. {fault}")
+    watch_operations(target, lambda: evaluate(points))
+    if target.structure.all_shared:
+        find_walls(target, batch, noise)
+        if batcher.looped:
             target.differentiable = _autograd_follows(target, batch, points[:2])
+        # Far from the posterior an overflow may spoil some gradients, but hardly those next to the origin.
+        drop_nan_gradients(target, batch, torch.cat([points[:6], 1e-8 * points[:2]]), share=1.0)
     if target.learns and target.differentiable:
         _refuse_cached_parameters(target, lambda: evaluate(points))
     settle_separability(target, rows)

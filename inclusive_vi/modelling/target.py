@@ -19,6 +19,7 @@ LogDensityFunction = Callable[[Tensor], Tensor]
 # Numbers in a call's largest tensor: as many as stay in cache, and the most that saving calls is worth.
 _ELEMENTS_PER_CALL, _MOST_ELEMENTS = 2**18, 2**22
 _ROWS_PER_CALL = 2**13
+_MOST_COORDINATES = 10**6  # the draws that a verdict needs would take 33 GB
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2048
 
 
@@ -194,6 +195,12 @@ def _checked_latents(latents: Any) -> dict[str, Latent]:
         raise InclusiveVIError(
             f"The latents are a dict such as {{'beta': ivi.Latent(shape=(3,))}}, "
             f"with one entry or more, not {latents!r}."
+        )
+    sizes = {name: math.prod(latent.shape) for name, latent in latents.items()}
+    if sum(sizes.values()) > _MOST_COORDINATES:
+        raise InclusiveVIError(
+            f"The latents have {sum(sizes.values()):,} entries, most of them in '{max(sizes, key=sizes.__getitem__)}', "
+            f"and the limit is {_MOST_COORDINATES:,}. If each row has its own, declare them with per_row=True."
         )
     return dict(latents)
 

@@ -77,6 +77,7 @@ class Fit:
     def model(self) -> Model:
         return self.target.model
 
+    @torch.inference_mode(False)  # correction takes gradients
     def sample(self, count: int = 1000, *, correct: bool = True, seed: int | None = None) -> Values:
         require_at_least(1, count=count)
         with torch.no_grad():
@@ -131,6 +132,7 @@ class Fit:
             for name, value in figures.items()
         }
 
+    @torch.inference_mode(False)
     def analyse(self) -> None:
         """Correct and diagnose, once."""
         if self.results:

@@ -65,10 +65,6 @@ def prediction_columns(
     the class's number, with each class's chance and the likeliest."""
     model, space = target.model, target.shared_space
     if not model.defines("predictive"):
-        if hasattr(model, "pointwise"):
-            raise InclusiveVIError(
-                "A Pyro model has no predict. Pass posterior.sample() to Pyro's Predictive."
-            )
         raise InclusiveVIError(
             f"predict needs {type(model).__name__} to define predictive(self, z, data). For a loaded model of "
             "your own, use ivi.load(path, model=your_model)."

@@ -161,8 +161,11 @@ class SharedFit(Fit):
         return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
 
     def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
+        target, points = self.target, self._predictive_draws
+        if predictor := getattr(self.model, "predictor", None):  # a Pyro program takes the rows as arguments
+            target = predictor(batch, target.space.constrain(points[0]), options.pop("site", None))
         if options:
             raise InclusiveVIError(f"predict takes no {', '.join(options)} for a model of shared latents.")
         layout = self.dataset.layout
         centre, scale = getattr(layout, "target_centre", 0.0), getattr(layout, "target_scale", 1.0)
-        return prediction_columns(self.target, self._predictive_draws, batch, centre, scale)
+        return prediction_columns(target, points, batch, centre, scale)

@@ -188,7 +188,7 @@ def in_plate(distribution, observed):
         (lambda: subsampled(subsample=torch.tensor([0, 3, 4])), "subsamples 3 of 6"),
         (lambda: normal("a") > 0 and normal("b"), "'b' comes and goes"),
         (lambda: pyro.sample("b", dist.Uniform(0.0, normal("a").exp())), "'b' depends on another latent"),
-        (lambda: normal("a", pyro.param("shift", torch.tensor(0.0))), "parameter 'shift'"),
+        (lambda: normal("a", pyro.param("shift")), "'shift' has no value"),
         (lambda: normal("a", torch.randn(())), "random numbers"),
         (lambda: normal("a", poutine.block(normal)("hidden")), "random numbers"),
         (lambda: (normal("a"), normal("a")), "two sites named 'a'"),
@@ -217,6 +217,37 @@ def test_a_change_that_only_the_posterior_reaches_is_refused_too(rest, reason):
     model = from_pyro(lambda: rest(normal("a", 50.0)))
     with pytest.warns(match="slow loop"), pytest.raises(ivi.InclusiveVIError, match=reason):
         ivi.fit(model, compile=False)
+
+
+def test_a_param_is_learned_by_maximum_likelihood_and_the_store_is_left_alone():
+    def program(y):
+        sd = pyro.param("sd", torch.tensor(1.0), constraint=dist.constraints.positive)
+        in_plate(dist.Normal(normal("mu"), sd), y)
+
+    grid = torch.linspace(1, 6, 501)
+    covariances = grid[:, None, None] ** 2 * torch.eye(6) + 1
+    best = grid[dist.MultivariateNormal(torch.zeros(6), covariances).log_prob(3 * Y).argmax()]
+    posterior = ivi.fit(from_pyro(program, 3 * Y), compile=False)
+    assert float(posterior.model.params()["sd"]) == pytest.approx(float(best), rel=0.02)
+    assert not pyro.get_param_store().keys()
+
+
+def test_predict_runs_the_program_on_new_arguments():
+    def program(count, x, offset, y):
+        slope = normal("slope")
+        with pyro.plate("rows", count):
+            pyro.sample("y", dist.Normal(offset + slope * x, 1.0), obs=y)
+
+    x, new = X[:, 0], torch.tensor([-3.0, 8.0])
+    posterior = ivi.fit(from_pyro(program, 6, x, torch.zeros(6), Y), compile=False)
+    predicted, variance = posterior.predict({"x": new, "offset": [0.0, 10.0]}), 1 / (1 + x @ x)
+    mean, sd = torch.tensor([0, 10]) + new * variance * (x @ Y), (1 + new**2 * variance).sqrt()
+    assert ((torch.tensor(predicted["mean"]) - mean).abs() < 0.1 * sd).all()
+    assert predicted["sd"].tolist() == pytest.approx(sd.tolist(), rel=0.06)
+    with pytest.raises(ivi.InclusiveVIError, match="lacks 'offset'"):
+        posterior.predict({"x": new})
+    with pytest.raises(ivi.InclusiveVIError, match="Did you mean 'y'"):
+        posterior.predict({"x": new}, site="Y")
 
 
 def test_a_saved_posterior_opens_without_the_program_and_holds_no_data(tmp_path):

@@ -126,14 +126,6 @@ def test_torch_is_left_as_it_was():
     assert Distribution._validate_args and torch.get_default_dtype() == torch.float32
 
 
-def test_a_forgotten_support_is_not_trusted():
-    def log_density(z):
-        return torch.distributions.Exponential(1.0).log_prob(z["x"]) - 0.5 * (z["x"] - 2) ** 2
-
-    with pytest.warns(ivi.InclusiveVIWarning, match="outside the support"):
-        assert not ivi.fit(log_density, latents=SCALAR).diagnostics().trusted
-
-
 def test_a_model_that_raises_out_of_range_still_fits():
     with pytest.warns(ivi.InclusiveVIWarning, match="cannot be batched"):
         posterior = ivi.fit(

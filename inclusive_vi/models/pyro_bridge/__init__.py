@@ -4,15 +4,19 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
+import torch
+
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.model import Model
 
 
+@torch.inference_mode(False)
 def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     """A Pyro model and its arguments, as a model that `ivi.fit` takes with no data.
 
     Every unobserved `pyro.sample` site becomes a latent of the same name. They must be continuous, and the
-    same in every run; a model that cannot be fitted as written is refused with the reason.
+    same in every run; a model that cannot be fitted as written is refused with the reason. Each
+    `pyro.param` is learned by maximum likelihood, and read from `posterior.model.params()`.
 
     Args:
         model: The function or `PyroModule`.

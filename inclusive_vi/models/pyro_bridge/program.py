@@ -1,9 +1,11 @@
 """A Pyro program's joint density, and the trials that show whether it has one."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import torch
@@ -15,7 +17,10 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher, Tolerance, validation
 from inclusive_vi.modelling.latent import Latent, Space, Values
 from inclusive_vi.modelling.model import Model
-from inclusive_vi.modelling.rows import Schema
+from inclusive_vi.modelling.rows import Batch, Schema
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.models.pyro_bridge.new_rows import on_new_rows
+from inclusive_vi.models.pyro_bridge.parameters import Parameters
 from inclusive_vi.models.pyro_bridge.replay import Replay
 from inclusive_vi.models.pyro_bridge.sites import Site, bounds_of, latent_of, shape_of
 from inclusive_vi.randomness import Noise, seeded
@@ -26,7 +31,7 @@ _DRAWS_PER_CALL = 512
 
 @dataclass
 class Program:
-    """Opaque to storage and to `nn.Module`: a saved posterior gets no data, and the fit no parameters."""
+    """Opaque to storage and to `nn.Module`: a saved posterior gets no data, and a module's parameters stay its own."""
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
@@ -45,6 +50,7 @@ class PyroModel(Model):
         tensors = [leaf for leaf in tree_leaves((program.args, program.kwargs)) if isinstance(leaf, Tensor)]
         for index, tensor in enumerate(tensors):  # as buffers they follow the fit's precision and device
             self.register_buffer(f"argument_{index}", tensor.detach(), persistent=False)
+        self.learned = Parameters()
         self.double()
         self._latents: dict[str, Latent] = {}
         self._bounds: dict[str, list[Tensor]] = {}
@@ -72,6 +78,22 @@ class PyroModel(Model):
         return self._for_each(
             draws, lambda run: {name: site.value for name, site in run.fixed.items() if site.deterministic}
         )
+
+    def params(self) -> Values:
+        """Each `pyro.param` as it was learned. Pyro's own store is left as it was."""
+        return {name: self.learned.value(name).detach() for name in self.learned.names}
+
+    def predictor(self, batch: Batch, z: Values, site: str | None = None) -> Target:
+        """A model whose `predictive` is an observed site's, with `batch` for the arguments of those names."""
+        args, kwargs = self._arguments()
+        arguments = signature(getattr(self.program.function, "forward", self.program.function)).bind(
+            *args, **kwargs
+        )
+
+        def run(z: Values, call: Callable[[], Any]) -> Replay:
+            return Replay(partial(self._supply_again, z), self.learned.supply).run(call)
+
+        return on_new_rows(self.program.function, arguments, self._latents, run, z, batch, site)
 
     def pointwise(self, draws: Values) -> tuple[Values, Values]:
         """Each observed site's unmasked values, and their log likelihoods for each draw."""
@@ -106,17 +128,20 @@ class PyroModel(Model):
                         pieces.append({name: value[None] for name, value in found.items()})
         return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
 
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        tensors = iter(self._buffers.values())
+        return tree_map_only(Tensor, lambda _: next(tensors), (self.program.args, self.program.kwargs))
+
     def _call(self) -> None:
-        program, tensors = self.program, iter(self._buffers.values())
-        args, kwargs = tree_map_only(Tensor, lambda _: next(tensors), (program.args, program.kwargs))
-        program.function(*args, **kwargs)
+        args, kwargs = self._arguments()
+        self.program.function(*args, **kwargs)
 
     def _first_run(self) -> Replay:
         """Validated as the user has it, so that each distribution records whether to check its data."""
         try:
-            return Replay(self._discover).run(self._call, Distribution._validate_args)
+            return Replay(self._discover, self.learned.discover).run(self._call, Distribution._validate_args)
         except ValueError:  # perhaps only at this arbitrary point; a real fault is raised again
-            return Replay(self._discover).run(self._call)
+            return Replay(self._discover, self.learned.discover).run(self._call)
 
     def _discover(self, message: dict[str, Any]) -> Tensor:
         name = message["name"]
@@ -129,7 +154,7 @@ class PyroModel(Model):
 
     def _replay(self, z: Values) -> Replay:
         """Every run is checked, since a branch may be taken only where the posterior turns out to lie."""
-        run = Replay(partial(self._supply, z)).run(self._call)
+        run = Replay(partial(self._supply, z), self.learned.supply).run(self._call)
         if len(run.latent) < len(self._latents):
             raise _changing(next(name for name in self._latents if name not in run.latent))
         return run
@@ -143,6 +168,15 @@ class PyroModel(Model):
                 f"The support of the Pyro site '{name}' depends on another latent, but from_pyro needs fixed "
                 "supports. Draw it on a fixed one and then shift or scale it: for Uniform(0, a), draw u from "
                 "Uniform(0, 1) and use a * u."
+            )
+        return z[name]
+
+    def _supply_again(self, z: Values, message: dict[str, Any]) -> Tensor:
+        name = message["name"]
+        if name not in z or shape_of(message) != z[name].shape:
+            raise InclusiveVIError(
+                f"The new rows need values of the Pyro site '{name}' that were not fitted. Pass the other "
+                "latents of posterior.sample() to Pyro's Predictive, which draws them afresh."
             )
         return z[name]
 
@@ -171,9 +205,11 @@ class PyroModel(Model):
         # vmap refuses to compare bounds that were computed from a latent, so success shows that none is.
         batcher = Batcher()
         batcher.tolerant = True
-        with suppress(Exception):
-            batcher(self.log_prior, space.constrain(points[:2]))
-            self._watch_bounds = False
+        for batcher.writable in (False, True):
+            with suppress(Exception):
+                batcher(self.log_prior, space.constrain(points[:2]))
+                self._watch_bounds = False
+                return
 
     def _is_padded(self, name: str, trials: list[tuple[Values, Replay, Tensor]]) -> bool:
         """Whether a latent's masked entries affect nothing. If they do, masking them means a flat prior."""
@@ -207,7 +243,7 @@ def _check_observation(site: Site) -> None:
     distribution, value = site.distribution, site.value
     own = value.shape[: value.ndim - len(distribution.event_shape)]
     both = torch.broadcast_shapes(own, distribution.batch_shape)
-    if own.numel() == distribution.batch_shape.numel() < both.numel():
+    if own.numel() == math.prod(distribution.batch_shape) < both.numel():
         raise InclusiveVIError(
             f"The Pyro site '{site.name}' observes values of shape {tuple(own)} under a distribution of "
             f"shape {tuple(distribution.batch_shape)}, which pairs every value with every row. "

@@ -1,10 +1,11 @@
 """One run of a Pyro model with its latents supplied."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
-import pyro
 import torch
+from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -12,6 +13,9 @@ from torch import Tensor
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.models.pyro_bridge.sites import Site, is_point_mass
+
+Supply = Callable[[dict[str, Any]], Tensor]
+_handler_stack = threading.RLock()  # Pyro has one for all threads
 
 
 class Replay(Messenger):
@@ -22,23 +26,26 @@ class Replay(Messenger):
         fixed: The others: observations, factors and deterministic sites.
     """
 
-    def __init__(self, supply: Callable[[dict[str, Any]], Tensor]) -> None:
+    def __init__(self, supply: Supply, parameter: Supply) -> None:
         super().__init__()
-        self.supply = supply
+        self.supply, self.parameter = supply, parameter
         self.latent: dict[str, Site] = {}
         self.fixed: dict[str, Site] = {}
 
     def run(self, program: Callable[[], Any], validate: bool = False) -> "Replay":
-        # Pyro's switch also sets torch's, and would leave it at Pyro's value rather than as it was.
-        with validation(False), pyro.validation_enabled(validate), self:
-            program()
+        with _handler_stack, validation(validate):
+            before = poutine.is_validation_enabled()
+            poutine.enable_validation(validate)  # its check of a scale cannot be batched
+            try:
+                with self:
+                    program()
+            finally:
+                poutine.enable_validation(before)
         return self
 
-    def _pyro_param(self, message: dict[str, Any]) -> None:
-        raise InclusiveVIError(
-            f"The Pyro model has the parameter '{message['name']}', and from_pyro does not learn parameters. "
-            "Give it a prior with pyro.sample (PyroSample in a module), or make it a constant."
-        )
+    def _pyro_param(self, message: Any) -> None:
+        if message["value"] is None:
+            message["value"] = self.parameter(message)
 
     def _pyro_sample(self, message: Any) -> None:
         name, distribution = message["name"], message["fn"]

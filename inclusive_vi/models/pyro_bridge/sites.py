@@ -72,12 +72,6 @@ class Site:
             filler = 0.0 if _entry_support(self.distribution).is_discrete else 0.5
             value = torch.where(value.isnan() & ~self.over_events(mask), filler, value)
         plain = self.distribution.log_prob(as_observed(value, self.distribution, torch.float64))
-        if observed and _is_bounded(self.distribution):
-            # Unvalidated, a density such as Pareto's carries on beyond a bound that a latent sets.
-            support = constraints.independent(
-                _entry_support(self.distribution), len(self.distribution.event_shape)
-            )
-            plain = torch.where(support.check(value), plain, -math.inf)
         terms = plain if isinstance(self.scale, float) and self.scale == 1.0 else plain * self.scale
         if mask is None:
             return terms
@@ -111,22 +105,6 @@ def _moved_support(distribution: Distribution) -> constraints.Constraint | None:
 
 def _has_bounds(support: constraints.Constraint) -> bool:
     return any(hasattr(support, bound) for bound in _BOUNDS)
-
-
-def _is_bounded(distribution: Distribution) -> bool:
-    if _has_inner_mask(distribution):
-        return False
-    try:
-        support = _entry_support(distribution)
-    except NotImplementedError:  # a user's own distribution need not declare one
-        return False
-    return _has_bounds(support) and not support.is_discrete
-
-
-def _has_inner_mask(distribution: Distribution) -> bool:
-    while isinstance(distribution, torch.distributions.Independent):
-        distribution = distribution.base_dist
-    return isinstance(distribution, dist.MaskedDistribution)
 
 
 def is_point_mass(distribution: Distribution) -> bool:
