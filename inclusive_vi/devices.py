@@ -90,7 +90,6 @@ def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     """`tensor.to`, but the host goes on while one of its tensors is copied to a device."""
     if not tensor.is_cpu or device.type == "cpu":
         return tensor.to(device, dtype)
-    tensor = tensor.to(HOST, dtype)
     if device.type == "cuda":  # a copy from pageable memory may wait for the queue of kernels
         tensor = tensor.contiguous().pin_memory()
-    return tensor.to(device, non_blocking=True)
+    return tensor.to(device, non_blocking=True).to(device, dtype)

@@ -6,18 +6,20 @@ import os
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.devices import DeviceLike, choose_device
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.by_structure import base_fit, make_fit
+from inclusive_vi.posterior.by_structure import base_fit, fit_on, make_fit
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
+from inclusive_vi.posterior.plain_encoder import PlainEncoder
 from inclusive_vi.storage.records import save
 
 if TYPE_CHECKING:
@@ -91,15 +93,34 @@ class Posterior:
         """The posterior mean of a function of one draw, as `.value` and `.standard_error`."""
         return self.fitted.expect(function)
 
-    def predict(self, new_data: Any = None, **options: Any) -> pd.DataFrame:
-        """One row for each new row, in order, after the training preprocessing."""
+    def predict(
+        self, new_data: Any = None, *, device: DeviceLike | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """One row for each new row, in order, after the training preprocessing.
+
+        Args:
+            new_data: A file, a `Table`, a DataFrame or a dict of arrays.
+            device: Where to compute, if not where the posterior is. The posterior itself does not move.
+            options: For per-row latents `draws`, `correct` and `proposals`; for a time series `horizon`.
+        """
         import pandas as pd
 
-        return pd.concat(self.predict_chunks(new_data, **options), ignore_index=True)
+        return pd.concat(self.predict_chunks(new_data, device=device, **options), ignore_index=True)
 
-    def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+    def predict_chunks(
+        self, new_data: Any = None, *, device: DeviceLike | None = None, **options: Any
+    ) -> Iterator[pd.DataFrame]:
         """`predict` a piece at a time, in memory that does not grow with the data."""
-        return self.fitted.predict_chunks(new_data, **options)
+        fit = self.fitted if device is None else fit_on(choose_device(device), self.fitted)
+        return fit.predict_chunks(new_data, **options)
+
+    def encoder(self) -> nn.Module:
+        """For per-row latents: a copy of the encoder as a plain module, which `torch.export` accepts.
+
+        It takes preprocessed rows, as one tensor or, if it reads several, as a dict. It returns the mean and
+        the sd of their latents under q, each (rows, entries), with no correction and no check.
+        """
+        return PlainEncoder(self.fitted.approximation)
 
     def pictures(self) -> list[Picture]:
         """What the model wants shown, as plain numbers."""

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from inclusive_vi.devices import send
+
 _global_generator = threading.RLock()
 
 
@@ -28,10 +30,10 @@ class Noise:
     def normal(self, shape: Sequence[int]) -> Tensor:
         # Single precision is several times faster to draw, and its grain is far below any Monte Carlo error.
         drawn = torch.randn(tuple(shape), generator=self.generator, dtype=torch.float32)
-        return drawn.to(self.device, self.dtype)
+        return send(drawn, self.device, self.dtype)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
-        return torch.rand(tuple(shape), generator=self.generator, dtype=self.dtype).to(self.device)
+        return send(torch.rand(tuple(shape), generator=self.generator, dtype=self.dtype), self.device)
 
     def integers(self, high: int, shape: Sequence[int]) -> Tensor:
         """Indices, left on the host, where rows are kept."""
@@ -43,9 +45,11 @@ class Noise:
 
 @contextmanager
 def seeded(*keys: int | str) -> Iterator[None]:
-    """Seed the host's global generator for code that can use no other, and put it back after."""
-    with _global_generator, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(derive_seed(*keys))
+    """Seed the global generators for code that can use no other, and put them back after."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with _global_generator, torch.random.fork_rng(gpus, device_type="cuda"):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
+            generator.manual_seed(derive_seed(*keys))
         yield
 
 

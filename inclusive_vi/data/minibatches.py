@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from inclusive_vi.devices import HOST, send
 from inclusive_vi.randomness import Noise
 
 
@@ -13,15 +14,16 @@ class IndependentBatches:
 
     _UPDATES_PER_BLOCK = 32
 
-    def __init__(self, rows: int, size: int, seed: int, rank: int = 0) -> None:
-        self.rows, self.size, self.keys = rows, size, (seed, "rows", rank)
+    def __init__(self, rows: int, size: int, seed: int, rank: int = 0, device: torch.device = HOST) -> None:
+        self.rows, self.size, self.keys, self.device = rows, size, (seed, "rows", rank), device
         self._block, self._indices = -1, torch.empty(0)
 
     def indices(self, update: int) -> Tensor:
         block, position = divmod(update, self._UPDATES_PER_BLOCK)
         if block != self._block:
             self._block = block
-            self._indices = Noise(*self.keys, block).integers(self.rows, (self._UPDATES_PER_BLOCK, self.size))
+            drawn = Noise(*self.keys, block).integers(self.rows, (self._UPDATES_PER_BLOCK, self.size))
+            self._indices = send(drawn, self.device)
         return self._indices[position]
 
 
@@ -31,9 +33,11 @@ class EpochBatches:
     Epochs end together on all processes, so an epoch's last batch may be short, or on some processes empty.
     """
 
-    def __init__(self, rows: int, size: int, seed: int, rank: int = 0, processes: int = 1) -> None:
+    def __init__(
+        self, rows: int, size: int, seed: int, rank: int = 0, processes: int = 1, device: torch.device = HOST
+    ) -> None:
         self.rows, self.size, self.processes, self.keys = rows, size, processes, (seed, "epoch", rank)
-        self.owned = torch.arange(rank, rows, processes)
+        self.owned, self.device = torch.arange(rank, rows, processes), device
         self.per_epoch = math.ceil(rows / (size * processes))
         self._epoch, self._order = -1, self.owned
 
@@ -41,7 +45,7 @@ class EpochBatches:
         epoch, position = divmod(update, self.per_epoch)
         if epoch != self._epoch:
             self._epoch = epoch
-            self._order = self.owned[Noise(*self.keys, epoch).permutation(len(self.owned))]
+            self._order = send(self.owned[Noise(*self.keys, epoch).permutation(len(self.owned))], self.device)
         return self._order[position * self.size : (position + 1) * self.size]
 
     def total(self, update: int) -> int:

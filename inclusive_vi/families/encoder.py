@@ -41,7 +41,8 @@ class RowNetwork(nn.Module):
         self.scale.copy_(torch.where(bits | (sd == 0), 1.0, sd))
 
     def forward(self, rows: Tensor) -> Tensor:
-        columns = (rows.reshape(len(rows), -1) - self.centre) / self.scale
+        # Under torch.export, len(rows) would fix the number of rows.
+        columns = (rows.reshape(rows.shape[0], -1) - self.centre) / self.scale
         return torch.cat([columns, self.layers(columns)], 1) if len(self.layers) else columns
 
 
@@ -113,7 +114,7 @@ class Encoder(Family):
         tensors = [batch[name].to(dtype) for name in self.inputs]
         if len(tensors) == 1 and tensors[0].ndim > 1:
             return tensors[0]
-        return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1)
+        return torch.cat([tensor.reshape(tensor.shape[0], -1) for tensor in tensors], 1)
 
     def features(self, batch: Batch | None) -> Tensor:
         if batch is None:

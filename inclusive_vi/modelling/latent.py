@@ -1,14 +1,18 @@
 """Named latents, and the map between them and one flat unconstrained vector."""
 
+import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
+from inclusive_vi.devices import HOST
 from inclusive_vi.errors import InclusiveVIError
 
 Values = dict[str, Tensor]
@@ -83,6 +87,21 @@ def _unconstrained_shape(latent: Latent, transform: Transform | None) -> tuple[i
     return tuple(transform.inverse_shape(latent.shape))
 
 
+def _moved(part: Any, device: torch.device) -> Any:
+    """A support, or a part of one, with its bounds on that device. It is the same object if they are."""
+    if isinstance(part, Tensor):
+        return part.to(device)
+    if isinstance(part, list | tuple):
+        items = [_moved(item, device) for item in part]
+        return part if all(map(operator.is_, items, part)) else type(part)(items)
+    if isinstance(part, constraints.Constraint):
+        before = list(vars(part).values())
+        if (after := _moved(before, device)) is not before:
+            part = copy.copy(part)
+            vars(part).update(zip(list(vars(part)), after, strict=True))
+    return part
+
+
 class Space:
     """A set of latents laid end to end in unconstrained coordinates, where families and kernels work."""
 
@@ -97,6 +116,13 @@ class Space:
             self.slices[name] = slice(self.size, self.size + math.prod(self.shapes[name]))
             self.size = self.slices[name].stop
         self.discrete = any(latent.support.is_discrete for latent in latents.values())
+
+    def move(self, device: torch.device) -> None:
+        """Put bounds that are tensors on that device."""
+        for name, latent in self.latents.items():
+            if (support := _moved(latent.support, device)) is not latent.support:
+                self.latents[name] = replace(latent, support=support)
+                self.transforms[name] = _transform(name, self.latents[name])
 
     @property
     def names(self) -> list[str]:
@@ -131,3 +157,17 @@ class Space:
         return torch.cat(
             [value.reshape((*points.shape[:-1], -1)) for value in self.constrain(points).values()], -1
         )
+
+
+class SpaceHolder(nn.Module):
+    """A module whose `to` also moves every `Space` that it or a submodule holds."""
+
+    device = HOST
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.device = fn(torch.empty(0, device=self.device)).device
+        for module in self.modules():
+            for part in vars(module).values():
+                if isinstance(part, Space):
+                    part.move(self.device)
+        return super()._apply(fn, recurse)

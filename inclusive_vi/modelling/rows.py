@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from inclusive_vi.devices import send
 from inclusive_vi.errors import InclusiveVIError
 
 Batch = dict[str, Tensor]
@@ -59,13 +60,13 @@ class Rows:
         if isinstance(index, slice):
             return {name: tensor[index] for name, tensor in self.tensors.items()}
         return {
-            name: tensor.index_select(0, index.to(tensor.device)) for name, tensor in self.tensors.items()
+            name: tensor.index_select(0, send(index, tensor.device)) for name, tensor in self.tensors.items()
         }
 
     def take(self, index: Tensor | slice = slice(None)) -> Batch:
         """These rows, on `device`, with floating-point tensors in `dtype`."""
         return {
-            name: tensor.to(self.device, self.dtype if tensor.is_floating_point() else tensor.dtype)
+            name: send(tensor, self.device, self.dtype if tensor.is_floating_point() else None)
             for name, tensor in self._gather(index).items()
         }
 

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher
-from inclusive_vi.modelling.latent import Latent, Space, Values
+from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.overrides.host_tensors import off_host
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
 
@@ -32,7 +33,7 @@ def reject_non_finite(log_density: Tensor) -> Tensor:
     return torch.nan_to_num(log_density, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
 
 
-class Target(nn.Module):
+class Target(SpaceHolder):
     """Adds transforms, Jacobians and batching to a `Model`.
 
     Points have shape (..., space.size). Where every latent is per-row, the last of the leading axes is
@@ -62,6 +63,11 @@ class Target(nn.Module):
             self.structure = SEQUENTIAL
         elif self.row_space.latents:
             self.structure = MIXED if self.shared_space.latents else PER_ROW
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        (off_host.discard if self.device.type == "cpu" else off_host.add)(self)
+        return self
 
     def row_axis(self, rows: int) -> tuple[int, ...]:
         """The axis that points have for a batch of this many rows, between draws and coordinates."""

@@ -2,7 +2,11 @@
 
 import copy
 
+import torch
+from torch.utils._pytree import tree_map_only
+
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
 from inclusive_vi.models.time_series.volatility import BayesianVolatility
 from inclusive_vi.objectives.approximation import Approximation
@@ -34,3 +38,25 @@ def base_fit(fit: Fit) -> Fit:
     plain.objective = ELBO()
     plain.objective.setup(plain.target, plain.family)
     return make_fit(plain, fit.dataset, fit.record, fit.seed, fit.correction)
+
+
+def fit_on(device: torch.device, fit: Fit) -> Fit:
+    """The fit itself if it is on that device, and otherwise a copy that is."""
+    if fit.approximation.device == device:
+        return fit
+    try:
+        parts = copy.deepcopy(fit.approximation).to(device)
+    except (TypeError, copy.Error) as error:
+        raise InclusiveVIError(
+            f"The model cannot be copied to {device} ({error}). Use ivi.load(path, model=..., device=...)."
+        ) from None
+    parts.other_modes, results = tree_map_only(
+        torch.Tensor, lambda tensor: tensor.to(device), (parts.other_modes, fit.results)
+    )
+    dataset = copy.copy(fit.dataset)
+    dataset.train, dataset.test = copy.copy(dataset.train), copy.copy(dataset.test)
+    for rows in filter(None, (dataset.train, dataset.test)):
+        rows.device = device
+    moved = make_fit(parts, dataset, fit.record, fit.seed, fit.correction)
+    moved.results = results
+    return moved

@@ -83,8 +83,9 @@ class Compiler:
 def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
     import torch._inductor
 
+    on_host = all(tensor.is_cpu for tensor in inputs)  # for CUDA, a wrapper in C++ needs the toolkit
     with torch.no_grad():
-        return torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": True, "size_asserts": False})
+        return torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": on_host, "size_asserts": False})
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """What an update is given from outside: its rows and its noise."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
 from inclusive_vi.data.minibatches import EpochBatches, IndependentBatches
+from inclusive_vi.devices import HOST, send
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.kernels.kernel import Shapes
 from inclusive_vi.modelling.rows import Rows
@@ -14,6 +16,7 @@ from inclusive_vi.training.ranks import Ranks
 from inclusive_vi.training.update import Group
 
 _NUMBERS_PER_BLOCK, _MOST_UPDATES_PER_BLOCK = 2**16, 128
+_MOST_BYTES_ON_DEVICE = 2**28
 
 
 class Feed:
@@ -33,10 +36,13 @@ class Feed:
             whole = rows.take() if owned is None else rows.take(owned) | {"row": owned.to(rows.device)}
             self.whole = {name: tensor.contiguous() for name, tensor in whole.items()}
             self.whole_count = rows.count if owned is None else len(owned)
-        elif self.indexed:
-            self.batches = EpochBatches(rows.count, size, seed, ranks.rank, ranks.size)
         else:
-            self.batches = IndependentBatches(rows.count, size, seed, ranks.rank)
+            self.rows, place = _near_the_device(rows)
+            self.batches = (
+                EpochBatches(rows.count, size, seed, ranks.rank, ranks.size, place)
+                if self.indexed
+                else IndependentBatches(rows.count, size, seed, ranks.rank, place)
+            )
         self.reset()
 
     def reset(self) -> None:
@@ -50,10 +56,10 @@ class Feed:
             return self.whole, self.whole_count
         index = self.batches.indices(update)
         if not len(index):  # a stand-in, whose `weight` is zero
-            index = torch.tensor([self.ranks.rank])
+            index = index.new_full((1,), self.ranks.rank)
         batch = self.rows.take(index)
         if self.indexed:
-            batch["row"] = index.to(self.rows.device)
+            batch["row"] = send(index, self.rows.device)
         return batch, len(index)
 
     def weight(self, update: int) -> float:
@@ -93,3 +99,13 @@ class Feed:
             drawn = [source.normal((length, *shape)).unbind() for shape in shapes.values()]
             self._blocks[key] = block, list(zip(*drawn, strict=True)) or [()] * length
         return self._blocks[key][1][position:]
+
+
+def _near_the_device(rows: Rows) -> tuple[Rows, torch.device]:
+    """The rows to gather minibatches from, and where they lie. A table that is not large is sent once."""
+    to_send = sum(tensor.nbytes for tensor in rows.tensors.values() if tensor.device != rows.device)
+    if rows.device == HOST or type(rows) is not Rows or to_send > _MOST_BYTES_ON_DEVICE:
+        return rows, HOST
+    sent = copy.copy(rows)
+    sent.tensors = {name: tensor.to(rows.device) for name, tensor in rows.tensors.items()}
+    return sent, rows.device

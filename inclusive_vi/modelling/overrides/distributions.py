@@ -13,6 +13,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from inclusive_vi.modelling.overrides.host_tensors import following_devices
+
 LogProb = Callable[[Any, Tensor], Tensor]
 #: Called in place of `log_prob`, with the distribution, the value and the method that it replaces.
 Interceptor = Callable[[Distribution, Tensor, LogProb], Tensor]
@@ -76,10 +78,14 @@ _STAND_INS = {"_validate_args": _Switch(), "set_default_validate_args": staticme
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
-    """Set argument validation in `torch.distributions` for this thread's calls."""
+    """Set argument validation in `torch.distributions` for this thread's calls.
+
+    A model's code always runs under this, so its host tensors are made to follow a device here too.
+    """
     before, _this_thread.validate = _this_thread.validate, enabled
     try:
-        with _replaced([(Distribution, name) for name in _STAND_INS], lambda name, _: _STAND_INS[name]):
+        places: list[tuple[type, str]] = [(Distribution, name) for name in _STAND_INS]
+        with _replaced(places, lambda name, _: _STAND_INS[name]), following_devices():
             yield
     finally:
         _this_thread.validate = before
