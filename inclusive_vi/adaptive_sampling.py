@@ -71,7 +71,8 @@ def adaptive_imh(
     require_at_least(1, batch_size=batch_size, batches=batches)
     require_at_least(_FEWEST_CHAINS, chains=chains)
     require_at_least(_FEWEST_STEPS, **{"batch_size * batches": batch_size * batches})
-    model, dataset = as_model(model, latents), as_dataset(data)
+    model = as_model(model, latents)
+    dataset = as_dataset(data, model)
     _check_model(model, dataset)
     parts = assemble(model, dataset, "FullRankGaussian", "MSC", options)
     if warm_start:

@@ -1,6 +1,7 @@
 """Reading tables and turning them into tensors. Importing this loads neither pandas nor scikit-learn."""
 
 from inclusive_vi.data.indexed import Indexed
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.point_pattern import PointPattern
 from inclusive_vi.data.preprocessing.series import Series
@@ -8,4 +9,14 @@ from inclusive_vi.data.preprocessing.tabular import Tabular
 from inclusive_vi.data.reading.columns import find_column, numbers
 from inclusive_vi.data.table import Table
 
-__all__ = ["Indexed", "Layout", "PointPattern", "Series", "Table", "Tabular", "find_column", "numbers"]
+__all__ = [
+    "Design",
+    "Indexed",
+    "Layout",
+    "PointPattern",
+    "Series",
+    "Table",
+    "Tabular",
+    "find_column",
+    "numbers",
+]

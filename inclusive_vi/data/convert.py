@@ -17,8 +17,10 @@ from torch import Tensor
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.preprocessing import column_roles
 from inclusive_vi.data.preprocessing.categories import rows_where
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.tabular import Tabular, describe_imputed
+from inclusive_vi.data.reading import spelling
 from inclusive_vi.data.reading.columns import (
     as_names,
     count_missing,
@@ -33,7 +35,9 @@ from inclusive_vi.data.reading.columns import (
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
+from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.models.regression.formula.model import Formula
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -109,8 +113,23 @@ def _joined(pair: tuple[DataFrame, Any]) -> Table:
     return Table(frame.assign(**{name: getattr(target, "array", values.reshape(-1))}), target=name)
 
 
-def as_dataset(data: Any) -> Dataset:
+def _with_design(data: Any, model: Formula) -> Any:
+    """A formula says itself what each column is for."""
+    table = Table(data) if _is_table(data) or isinstance(data, Mapping) else data
+    if not isinstance(table, Table) or table.path is None:
+        return data
+    options = ("target", "features", "drop", "groups")
+    given = [f"data.{name}" for name in options if getattr(table, name) is not None]
+    if given := given + ["data.layout"] * (not isinstance(table.layout, Design | None)):
+        raise InclusiveVIError(f"The formula names the columns to use, so leave out {listed(given)}.")
+    classes = None if model.classes is None else [spelling.spell(name) for name in model.classes]
+    return dataclasses.replace(table, layout=Design(model.formula, model.likelihood, classes))
+
+
+def as_dataset(data: Any, model: Model | None = None) -> Dataset:
     """Arrays are used as given. Tables, DataFrames and paths are preprocessed by a layout."""
+    if isinstance(model, Formula):
+        data = _with_design(data, model)
     if data is None:
         return Dataset()
     if isinstance(data, Dataset):

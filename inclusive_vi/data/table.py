@@ -14,6 +14,7 @@ from inclusive_vi.component import resolve
 from inclusive_vi.data import memory_mapped
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.preprocessing.categories import rows_where
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.tabular import Tabular
 from inclusive_vi.data.reading import limits
@@ -103,7 +104,11 @@ class Table:
         self.check()
         if (dataset := self._mapped()) is not None:
             return dataset
-        frame, notes = frames.read_table(self.path, self)
+        reading = self
+        if isinstance(self.layout, Design):
+            inputs, groups = self.layout.named_columns()
+            reading = dataclasses.replace(self, features=[*inputs], groups=[*groups])
+        frame, notes = frames.read_table(self.path, reading)
         layout = self.new_layout(frame.attrs.get("target"))
         if self._splits_at_random and not layout.exchangeable:
             raise InclusiveVIError(
@@ -117,7 +122,7 @@ class Table:
             in_test[held_out] = True
             train, test = train[~in_test], train[in_test]
         if self.test_path is not None:
-            test, more = frames.read_table(self.test_path, self)
+            test, more = frames.read_table(self.test_path, reading)
             notes += more
             test = self._matching(test, notes)
         notes += layout.fit(train)
@@ -201,7 +206,9 @@ class Table:
             )
         args, kwargs = layout._given
         given = dict(list(signature.bind(layout, *args, **kwargs).arguments.items())[1:])
-        has_none = isinstance(layout, Tabular) and given.get("target") is None
+        has_none = (
+            isinstance(layout, Tabular) and not isinstance(layout, Design) and given.get("target") is None
+        )
         if has_none and default_target not in (None, *as_names(self.drop), *as_names(self.features)):
             options.setdefault("target", default_target)
         return type(layout)(**{**given, **options}) if options else copy.deepcopy(layout)

@@ -142,7 +142,7 @@ class InferenceCLI(LightningCLI):
         self.model = InferenceModule(
             model, family, objective, FitOptions(int(built.seed_everything), **keywords)
         )
-        self.datamodule = TableData(built.data)
+        self.datamodule = TableData(built.data, model)
         self.run = Run(self.model, self.datamodule, built.trainer, self._as_plain(), built.ckpt_path)
 
     def _as_plain(self) -> dict[str, Any]:

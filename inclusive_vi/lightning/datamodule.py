@@ -6,6 +6,7 @@ from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
+from inclusive_vi.modelling.model import Model
 from inclusive_vi.storage.matching import TracedDataset, traced
 
 
@@ -16,12 +17,12 @@ class TableData(LightningDataModule):
     and the rank: a loader could not resume in mid-epoch, and would pad the processes' shards with duplicates.
     """
 
-    def __init__(self, data: Any = None) -> None:
+    def __init__(self, data: Any = None, model: Model | None = None) -> None:
         super().__init__()
-        self.data = data
+        self.data, self.model = data, model
 
     def setup(self, stage: str) -> None:
-        self.dataset: TracedDataset = traced(getattr(self, "dataset", self.data))
+        self.dataset: TracedDataset = traced(getattr(self, "dataset", self.data), self.model)
 
     def train_dataloader(self) -> Iterator[int]:
         return itertools.count()

@@ -98,6 +98,17 @@ class Model(Component, nn.Module):
         """
         return None
 
+    def _derived(self, z: Values) -> Values:
+        """`z` with what the prior and the likelihood both need, so that the joint density computes it once."""
+        return z
+
+    def _shown(self) -> Mapping[str, Latent] | None:
+        """The shapes and labels of what `_show` gives, if users are to see that in place of the latents."""
+        return None
+
+    def _show(self, z: Values) -> Values:
+        return z
+
     def defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Model, method)
 

@@ -12,6 +12,7 @@ from inclusive_vi.modelling.batching import Batcher
 from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.overrides.host_tensors import off_host
+from inclusive_vi.modelling.results import Results
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
 
@@ -41,6 +42,7 @@ class Target(SpaceHolder):
 
     Attributes:
         space: What the family covers: the shared latents or, where there are none, the per-row ones.
+        results: What users are shown of a point of `shared_space`. For most models it is that space.
         separable: Whether a row's likelihood is the same in any batch, so that the rows may be split.
         widest: As in `Cost`. It shows the size of data that a model holds itself, and of its matrices.
     """
@@ -53,6 +55,8 @@ class Target(SpaceHolder):
         self.shared_space = Space({name: item for name, item in self.latents.items() if not item.per_row})
         self.row_space = Space({name: item for name, item in self.latents.items() if item.per_row})
         self.space = self.shared_space if self.shared_space.latents else self.row_space
+        shown = model._shown()
+        self.results = self.shared_space if shown is None else Results(self.shared_space, shown, model._show)
         self.has_likelihood = model.defines("log_likelihood") or model.defines("predictive")
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
@@ -93,6 +97,7 @@ class Target(SpaceHolder):
         def joint(z: Values) -> Tensor:
             if not (self.has_likelihood and batch):
                 return self._log_prior(z)
+            z = self.model._derived(z)
             terms = self._by_row("log_likelihood", z, batch)
             if isinstance(likelihood_scale, Tensor) or likelihood_scale != 1.0:
                 terms = terms * likelihood_scale

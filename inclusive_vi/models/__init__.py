@@ -12,6 +12,7 @@ from inclusive_vi.models.gaussian_processes.sparse_gp import SparseGPClassificat
 from inclusive_vi.models.generative.belief_network import SigmoidBeliefNetwork
 from inclusive_vi.models.generative.deep_latent import DeepLatentGaussian
 from inclusive_vi.models.generative.probabilistic_pca import ProbabilisticPCA
+from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.models.regression.g_prior import GPriorRegression
 from inclusive_vi.models.regression.generalised_linear import (
     HierarchicalLogisticRegression,
@@ -30,6 +31,7 @@ __all__ = [
     "BayesianVolatility",
     "CoxProcess",
     "DeepLatentGaussian",
+    "Formula",
     "GPClassification",
     "GPRegression",
     "GPriorRegression",

@@ -27,15 +27,15 @@ class Expectation(NamedTuple):
 
 
 def latent_means(chains: Chains, approximation: Approximation) -> Expectation:
-    """One for each of `space.names`."""
-    space, q = approximation.target.space, _proposal(chains, approximation)
+    """One for each of `target.results.names`."""
+    space, q = approximation.target.results, _proposal(chains, approximation)
     marginals = q.gaussian_marginals() if q else None
-    known = marginal_means(space, *marginals) if marginals else None
+    known = marginal_means(space, *marginals) if marginals and space is approximation.target.space else None
     return _means(space.flatten(chains.points), chains, q, known)
 
 
 def expect(function: Callable[[Values], Tensor], chains: Chains, approximation: Approximation) -> Expectation:
-    values = evaluate(function, approximation.target.space, chains.points)
+    values = evaluate(function, approximation.target.results, chains.points)
     flat = values.reshape(*values.shape[:2], -1)
     require_defined(chains.at_states(flat.isfinite().all(-1)))
     means = _means(flat, chains, _proposal(chains, approximation))

@@ -49,7 +49,7 @@ class SharedFit(Fit):
         return self.has_data and not (isinstance(self.model, LogDensity) and self.model.function is None)
 
     def summary(self, *, original_units: bool = False) -> pd.DataFrame:
-        chains, space = self.chains, self.target.space
+        chains, space = self.chains, self.target.results
         if original_units:
             return summary_in_original_units(self, chains.draws)
         with torch.no_grad():
@@ -62,7 +62,7 @@ class SharedFit(Fit):
 
     @torch.no_grad()
     def preview(self) -> Preview:
-        rows, space = self.dataset.train, self.target.space
+        rows, space = self.dataset.train, self.target.results
         values = space.flatten(self._own_draws(_PREVIEW_DRAWS, self.noise("glance")))
         preview = Preview(histograms=dict(zip(space.names[:_MOST_HISTOGRAMS], values.mT, strict=False)))
         count = min(_PREVIEW_DRAWS, _PREVIEW_TERMS // max(rows.count, 1))
@@ -148,7 +148,7 @@ class SharedFit(Fit):
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
         if not correct or self.chains.method == "none":
-            return self.target.space.constrain(self._own_draws(count, noise))
+            return self.target.results.constrain(self._own_draws(count, noise))
         pool = self.chains.draws.flatten(0, 1)
         if count > len(pool) and self.can_evaluate:
             corrector = Corrector(self.approximation, self.dataset.train, noise)
@@ -158,7 +158,9 @@ class SharedFit(Fit):
                 f"Only {len(pool):,} corrected draws were saved, so some repeat. For fresh ones, use "
                 "ivi.load(path, model=..., data=...)."
             )
-        return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
+        return self.target.results.constrain(
+            pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)]
+        )
 
     def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
         target, points = self.target, self._predictive_draws

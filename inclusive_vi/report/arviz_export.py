@@ -49,7 +49,7 @@ def to_arviz(fit: Fit) -> Any:
 def _from_chains(fit: Fit, chains: Chains) -> Groups:
     """The end of each chain, in order, so that ArviZ's R-hat and effective sizes are those of real chains."""
     target, model = fit.target, fit.model
-    points, space = chains.draws, target.shared_space
+    points, space = chains.draws, target.results
     from_pyro = hasattr(model, "pointwise")
     rows = target.schema.rows
     if from_pyro:
@@ -116,7 +116,7 @@ def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
     sizes = values.shape[len(leading) :]
     axes = [f"{name}_dim_{index}" for index in range(len(sizes))]
     labels: dict[str, Any] = {}
-    latent = fit.target.latents.get(name) if group == "posterior" else None
+    latent = (fit.target.latents | fit.target.results.latents).get(name) if group == "posterior" else None
     if latent is not None:
         if fit.target.structure.in_time:
             axes[:2] = "series", "step"

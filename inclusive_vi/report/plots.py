@@ -120,7 +120,7 @@ def _marginals(fit: Fit, summary: pd.DataFrame) -> Marginals:
     chains = getattr(fit, "chains", None)
     if chains is None:
         return {}
-    space, points = fit.target.shared_space, chains.draws.flatten(0, 1)
+    space, points = fit.target.results, chains.draws.flatten(0, 1)
     values = space.flatten(points[-_MOST_DRAWS:]).detach().cpu().numpy()
     columns = {name: index for index, name in enumerate(space.names)}
     varying = summary[summary.index.isin(space.names) & (summary["sd"] > 0)]

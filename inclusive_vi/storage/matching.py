@@ -11,11 +11,12 @@ import torch
 from inclusive_vi.component import describe, public_classes
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.reading.spelling import composed
 from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.rows import Rows, Schema
 from inclusive_vi.objectives.approximation import Approximation
 
@@ -40,12 +41,12 @@ class TracedDataset(Dataset):
         return self.known_digests
 
 
-def traced(data: Any) -> TracedDataset:
+def traced(data: Any, model: Model | None = None) -> TracedDataset:
     """Whatever a user passes as data."""
     if isinstance(data, TracedDataset):
         return data
     data = Table(data) if isinstance(data, str | os.PathLike) else data
-    dataset = TracedDataset(**vars(as_dataset(data)))
+    dataset = TracedDataset(**vars(as_dataset(data, model)))
     if isinstance(data, Table):
         dataset.source = data
         dataset.table = describe({name: getattr(data, name) for name in _READING + _SPLITTING})
@@ -66,7 +67,8 @@ def _digests(rows: Rows) -> dict[str, str]:
 
 def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None) -> TracedDataset:
     """The training rows, from what the fit was given or from the training part of its table."""
-    if layout is None or isinstance(data, Dataset | Rows | dict | tuple):
+    columns = isinstance(data, dict) and isinstance(layout, Design)
+    if layout is None or (isinstance(data, Dataset | Rows | dict | tuple) and not columns):
         candidates = [data]
     else:
         table = data if isinstance(data, Table) else Table(data)

@@ -63,7 +63,7 @@ def note_near_twins(name: str, levels: list[str]) -> list[str]:
     )
 
 
-def _positions(labels: list[str], levels: list[str]) -> np.ndarray:
+def level_positions(labels: list[str], levels: list[str]) -> np.ndarray:
     """Each label's level, by its exact spelling or else the only one that means the same; -1 for none."""
     exact = {level: position for position, level in enumerate(levels)}
     for level, position in list(exact.items()):  # a stored fit may hold another Unicode form
@@ -79,7 +79,7 @@ def _positions(labels: list[str], levels: list[str]) -> np.ndarray:
 def encode_categories(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
     """Indicators (rows, levels - 1). Missing and unseen categories are NaN."""
     codes, labels = labelled(frame, name)
-    positions = _positions(labels, levels)
+    positions = level_positions(labels, levels)
     by_row = positions[codes][:, None]
     if unseen := [label for label, position in zip(labels, positions, strict=False) if position < 0]:
         warn(
@@ -92,7 +92,7 @@ def encode_categories(frame: DataFrame, name: str, levels: list[str]) -> np.ndar
 def encode_groups(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
     codes, labels = labelled(frame, name)
     refuse_missing(frame, name, codes < 0)
-    positions = _positions(labels, levels)
+    positions = level_positions(labels, levels)
     for code in np.flatnonzero(positions[:-1] < 0):
         raise InclusiveVIError(
             f"'{labels[code]}' in {cell(frame, name, first_with(codes, int(code)))} is not a group that the "

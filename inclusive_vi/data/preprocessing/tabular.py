@@ -20,7 +20,7 @@ from inclusive_vi.data.preprocessing.categories import (
 )
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.moments import Moments
-from inclusive_vi.data.preprocessing.target_classes import encode_classes, find_classes
+from inclusive_vi.data.preprocessing.target_classes import describe_classes, encode_classes, find_classes
 from inclusive_vi.data.reading import limits, spelling
 from inclusive_vi.data.reading.columns import (
     as_names,
@@ -205,7 +205,7 @@ class Tabular(Layout):
             return [f"data.{key} is not used, as there is no data.target." for key in given if given[key]]
         if classes := find_classes(frame, name, self.positive, as_numbers=self.standardise_target):
             self.labels["y"] = classes
-            return [f"Target '{name}': '{classes[1]}' is class 1 and '{classes[0]}' is class 0."]
+            return [describe_classes(frame, name, classes)]
         if self.standardise_target:
             moments = Moments(1)
             moments.add(numbers(frame, name)[:, None])
@@ -214,6 +214,15 @@ class Tabular(Layout):
 
     def admit(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
         """Also registers group levels, so that one met only in held-out rows gets its prior."""
+        complete, notes = self._usable_rows(frame)
+        for group, column in self.group_columns.items():
+            known = set(map(spelling.composed, self.labels[group]))
+            self.labels[group] += [
+                level for level in find_levels(complete, find_column(frame, column)) if level not in known
+            ]
+        return complete, notes
+
+    def _usable_rows(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
         complete = self._complete_rows(frame)
         notes = []
         if dropped := len(frame) - len(complete):
@@ -222,11 +231,6 @@ class Tabular(Layout):
             holes := count_missing(complete, find_columns(complete, self.inputs))
         ):
             notes.append(describe_imputed(holes))
-        for group, column in self.group_columns.items():
-            known = set(map(spelling.composed, self.labels[group]))
-            self.labels[group] += [
-                level for level in find_levels(complete, find_column(frame, column)) if level not in known
-            ]
         return complete, notes
 
     def transform(self, frame: DataFrame) -> Batch:
@@ -275,12 +279,16 @@ class Tabular(Layout):
     def _feature_names(self) -> list[str]:
         return [feature for name in self.inputs for feature in self._names_of(name)]
 
-    def _complete_rows(self, frame: DataFrame) -> DataFrame:
+    def _needed(self, frame: DataFrame) -> list[str]:
+        """The columns in which a row cannot lack a cell."""
         needed = [*self.group_columns.values(), *as_names(self.target_column)]
         if self.missing != "impute":
             chosen = self._chosen or self.inputs  # a stored layout has only the latter
             needed = [name for name in chosen if match_column(frame, name)] + needed
-        incomplete = list(count_missing(frame, find_columns(frame, dict.fromkeys(needed))))
+        return needed
+
+    def _complete_rows(self, frame: DataFrame) -> DataFrame:
+        incomplete = list(count_missing(frame, find_columns(frame, dict.fromkeys(self._needed(frame)))))
         if incomplete and self.missing == "refuse":
             refuse_missing(frame, incomplete[0], frame[incomplete[0]].isna().to_numpy(), _MISSING_ADVICE)
         return frame.dropna(subset=incomplete) if incomplete else frame

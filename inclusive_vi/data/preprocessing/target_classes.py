@@ -1,21 +1,33 @@
-"""Targets with two classes, and which class is 1."""
+"""Targets that are classes, and the code of each class."""
 
 from __future__ import annotations
 
+import difflib
 import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from inclusive_vi.data.preprocessing.categories import note_near_twins
 from inclusive_vi.data.preprocessing.column_roles import holds_numbers
 from inclusive_vi.data.reading import spelling
-from inclusive_vi.data.reading.columns import cell, first_with, fold, labelled, listed, numbers, source
+from inclusive_vi.data.reading.columns import (
+    cell,
+    counted,
+    first_with,
+    fold,
+    labelled,
+    listed,
+    numbers,
+    source,
+)
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NEGATION = re.compile(r"(no|not|non)\b|(-|neg|negative|none|absent|control|normal|healthy)$")
+_MOST_CLASSES = 200
 
 
 def _key(label: str) -> str:
@@ -27,7 +39,7 @@ def _key(label: str) -> str:
 def find_classes(
     frame: DataFrame, name: str, positive: str | int | bool | None, as_numbers: bool
 ) -> list[str]:
-    """The classes that become 0 and 1, or none for a numeric target."""
+    """The classes that become 0, 1 and so on, or none for a numeric target. Only words can be more than two."""
     if holds_numbers(frame, name) and frame[name].dtype.kind != "b":
         values = numbers(frame, name, allow_missing=True)
         values = np.unique(values[~np.isnan(values)])
@@ -36,7 +48,7 @@ def find_classes(
         classes = ["0", "1"] if set(values) in ({0}, {1}) else [spelling.spell(value) for value in values]
     else:
         classes = _worded_classes(frame, name)
-    if len(classes) != 2:
+    if len(classes) < 2 or (len(classes) > 2 and positive is not None):
         raise InclusiveVIError(
             f"The target '{name}' needs two classes, but the training rows of {source(frame)} hold "
             f"{listed(classes) or 'no value'}. Check data.target, "
@@ -55,21 +67,41 @@ def find_classes(
 def _worded_classes(frame: DataFrame, name: str) -> list[str]:
     codes, labels = labelled(frame, name)
     classes = list({_key(label): label for label in sorted(labels)}.values())
-    if len(classes) > 2:
+    require_few(classes, name)
+    if len(classes) == 3:
         rarest = int(np.bincount(codes[codes >= 0]).argmin())
-        raise InclusiveVIError(
-            f"The target '{name}' holds {len(classes):,} different words ({listed(classes)}), "
-            "but must hold numbers "
-            f"or two classes. The rarest, '{labels[rarest]}', "
-            f"is in {cell(frame, name, first_with(codes, rarest))}. "
-            "Correct or merge them, or keep two with data.where."
-        )
+        others = [_key(label) for label in classes if _key(label) != _key(labels[rarest])]
+        if spelling.is_truth(others) and difflib.get_close_matches(_key(labels[rarest]), others):
+            raise InclusiveVIError(
+                f"The target '{name}' holds 3 different words ({listed(classes)}). The rarest, "
+                f"'{labels[rarest]}', is in {cell(frame, name, first_with(codes, rarest))}, and looks misspelt. "
+                "Correct it, or keep two with data.where."
+            )
     if spelling.is_truth(classes):
         return sorted(classes, key=lambda label: spelling.TRUTH[label.casefold()])
     if frame[name].dtype.name == "category":
         order = [_key(spelling.spell(level)) for level in frame[name].cat.categories]
         return sorted(classes, key=lambda label: order.index(_key(label)))
     return sorted(classes, key=lambda label: (not _NEGATION.match(fold(label)), fold(label)))
+
+
+def require_few(classes: list[str], name: str) -> list[str]:
+    if len(classes) > _MOST_CLASSES:
+        raise InclusiveVIError(
+            f"The target '{name}' holds {len(classes):,} different values ({listed(classes)}), and as classes "
+            f"the limit is {_MOST_CLASSES}. Check that it is the right column, or merge the rare ones."
+        )
+    return classes
+
+
+def describe_classes(frame: DataFrame, name: str, classes: list[str]) -> str:
+    if len(classes) == 2:
+        return f"Target '{name}': '{classes[1]}' is class 1 and '{classes[0]}' is class 0."
+    codes = encode_classes(frame, name, classes)
+    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(classes))
+    note = f"Target '{name}' has {len(classes)} classes, numbered from 0 in the order {listed(classes)}."
+    rarest = f"The rarest, '{classes[counts.argmin()]}', has {counted(int(counts.min()), 'row')}."
+    return " ".join([note, rarest, *note_near_twins(name, classes)])
 
 
 def _class_of(label: str, classes: list[str]) -> int | None:
@@ -85,15 +117,16 @@ def _class_of(label: str, classes: list[str]) -> int | None:
 
 
 def encode_classes(frame: DataFrame, name: str, classes: list[str]) -> np.ndarray:
-    """0 and 1, with NaN for missing cells."""
+    """Each row's place in `classes`, with NaN for missing cells."""
     codes, labels = labelled(frame, name)
     encoded = np.full(len(labels) + 1, np.nan)
     for code, label in enumerate(labels):
         found = _class_of(label, classes)
         if found is None:
             raise InclusiveVIError(
-                f"'{label}' in {cell(frame, name, first_with(codes, code))} is neither of the classes in the "
-                f"training rows, {listed(classes)}. Correct the cell."
+                f"'{label}' in {cell(frame, name, first_with(codes, code))} is "
+                f"{'neither' if len(classes) == 2 else 'none'} of the classes "
+                f"of the fit, {listed(classes)}. Correct the cell."
             )
         encoded[code] = found
     return encoded[codes]

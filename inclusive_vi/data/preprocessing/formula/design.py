@@ -1,0 +1,337 @@
+"""The layout of a formula."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from inclusive_vi.data.preprocessing import column_roles
+from inclusive_vi.data.preprocessing.categories import (
+    describe_levels,
+    encode_categories,
+    find_levels,
+    level_positions,
+    note_near_twins,
+)
+from inclusive_vi.data.preprocessing.formula import outcome
+from inclusive_vi.data.preprocessing.formula.expressions import Evaluator, Expression, bound_options
+from inclusive_vi.data.preprocessing.formula.matrices import (
+    Factor,
+    Matrix,
+    design_matrix,
+    new_group_key,
+    row_groups,
+)
+from inclusive_vi.data.preprocessing.tabular import Missing, Names, Tabular
+from inclusive_vi.data.preprocessing.target_classes import describe_classes
+from inclusive_vi.data.reading import limits, spelling
+from inclusive_vi.data.reading.columns import (
+    counted,
+    find_column,
+    find_columns,
+    listed,
+    match_column,
+    numbers,
+    refuse_missing,
+    source,
+)
+from inclusive_vi.errors import InclusiveVIError, suggest, warn
+from inclusive_vi.modelling.rows import Batch
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from inclusive_vi.data.preprocessing.formula.syntax import GroupTerm, Terms
+
+
+class Design(Tabular):
+    """Gives `models.Formula` its tensors, in the table's own units. A fit of that model picks it by itself.
+
+    They are "x", "y", perhaps "offset" and "trials", and for each grouping g the codes "group g" and the
+    columns "slopes g". Where some rows are in groups that the training rows lacked, "new g" tells those apart.
+
+    Args:
+        formula: As in `models.Formula`.
+        likelihood: As in `models.Formula`.
+        classes: As in `models.Formula`.
+        categorical: As in `Table`.
+        id: As in `Table`.
+        positive: As in `Table`.
+        missing: As in `Table`.
+    """
+
+    stored = (*Tabular.stored, "learned", "fill", "categories", "group_levels", "known_groups")
+
+    def __init__(
+        self,
+        formula: str,
+        likelihood: str | None = None,
+        classes: list[str] | None = None,
+        *,
+        categorical: Names = None,
+        id: Names = None,
+        positive: str | int | bool | None = None,
+        missing: Missing = "refuse",
+    ) -> None:
+        super().__init__(categorical=categorical, id=id, positive=positive, missing=missing)
+        self.formula, self.likelihood, self.classes = formula, likelihood, classes
+        self.learned: dict[str, dict[str, Any]] = {}
+        self.fill: dict[str, float] = {}  # the training mean of each column that is used as numbers
+        self.categories: dict[str, dict[str, list]] = {}  # the levels of each factor, and their shares
+        self.group_levels: dict[str, list[str]] = {}  # of each grouping column
+        self.known_groups: dict[str, list[list[str]]] = {}  # of each grouping, which may have several columns
+
+    @property
+    def terms(self) -> Terms:
+        from inclusive_vi.data.preprocessing.formula.syntax import parse  # it imports pandas
+
+        return parse(self.formula)
+
+    def named_columns(self) -> tuple[list[str], list[str]]:
+        """The columns that predict, and those that give groups."""
+        terms = self.terms
+        inputs = _columns_of([*terms.factors, *terms.offsets, *filter(None, [terms.trials])])
+        return inputs, list(dict.fromkeys(name for group in terms.groups for name in group.columns))
+
+    def fit(self, frame: DataFrame) -> list[str]:
+        terms, (self.inputs, grouping) = self.terms, self.named_columns()
+        observed = _columns_of([terms.outcome])
+        find_columns(frame, dict.fromkeys([*observed, *self.inputs, *grouping]))
+        predictors = find_columns(frame, dict.fromkeys([*_columns_of(terms.factors), *grouping]))
+        if terms.outcome.column is not None and find_column(frame, terms.outcome.column) in predictors:
+            raise InclusiveVIError(f"'{terms.outcome.text}' is the outcome, so it cannot be a term too.")
+        self.columns, self.target_column = list(frame.columns), observed[0]
+        self.id_columns = find_columns(frame, self.id, "id column")
+        self.group_columns = {name: name for name in grouping}
+        frame = self._complete_rows(frame)
+        if not len(frame):
+            raise InclusiveVIError(
+                f"Every training row of {source(frame)} lacks a cell that the formula uses."
+            )
+        notes = self._fit_outcome(frame) + self._fit_factors(frame)
+        factors = self._factors(frame, fitting=True)
+        common = self._common(factors, len(frame))
+        if not common.names:
+            raise InclusiveVIError("The formula needs an intercept, or another term outside its groups.")
+        self.labels |= {"x": common.names, "terms": common.terms}
+        for offset in terms.offsets:
+            self._evaluator(frame, fitting=True).single(offset)
+        return notes + _check_columns(common) + self._fit_groups(frame, factors)
+
+    def _needed(self, frame: DataFrame) -> list[str]:
+        """Only the columns of terms can be imputed."""
+        terms = self.terms
+        exact = _columns_of([terms.outcome, *terms.offsets, *filter(None, [terms.trials])])
+        return [*super()._needed(frame), *exact]
+
+    def _fit_outcome(self, frame: DataFrame) -> list[str]:
+        terms, evaluate, notes = self.terms, Evaluator(frame, self.learned, fitting=True), []
+        likelihood, text = self.likelihood, terms.outcome.text
+        if likelihood is None:
+            named = (
+                match_column(frame, text) in find_columns(frame, self.categorical)
+                or self.positive is not None
+            )
+            likelihood, holds = outcome.choose_likelihood(terms, evaluate, named, self.classes is not None)
+            notes.append(
+                f"'{text}' holds {holds}, so the likelihood is {likelihood}. Set likelihood for another."
+            )
+        classes = outcome.outcome_classes(terms, frame, likelihood, self.classes, self.positive)
+        values = outcome.outcome_values(terms, evaluate, likelihood, classes)
+        if terms.trials is None and values.min() == values.max():
+            raise InclusiveVIError(
+                f"'{text}' is the same in every training row, so there is nothing to explain."
+            )
+        self.labels = {"likelihood": [likelihood], "outcome": [text]} | ({"y": classes} if classes else {})
+        return notes + (
+            [describe_classes(frame, match_column(frame, text) or text, classes)] if classes else []
+        )
+
+    def _fit_factors(self, frame: DataFrame) -> list[str]:
+        from inclusive_vi.data.preprocessing.formula.syntax import category_column
+
+        named, notes = find_columns(frame, self.categorical), []
+        for factor in self.terms.factors:
+            column = category_column(factor)
+            if column is None:
+                continue
+            name = find_column(frame, column)
+            role = "categories" if factor.function or name in named else column_roles.role(frame, name)
+            if column_roles.role_as_feature(frame, name, role) == "categories":
+                self.levels[column] = levels = _levels(frame, name, factor)
+                shares = np.nanmean(encode_categories(frame, name, levels), 0)
+                self.categories[factor.text] = {"levels": levels, "shares": shares.tolist()}
+                notes.append(describe_levels(column, levels))
+        for column in _columns_of(item for item in self.terms.factors if item.text not in self.categories):
+            name = find_column(frame, column)
+            if column_roles.role_as_feature(frame, name, column_roles.role(frame, name)) == "numbers":
+                self.fill[column] = float(np.nanmean(numbers(frame, name, allow_missing=True)))
+        return notes
+
+    def _fit_groups(self, frame: DataFrame, factors: dict[Expression, Factor]) -> list[str]:
+        notes = []
+        self.group_levels = {
+            name: find_levels(frame, find_column(frame, name)) for name in self.group_columns
+        }
+        for name, parts in self._groupings().items():
+            groups = row_groups(frame, parts[0].columns, self.group_levels)[1]
+            if len(groups) < 2:
+                raise InclusiveVIError(
+                    f"The group term for '{name}' has one level, '{':'.join(groups[0])}', so nothing can vary "
+                    "between groups. Remove the term, or add rows from other groups."
+                )
+            matrix, sets = _slopes(parts, factors, len(frame))
+            if repeated := [column for column, count in Counter(matrix.names).items() if count > 1]:
+                raise InclusiveVIError(
+                    f"Two group terms let '{repeated[0]}' vary by '{name}'. A term has an intercept unless it "
+                    f"starts with 0, as in (1 | {name}) + (0 + x | {name})."
+                )
+            _check_columns(matrix)
+            self.known_groups[name] = [list(group) for group in groups]
+            self.labels[f"group {name}"] = [":".join(group) for group in groups]
+            self.labels |= {
+                f"slopes {name}": matrix.names,
+                f"terms {name}": matrix.terms,
+                f"sets {name}": sets,
+            }
+            single = " Each has one row, so their sd is hard to tell from noise." * (
+                len(groups) == len(frame)
+            )
+            notes.append(f"'{name}' has {counted(len(groups), 'group')}.{single}")
+        return notes + [note for pair in self.group_levels.items() for note in note_near_twins(*pair)]
+
+    def admit(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
+        """A group that only held-out rows have is a new one."""
+        return self._usable_rows(frame)
+
+    def transform(self, frame: DataFrame) -> Batch:
+        terms, likelihood, exact = self.terms, self.labels["likelihood"][0], Evaluator(frame, self.learned)
+        find_columns(frame, dict.fromkeys([*self.inputs, *self.group_columns]))
+        factors = self._factors(frame)
+        arrays = {"x": self._common(factors, len(frame)).values}
+        if terms.offsets:
+            arrays["offset"] = np.sum([exact.single(offset) for offset in terms.offsets], 0)
+        if terms.trials is not None:
+            arrays["trials"] = exact.single(terms.trials)
+            outcome.require_counts(frame, terms.trials.text, arrays["trials"], likelihood)
+        observed = [match_column(frame, name) for name in _columns_of([terms.outcome])]
+        if None not in observed:
+            known = frame[observed].notna().all(axis=1).to_numpy()
+            arrays["y"] = np.full(len(frame), np.nan)
+            arrays["y"][known] = outcome.outcome_values(
+                terms, Evaluator(frame[known], self.learned), likelihood, self.labels.get("y", [])
+            )
+        for name, parts in self._groupings().items():
+            arrays[f"slopes {name}"] = _slopes(parts, factors, len(frame))[0].values
+            arrays |= self._group_codes(frame, name, parts[0].columns)
+        return {name: torch.from_numpy(values) for name, values in arrays.items()}
+
+    def _group_codes(self, frame: DataFrame, name: str, columns: tuple[str, ...]) -> dict[str, np.ndarray]:
+        by_row, groups = row_groups(frame, columns, self.group_levels)
+        known = {tuple(group): code for code, group in enumerate(self.known_groups[name])}
+        arrays = {f"group {name}": np.array([known.get(group, 0) for group in groups], np.int64)[by_row]}
+        if new := [":".join(group) for group in groups if group not in known]:
+            warn(
+                f"'{name}' has groups in {source(frame)} that were not in the training rows: {listed(new)}. Their "
+                "effects are drawn from the population of groups."
+            )
+            keys = [0 if group in known else new_group_key(group) for group in groups]
+            arrays[f"new {name}"] = np.array(keys, np.int64)[by_row]
+        return arrays
+
+    def _groupings(self) -> dict[str, list[GroupTerm]]:
+        """The group terms that share their groups, under the name of the first."""
+        found: dict[frozenset[str], list[GroupTerm]] = {}
+        for group in self.terms.groups:
+            found.setdefault(frozenset(group.columns), []).append(group)
+        return {":".join(parts[0].columns): parts for parts in found.values()}
+
+    def _common(self, factors: dict[Expression, Factor], rows: int) -> Matrix:
+        """An ordinal model's cutpoints are measured from an intercept, whatever the formula says."""
+        terms = self.terms.common
+        lacks = self.labels["likelihood"] == ["ordinal"] and () not in terms
+        return design_matrix(((), *terms) if lacks else terms, factors, rows)
+
+    def _evaluator(self, frame: DataFrame, fitting: bool) -> Evaluator:
+        return Evaluator(frame, self.learned, fitting, self.fill if self.missing == "impute" else {})
+
+    def _factors(self, frame: DataFrame, fitting: bool = False) -> dict[Expression, Factor]:
+        evaluate, factors = self._evaluator(frame, fitting), {}
+        for factor in self.terms.factors:
+            if factor.text in self.categories:
+                factors[factor] = self._indicators(
+                    frame, next(factor.columns()), **self.categories[factor.text]
+                )
+            elif (values := evaluate(factor)).ndim == 1:
+                factors[factor] = Factor(values[:, None], [factor.text], False)
+            else:
+                names = [f"{factor.text}[{number + 1}]" for number in range(values.shape[1])]
+                factors[factor] = Factor(values, names, False)
+        return factors
+
+    def _indicators(self, frame: DataFrame, column: str, levels: list[str], shares: list[float]) -> Factor:
+        name = find_column(frame, column)
+        if self.missing != "impute":
+            refuse_missing(frame, name, frame[name].isna().to_numpy())
+        others = encode_categories(frame, name, levels)
+        others = np.where(np.isnan(others), shares, others)
+        values = np.column_stack([1 - others.sum(1), others])
+        return Factor(values, [f"{column}={level}" for level in levels], True)
+
+
+def _columns_of(expressions: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns()))
+
+
+def _levels(frame: DataFrame, name: str, factor: Expression) -> list[str]:
+    """With the baseline first."""
+    levels = find_levels(frame, name)
+    limits.check_categories(len(levels), name)
+    if len(levels) < 2:
+        raise InclusiveVIError(f"The term '{factor.text}' has one category, '{levels[0]}'. Remove it.")
+    baseline = bound_options(factor, lambda column, ref=None: None).get("ref") if factor.function else None
+    if baseline is not None:
+        position = level_positions([spelling.spell(baseline)], levels)[0]
+        if position < 0:
+            raise InclusiveVIError(
+                f"In {factor.text}: no row has '{baseline}'. {suggest(str(baseline), levels)}"
+            )
+        levels.insert(0, levels.pop(position))
+    return levels
+
+
+def _slopes(parts: list[GroupTerm], factors: dict[Expression, Factor], rows: int) -> tuple[Matrix, list[str]]:
+    """The columns whose coefficients vary by group, and for each the first of those it is correlated with."""
+    blocks, names, terms, sets = [], list[str](), list[str](), list[str]()
+    for part in parts:
+        matrix = design_matrix(part.terms, factors, rows)
+        blocks.append(matrix.values)
+        names += matrix.names
+        terms += matrix.terms
+        sets += matrix.names[:1] * len(matrix.names) if part.correlated else matrix.names
+    return Matrix(np.concatenate(blocks, axis=1), names, terms), sets
+
+
+def _check_columns(matrix: Matrix) -> list[str]:
+    values, names, terms = matrix
+    if names.count("intercept") > 1 or "intercept" in names[1:]:
+        raise InclusiveVIError("A column called 'intercept' would be taken for the model's own. Rename it.")
+    with np.errstate(over="ignore"):
+        squares = np.einsum("ij,ij->j", values, values)
+    if huge := [name for name, square in zip(names, squares, strict=True) if not np.isfinite(square)]:
+        raise InclusiveVIError(f"The numbers in {listed(huge)} are too large to square. Rescale them.")
+    for name, term, constant in zip(names, terms, np.ptp(values, axis=0) == 0, strict=True):
+        if constant and name == term != "intercept" and "intercept" in names:
+            raise InclusiveVIError(f"The term '{term}' is the same in every training row. Remove it.")
+    unit = values / np.sqrt(np.where(squares > 0, squares, 1.0))
+    left = np.abs(np.diagonal(np.linalg.qr(unit, mode="r")))
+    aliased = [name for name, part in zip(names, left, strict=False) if part < 1e-11] + names[len(left) :]
+    if not aliased:
+        return []
+    return [
+        f"The rows cannot tell {listed(aliased)} from the terms before, so only the priors separate them."
+    ]

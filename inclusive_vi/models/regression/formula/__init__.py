@@ -1,0 +1,1 @@
+"""Regression from a formula: its likelihoods, its priors and its linear predictor."""

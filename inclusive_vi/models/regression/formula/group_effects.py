@@ -1,0 +1,166 @@
+"""The coefficients that vary between the groups of one grouping."""
+
+import zlib
+from itertools import combinations, groupby
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import constraints
+
+from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.rows import Batch, Schema
+from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
+
+_CORRELATION = Prior("lkj", (2.0,))
+
+
+class GroupEffects(nn.Module):
+    """A group's effects are `factor` times a standard normal vector.
+
+    The sds have exponential priors by default, with a mean of one unit of eta over the column's spread. An
+    intercept's sd and correlations are those at the means of its slopes' columns, unless their priors are set.
+
+    Attributes:
+        names: Of the columns' effects, as `floor|county`.
+        sets: The columns whose effects are correlated with one another.
+    """
+
+    centring: Tensor
+    units: Tensor
+
+    def __init__(self, schema: Schema, group: str, prefix: str, chosen: ChosenPriors) -> None:
+        super().__init__()
+        self.group, self.prefix, self.levels = group, prefix, schema.labels[f"group {group}"]
+        self.columns = columns = schema.labels[f"slopes {group}"]
+        self.names = [f"{prefix}{column}|{group}" for column in columns]
+        self.width, self.size = len(columns), len(columns) * len(self.levels)
+        self.sets = [
+            list(run) for _, run in groupby(range(self.width), schema.labels[f"sets {group}"].__getitem__)
+        ]
+        self.pairs = [pair for members in self.sets for pair in combinations(members, 2)]
+        self.pair_names = [
+            f"{prefix}{columns[first]},{columns[second]}|{group}" for first, second in self.pairs
+        ]
+        self.chosen = [
+            chosen.find(
+                "positive", f"sd[{name}]", name, f"{column}|{group}", f"{term}|{group}", f"sd[{group}]", "sd"
+            )
+            for name, column, term in zip(self.names, columns, schema.labels[f"terms {group}"], strict=True)
+        ]
+        rows = [f"cor[{name}]" for name in self.pair_names if len(self.pairs) == 1]
+        self.correlation = chosen.find("correlation", *rows, f"cor[{group}]", "cor") if self.pairs else None
+        #: The intercept and then its slopes, if it has any.
+        self.led = next((each for each in self.sets if columns[each[0]] == "intercept" and len(each) > 1), [])
+        self.centred = bool(self.led) and self.correlation is None and self.chosen[self.led[0]] is None
+        self.register_buffer("centring", torch.eye(self.width, dtype=torch.float64))
+        self.register_buffer("units", torch.ones(self.width, dtype=torch.float64))
+
+    def latents(self) -> dict[str, Latent]:
+        """The sds over their units, and a Cholesky factor for each set."""
+        latents = {self._key("sd"): Latent((self.width,), constraints.positive, labels=self.columns)}
+        for members in self.sets:
+            if len(members) > 1:
+                latents[self._key("cor", members)] = Latent((len(members),) * 2, constraints.corr_cholesky)
+        return latents
+
+    def _key(self, kind: str, members: list[int] | None = None) -> str:
+        return f"{kind} {self.prefix}{self.group}" if members is None else f"{kind} {self.names[members[0]]}"
+
+    def initialise(self, data: Batch, unit: Tensor) -> None:
+        slopes = data[f"slopes {self.group}"]
+        means, followers = slopes.mean(0), self.led[1:]
+        spread = slopes.square().mean(0).sqrt()
+        if followers:
+            spread[followers] = slopes[:, followers].std(0, correction=0)
+        self.units.copy_(unit / spread.where(spread > 0, 1.0))
+        if self.centred:
+            self.centring[self.led[0], followers] = -means[followers]
+        elif followers:  # zero may lie far from the rows
+            self.units[self.led[0]] = unit.hypot((means * self.units)[followers].norm())
+
+    def sds(self, z: Values) -> Tensor:
+        """Those that the priors are on."""
+        return self.units * z[self._key("sd")]
+
+    def factor(self, z: Values) -> Tensor:
+        """A square root of the covariance of a group's effects: (width, width)."""
+        scaled = self.centring * self.sds(z)
+        if not self.pairs:
+            return scaled
+        parts = [scaled[:, members[0] : members[-1] + 1] for members in self.sets]
+        for place, members in enumerate(self.sets):
+            if len(members) > 1:
+                parts[place] = parts[place] @ z[self._key("cor", members)]
+        return torch.cat(parts, 1)
+
+    def log_prior(self, z: Values) -> Tensor:
+        """Of `latents`."""
+        relative = z[self._key("sd")]
+        total = -relative.sum()
+        for place, prior in enumerate(self.chosen):
+            if prior is not None:
+                unit = self.units[place]
+                total = total + relative[place] + prior.log_prob(unit * relative[place]) + unit.log()
+        for members in self.sets:
+            if len(members) > 1:
+                total = total + (self.correlation or _CORRELATION).log_prob(z[self._key("cor", members)])
+        return total
+
+    def priors(self) -> dict[str, Prior]:
+        """Of `sds`, under their rows in the summary."""
+        priors = {}
+        for place, (name, unit) in enumerate(zip(self.names, self.units.tolist(), strict=True)):
+            remark = "at the means of its slopes' columns" * (self.centred and place == self.led[0])
+            priors[f"sd[{name}]"] = self.chosen[place] or Prior("exponential", (1 / unit,), remark=remark)
+        return priors
+
+    def statements(self) -> dict[str, str]:
+        """Of the correlations and the effects."""
+        correlation = {f"cor[{self.group}]": str(self.correlation or _CORRELATION)} if self.pairs else {}
+        return correlation | {name: f"normal(0, sd[{name}])" for name in self.names}
+
+    def spreads(self, factor: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The effects' sds, and the correlation of each of `pairs`."""
+        sds = factor.square().sum(1).sqrt()
+        return sds, [
+            (factor[one] * factor[other]).sum() / (sds[one] * sds[other]) for one, other in self.pairs
+        ]
+
+    def contribution(self, effects: list[Tensor], data: Batch) -> Tensor:
+        """To each row's eta. `effects` has a vector over the groups for each column."""
+        return self._combined([effect.gather(0, data[f"group {self.group}"]) for effect in effects], data)
+
+    def with_new_groups(self, effects: list[Tensor], factor: Tensor, seed: Tensor, data: Batch) -> Tensor:
+        """The same, where a new group's effects are a draw from the population that depends only on it and `seed`."""
+        keys = data[f"new {self.group}"]
+        noise = [
+            _hashed_normal(seed, keys, zlib.crc32(name.encode())).to(factor.dtype) for name in self.names
+        ]
+        drawn = self._combined(mix(factor, noise), data)
+        return torch.where(keys > 0, drawn, self.contribution(effects, data))
+
+    def _combined(self, by_row: list[Tensor], data: Batch) -> Tensor:
+        slopes = data[f"slopes {self.group}"]
+        terms = [
+            effect if column == "intercept" else effect * slopes[:, place]
+            for place, (column, effect) in enumerate(zip(self.columns, by_row, strict=True))
+        ]
+        return sum(terms[1:], terms[0])
+
+
+def mix(matrix: Tensor, vectors: list[Tensor]) -> list[Tensor]:
+    """A small matrix times a list of long vectors."""
+    if len(vectors) == 1:
+        return [matrix[0, 0] * vectors[0]]
+    return list((matrix[:, :, None] * torch.stack(vectors)).sum(1).unbind())
+
+
+def _hashed_normal(seed: Tensor, keys: Tensor, salt: int) -> Tensor:
+    """A counter-based generator, so that `predictive` stays a plain function of a draw and its rows."""
+    state = torch.full_like(keys, salt)
+    for word in (seed, seed >> 32, keys):
+        state = (state ^ word) & 0xFFFFFFFF
+        for _ in range(2):
+            state = ((state ^ (state >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
+        state = state ^ (state >> 16)
+    return 2**0.5 * (((state >> 9) + 0.5) / 2**22 - 1).erfinv()

@@ -1,0 +1,105 @@
+"""One linear predictor: common effects, group effects, and the latents that they are made from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from inclusive_vi.modelling.densities import normal_log_prob
+from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.rows import Batch, Schema
+from inclusive_vi.models.regression.formula.common_effects import CommonEffects, times
+from inclusive_vi.models.regression.formula.conditional import Conditional
+from inclusive_vi.models.regression.formula.group_effects import GroupEffects, mix
+from inclusive_vi.models.regression.formula.priors import ChosenPriors
+
+_DENSE_EFFECTS = 96  # the most group effects in a matrix that is factorised for every draw
+
+
+class Coefficients(NamedTuple):
+    """One draw, in the table's own units. The dicts have an entry for each grouping."""
+
+    beta: Tensor
+    effects: dict[str, list[Tensor]]
+    factors: dict[str, Tensor]
+    log_prior: Tensor
+
+
+class Predictor(nn.Module):
+    """The arguments are those of `CommonEffects`."""
+
+    def __init__(self, schema: Schema, prefix: str, chosen: ChosenPriors, own_intercept: bool) -> None:
+        super().__init__()
+        self.key = f"white {prefix}beta"
+        self.common = CommonEffects(schema, prefix, chosen, own_intercept)
+        names = [name.removeprefix("group ") for name in schema.shapes if name.startswith("group ")]
+        self.groupings = [GroupEffects(schema, name, prefix, chosen) for name in names]
+        self.blocks: list[Conditional] = []
+        if self.groupings:
+            *others, largest = sorted(self.groupings, key=lambda grouping: grouping.size)
+            small: list[GroupEffects] = []
+            while others and sum(each.size for each in [*small, others[0]]) <= _DENSE_EFFECTS:
+                small.append(others.pop(0))
+            self.blocks = [
+                Conditional(largest, self.common, small),
+                *(Conditional(each, None, []) for each in others),
+            ]
+        self.parts = nn.ModuleList([*self.groupings, *self.blocks])
+
+    def scale_latents(self) -> dict[str, Latent]:
+        return {name: latent for grouping in self.groupings for name, latent in grouping.latents().items()}
+
+    def white_latents(self) -> dict[str, Latent]:
+        latents = {self.key: Latent((self.common.size,), labels=self.common.names)}
+        for grouping in self.groupings:
+            latent = Latent((len(grouping.levels),), labels=grouping.levels)
+            latents |= {f"white {name}": latent for name in grouping.names}
+        return latents
+
+    def initialise(self, data: Batch, centre: Tensor, unit: Tensor) -> None:
+        self.common.initialise(data["x"], centre, unit)
+        for grouping in self.groupings:
+            grouping.initialise(data, unit)
+        for block in self.blocks:
+            block.reset()
+
+    def forward(self, z: Values, sharpness: Tensor | float) -> Coefficients:
+        """Its `log_prior` is a density of the latents."""
+        common, effects, terms = z[self.key], {}, []
+        factors = {grouping.group: grouping.factor(z) for grouping in self.groupings}
+        for block in self.blocks:
+            whites = [[z[f"white {name}"] for name in grouping.names] for grouping in block.groupings]
+            solution = block(
+                z[self.key], whites, [factors[each.group] for each in block.groupings], sharpness
+            )
+            common = common if solution.common is None else solution.common
+            standard = torch.cat([vector for each in solution.standard for vector in each])
+            terms += [solution.log_jacobian, normal_log_prob(standard).sum()]
+            for grouping, vectors in zip(block.groupings, solution.standard, strict=True):
+                effects[grouping.group] = mix(factors[grouping.group], vectors)
+                terms.append(grouping.log_prior(z))
+        beta = self.common(common)
+        return Coefficients(beta, effects, factors, sum(terms, self.common.log_prior(beta)))
+
+    def eta(self, coefficients: Coefficients, z: Values, data: Batch) -> Tensor:
+        eta = times(data["x"], coefficients.beta)
+        for grouping in self.groupings:
+            effects, factor = coefficients.effects[grouping.group], coefficients.factors[grouping.group]
+            if f"new {grouping.group}" in data:  # a latent's last digits are as good as random
+                eta = eta + grouping.with_new_groups(effects, factor, (z[self.key][0] * 2**40).long(), data)
+            else:
+                eta = eta + grouping.contribution(effects, data)
+        return eta + data["offset"] if "offset" in data else eta
+
+    def set_quadratic(
+        self, z: Values, sharpness: Tensor | float, data: Batch, weights: Tensor, pulls: Tensor
+    ) -> None:
+        """As in `Conditional`, but in the whole of eta. Each block takes the others as they are at `z`."""
+        for block in self.blocks:
+            coefficients = self(z, sharpness)
+            rest = self.eta(coefficients, z, data)
+            for grouping in block.groupings:
+                rest = rest - grouping.contribution(coefficients.effects[grouping.group], data)
+            if block.common_size:
+                rest = rest - data["x"] @ (coefficients.beta - self.common.origin)
+            block.set_quadratic(data, weights / sharpness**2, (pulls - weights * rest) / sharpness**2)
