@@ -1,7 +1,9 @@
 """The command line: `inclusive-vi [fit]` and `inclusive-vi predict`."""
 
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from inclusive_vi.cli.console import console, explain
 from inclusive_vi.errors import InclusiveVIError, suggest
@@ -14,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with console():
         try:
-            _dispatch(words)
+            _dispatch(words, own_process=arguments is None)
         except SystemExit as stop:  # after --help or --print_config
             return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except BaseException as error:
@@ -22,18 +24,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(words: list[str]) -> None:
+@contextmanager
+def _lasting_imports() -> Iterator[None]:
+    """What Lightning imports lives to the end. Searching it for garbage, now and at exit, would take seconds."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _dispatch(words: list[str], own_process: bool) -> None:
+    importing = _lasting_imports if own_process else nullcontext
     command = "fit" if words[0].startswith("-") else words.pop(0)
     if words == ["--version"]:
         from inclusive_vi import __version__
 
         print(f"inclusive-vi {__version__}")
     elif command == "fit":
-        from inclusive_vi.cli.fitting import fit  # Lightning takes seconds to import
+        with importing():
+            from inclusive_vi.cli.fitting import fit  # Lightning takes seconds to import
 
         fit(words)
     elif command == "predict":
-        from inclusive_vi.cli.predicting import predict
+        with importing():
+            from inclusive_vi.cli.predicting import predict
 
         predict(words)
     else:
