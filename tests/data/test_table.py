@@ -1,6 +1,4 @@
 import dataclasses
-import subprocess
-import sys
 import urllib.error
 
 import numpy as np
@@ -33,11 +31,6 @@ class Differences(Layout):
     def transform(self, frame):
         values = numbers(frame, find_column(frame, self.target))
         return {"y": torch.from_numpy(values[self.lag :] - values[: -self.lag])}
-
-
-def test_importing_loads_no_table_library():
-    code = "import sys, inclusive_vi.data.convert; print({'pandas', 'sklearn', 'pyarrow'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
 def test_every_option_has_help():

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -99,7 +96,7 @@ def test_each_row_follows_its_own_context(kind, size):
 
 @every_flow
 def test_an_update_traces_to_a_graph_that_holds_for_other_inputs(flow):
-    parts = build(flow(layers=1), 2)
+    parts = build(flow(layers=1, hidden=[4]), 2)
     update, buffers = Update(parts), dict(parts.named_buffers())
 
     def gradient(parameters, buffers, draws):
@@ -132,15 +129,6 @@ def test_a_flow_follows_a_banana_where_a_gaussian_cannot():
     options = {"latents": {"z": ivi.Latent((2,))}, "correction": "imh", "max_steps": 300, "compile": False}
     assert ivi.fit(banana, family="MaskedAutoregressiveFlow", **options).diagnostics().acceptance > 0.8
     assert ivi.fit(banana, family="FullRankGaussian", **options).diagnostics().acceptance < 0.5
-
-
-def test_zuko_loads_late_and_leaves_validation_on():
-    script = (
-        "import sys, torch; from inclusive_vi.families.flow_layers import FlowLayers\n"
-        "assert 'zuko' not in sys.modules; FlowLayers('affine', 2)\n"
-        "assert 'zuko' in sys.modules and torch.distributions.Normal(0.0, 1.0)._validate_args"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize(

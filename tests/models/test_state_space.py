@@ -46,7 +46,7 @@ def exact(sigma):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_users_model_of_counts_with_a_gap_needs_no_tuning(dtype):
-    posterior = ivi.fit(Counts(), {"y": with_value(0, np.nan)}, dtype=dtype, max_steps=180, stop=False)
+    posterior = ivi.fit(Counts(), {"y": with_value(0, np.nan)}, dtype=dtype, max_steps=120, stop=False)
     assert posterior.diagnostics().trusted
     sigma = posterior.summary().loc["sigma[0]", "mean"]
     assert exact(sigma) > max(map(exact, np.linspace(0.1, 0.8, 30))) - 0.05

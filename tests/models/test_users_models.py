@@ -21,6 +21,7 @@ from inclusive_vi.modelling.target import Target
 from inclusive_vi.models import Schema
 
 SCALAR = {"x": ivi.Latent()}
+BRIEFLY = {"max_steps": 30, "stop": False}
 
 
 class Mean(ivi.Model):
@@ -82,7 +83,7 @@ def test_data_that_nothing_would_read_is_refused():
 )
 def test_a_model_that_vmap_cannot_batch_runs_with_one_warning(log_density):
     with pytest.warns(ivi.InclusiveVIWarning) as caught:
-        posterior = ivi.fit(log_density, latents=SCALAR, max_steps=30, stop=False)
+        posterior = ivi.fit(log_density, latents=SCALAR, **BRIEFLY)
     assert ["cannot be batched" in str(warning.message) for warning in caught] == [True]
     assert_normal(posterior, "x", 3, 0.1)
 
@@ -116,21 +117,19 @@ def test_data_outside_the_likelihoods_support_is_reported():
         return Poisson(z["rate"]).log_prob(torch.tensor([2.5, 30.0])).sum()
 
     with pytest.warns(ivi.InclusiveVIWarning, match="support"):
-        ivi.fit(log_density, latents={"rate": ivi.Latent(support=constraints.positive)})
+        ivi.fit(log_density, latents={"rate": ivi.Latent(support=constraints.positive)}, **BRIEFLY)
 
 
 def test_torch_is_left_as_it_was():
     state = torch.get_rng_state()
-    ivi.fit(Mean(), {"y": [1.0, 2.0]}, family="LowRankGaussian").predict({"y": [0.0]})
+    ivi.fit(Mean(), {"y": [1.0, 2.0]}, family="LowRankGaussian", **BRIEFLY).predict({"y": [0.0]})
     assert torch.equal(state, torch.get_rng_state())
     assert Distribution._validate_args and torch.get_default_dtype() == torch.float32
 
 
 def test_a_model_that_raises_out_of_range_still_fits():
     with pytest.warns(ivi.InclusiveVIWarning, match="cannot be batched"):
-        posterior = ivi.fit(
-            lambda z: 50 * math.log(1 - z["x"].item() ** 2), latents=SCALAR, max_steps=30, stop=False
-        )
+        posterior = ivi.fit(lambda z: 50 * math.log(1 - z["x"].item() ** 2), latents=SCALAR, **BRIEFLY)
     assert_normal(posterior, "x", 0, 103**-0.5)
 
 
@@ -177,7 +176,7 @@ def test_integer_features():
         def predictive(self, z, data):
             return Normal(data["x"] @ z["mu"][None], 1.0)
 
-    posterior = ivi.fit(Slope(), {"x": np.array([[3], [4]]), "y": [6.0, 8.0]})
+    posterior = ivi.fit(Slope(), {"x": np.array([[3], [4]]), "y": [6.0, 8.0]}, **BRIEFLY)
     assert_normal(posterior, "mu", 2, 0.2)
     assert posterior.predict({"x": np.array([[10]])})["mean"][0] == pytest.approx(20, abs=0.2)
 
@@ -195,7 +194,7 @@ def test_predict_with_awkward_distributions(noise, variance):
         def predictive(self, z, data):
             return noise(z["mu"])
 
-    posterior = ivi.fit(Awkward(), {"y": np.linspace(4, 6, 20)})
+    posterior = ivi.fit(Awkward(), {"y": np.linspace(4, 6, 20)}, **BRIEFLY)
     predicted, sd = posterior.predict({"y": [0.0]}).iloc[0], posterior.summary().loc["mu", "sd"]
     assert predicted["mean"] == pytest.approx(5, abs=0.2)
     assert predicted["sd"] == pytest.approx((variance + sd**2) ** 0.5, rel=0.07)

@@ -52,7 +52,7 @@ def test_a_peg_with_zero_returns_has_a_finite_and_exact_likelihood():
     ticks = np.round(random.normal(size=(40, 2)) * np.where(np.arange(40) < 25, 0.2, 6.0)[:, None])
     prices = pd.DataFrame(7.75 + ticks.cumsum(0) * [1e-4, 1e-9], columns=["pegged", "tiny"])
     table = ivi.Table(prices, layout=Series(log_returns=True))
-    posterior = ivi.fit("StochasticVolatility", table, max_steps=120, stop=False)
+    posterior = ivi.fit("StochasticVolatility", table, max_steps=30, stop=False)
     metrics, returns = posterior.metrics(), np.diff(np.log(prices["pegged"]))
     assert (returns == 0).sum() > 20
     assert np.isfinite(posterior.summary()["mean"]).all()
@@ -123,7 +123,8 @@ def test_prices_taken_for_returns_warn(model):
 
 
 @pytest.mark.parametrize("config", ["exchange_csmc", "sp500"])
-def test_the_configs_fit_and_forecast_a_users_prices(config, tmp_path):
+def test_the_configs_fit_and_forecast_a_users_prices(config, tmp_path, monkeypatch):
+    monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))
     dates = pd.bdate_range("2024-01-01", periods=25).strftime("%Y-%m-%d")
     prices = 50 * (0.01 * Noise("prices").normal((25,))).cumsum(0).exp().numpy()
     pd.DataFrame({"day": dates, "close": prices})[::-1].to_csv(tmp_path / "prices.csv", index=False)

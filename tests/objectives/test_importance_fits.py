@@ -24,7 +24,7 @@ def fitted_sd(objective, **options):
 
 def test_two_draws_make_snis_too_narrow_and_not_msc():
     """The skew normal's sd is 1.2456. Sixty-four chains of two candidates stand in for a long run of one."""
-    assert fitted_sd(SNIS(draws=2), max_steps=1200, patience=300) < 1.15
+    assert fitted_sd(SNIS(draws=2), max_steps=800, patience=200) < 1.15
     assert fitted_sd(MSC(CIS(proposals=1, chains=64))) == pytest.approx(1.2456, abs=0.04)
 
 

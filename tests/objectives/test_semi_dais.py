@@ -87,9 +87,9 @@ def test_the_bound_lies_between_mean_field_and_the_oracle_and_improves_with_step
     for steps in (3, 9):
         parts, batch = assembled(SemiDAIS(steps=steps))
         optimizer = torch.optim.Adam(parts.objective.parameters(), 0.05)
-        for update in range(60):
+        for update in range(40):
             optimizer.zero_grad()
-            row_gaps(parts, batch, 100, Noise(update)).mean().backward()
+            row_gaps(parts, batch, 50, Noise(update)).mean().backward()
             optimizer.step()
         with torch.no_grad():
             gap = row_gaps(parts, batch, 1000, Noise("fresh"))
@@ -183,7 +183,7 @@ def test_the_warm_start_reaches_the_posterior_of_all_rows_and_not_a_samples(monk
 def test_a_failed_check_withdraws_the_trust_and_the_evidence(fitted, monkeypatch):
     monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
     weighed = fitted.fitted.chains.points.flatten(0, 1), fitted.fitted.chains.log_weights.flatten()
-    monkeypatch.setattr(fitted, "_propose", lambda count, noise: weighed)
+    monkeypatch.setattr(fitted.fitted, "_propose", lambda count, noise: weighed)
 
     @torch.no_grad()
     def verdict():

@@ -72,7 +72,7 @@ def test_the_anchor_makes_a_surrogate_exact_for_a_gaussian_posterior_and_is_off_
     difference = guide(points) - parts.target.log_density(points, {"x": data[0], "y": data[1]})
     assert difference.detach().std() < 1e-6
     cold = started(LinearRegression(noise_scale=1.0), data, objective, warm_start=False)
-    assert not cold.fitted.approximation.objective.anchor.strength
+    assert not cold.approximation.objective.anchor.strength
 
 
 def test_rare_classes_are_represented_and_weights_are_unbiased():

@@ -87,7 +87,9 @@ class Die(ivi.Model):
 
 def test_several_classes_get_the_dirichlet_posteriors_chances():
     counts = np.array([9, 29, 19])
-    found = ivi.fit(Die(), {"y": np.repeat([0, 1, 2], counts)}).predict({"y": np.zeros(2, dtype=int)})
+    found = ivi.fit(Die(), {"y": np.repeat([0, 1, 2], counts)}, max_steps=25, stop=False).predict(
+        {"y": np.zeros(2, dtype=int)}
+    )
     exact = stats.rv_discrete(values=([0, 1, 2], (counts + 1) / 60))
     assert found.filter(like="probability").to_numpy() == pytest.approx(np.tile(exact.pk, (2, 1)), abs=0.01)
     assert found[["mean", "sd"]].iloc[0].tolist() == pytest.approx([exact.mean(), exact.std()], abs=0.02)

@@ -15,6 +15,7 @@ from inclusive_vi.report.held_out_predictions import held_out_predictions, relia
 from inclusive_vi.report.markup import number
 from inclusive_vi.report.page import write_report
 
+BRIEFLY = {"max_steps": 25, "stop": False}
 ODD_NAMES = ["<script>x</script>", r'$\oops$ & "体重"']
 
 
@@ -108,7 +109,7 @@ def test_ranges_are_in_original_units_and_overconfidence_is_called_out(noise_sca
     data = ivi.Table(
         table(lambda signal: 1000 + 10 * signal), target="<b>y", test_fraction=0.5, standardise_target=True
     )
-    posterior = ivi.fit(ivi.models.LinearRegression(noise_scale=noise_scale), data, compile=False)
+    posterior = ivi.fit(ivi.models.LinearRegression(noise_scale=noise_scale), data, **BRIEFLY)
     assert judgement in Page(posterior, tmp_path).text
     rows = held_out_predictions(posterior.fitted, posterior.fitted.dataset.test)
     assert rows["observed"].mean() == pytest.approx(1000, abs=8)
@@ -116,8 +117,14 @@ def test_ranges_are_in_original_units_and_overconfidence_is_called_out(noise_sca
         assert (rows["q95"] - rows["q05"]).mean() == pytest.approx(2 * 1.645 * 15, rel=0.15)
 
 
+def twin_of(posterior):
+    twin = copy.copy(posterior)
+    twin.fitted = copy.copy(posterior.fitted)
+    return twin
+
+
 def test_a_failed_fit_says_so_and_why(classifier, tmp_path):
-    posterior = copy.copy(classifier)
+    posterior = twin_of(classifier)
     posterior.fitted.results = classifier.fitted.results | {
         "diagnostics": classifier.fitted.results["diagnostics"]
         | {"trusted": False, "messages": ["Try <more>."]},
@@ -131,7 +138,7 @@ def test_a_failed_fit_says_so_and_why(classifier, tmp_path):
 
 def test_a_loaded_posterior_with_many_latents_and_no_code_is_reported(tmp_path):
     latents = {"f": ivi.Latent((10, 6))}
-    ivi.fit(lambda z: Normal(1.0, 2.0).log_prob(z["f"]).sum(), latents=latents, compile=False).save(
+    ivi.fit(lambda z: Normal(1.0, 2.0).log_prob(z["f"]).sum(), latents=latents, **BRIEFLY).save(
         tmp_path / "fit.pt"
     )
     page = Page(ivi.load(tmp_path / "fit.pt"), tmp_path)
@@ -139,10 +146,10 @@ def test_a_loaded_posterior_with_many_latents_and_no_code_is_reported(tmp_path):
 
 
 def test_a_report_leaves_later_draws_as_they_were(classifier, tmp_path):
-    twin = copy.copy(classifier)
+    twin = twin_of(classifier)
     state = torch.get_rng_state()
     twin.report(tmp_path / "new" / "report.html")
-    assert torch.equal(twin.sample(5)["beta"], copy.copy(classifier).sample(5)["beta"])
+    assert torch.equal(twin.sample(5)["beta"], twin_of(classifier).sample(5)["beta"])
     assert torch.equal(state, torch.get_rng_state())
 
 

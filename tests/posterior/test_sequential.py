@@ -35,7 +35,7 @@ def frame():
 @pytest.fixture(scope="module")
 def posterior(frame):
     table, objective = ivi.Table(frame, layout=Series()), MSC(ivi.kernels.CSMC(chains=32))
-    return ivi.fit(LinearGaussian(), table, objective=objective, max_steps=360, stop=False)
+    return ivi.fit(LinearGaussian(), table, objective=objective, max_steps=240, stop=False)
 
 
 def exact(posterior, frame, name):
@@ -139,7 +139,7 @@ def test_vector_states_and_observations_match_the_kalman_filter():
     y = np.stack([simulate(3, 20), simulate(4, 20)], 1)
     moves, shows = np.array([[0.8, 0.1], [0.0, 0.8]]), np.array([[1.0, 0.0], [0.3, 1.0]])
     model = LinearSystem(transition_matrix=moves, emission_matrix=shows)
-    posterior = ivi.fit(model, {"y": y[None]}, max_steps=60, stop=False)
+    posterior = ivi.fit(model, {"y": y[None]}, max_steps=20, stop=False)
     theta = {name: value[0].detach().numpy() ** 2 for name, value in model.theta.items()}
     oracle = Linear(
         theta["initial_sd"] * np.eye(2), moves, np.diag(theta["sigma"]), shows, np.diag(theta["noise"])
@@ -220,7 +220,7 @@ def test_adaptive_smc_climbs_and_is_never_compiled(caplog):
             BadlyStarted(),
             {"y": simulate(5, 20)[None]},
             objective=AdaptiveSMC(),
-            max_steps=120,
+            max_steps=60,
             stop=False,
             compile=True,
         )

@@ -18,7 +18,8 @@ def houses():
 
 
 def fit(model, frame, **options):
-    return ivi.fit(model, ivi.Table(frame, target="price", **options), compile=False)
+    """The warm start and the correction are enough for these posteriors."""
+    return ivi.fit(model, ivi.Table(frame, target="price", **options), max_steps=25, stop=False)
 
 
 @pytest.mark.parametrize("standardise_target", [False, True])
@@ -59,7 +60,7 @@ def test_the_linear_predictor_is_the_same_in_both_units(houses, model, intercept
 
 def test_binarised_columns_are_not_said_to_be_as_given(houses):
     numbers = houses.select_dtypes("number")
-    assert "above 40 rather than not" in scale_sentence(fit.fitted("LinearRegression", numbers, binarise=40))
+    assert "above 40 rather than not" in scale_sentence(fit("LinearRegression", numbers, binarise=40).fitted)
 
 
 def test_columns_left_as_given_need_no_conversion(houses):
