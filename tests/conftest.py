@@ -12,6 +12,9 @@ torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # With a cold cache, Inductor would spend longer trying out the C++ compiler than compiling an update.
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
+# For the workers: glibc would hand each large tensor's memory back at once, and fault it in again for the next.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")])
 )
