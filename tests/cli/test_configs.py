@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 import inclusive_vi as ivi
-from inclusive_vi.cli.fitting import ModelSettings
+from inclusive_vi.lightning.command_line import ModelSettings
 from inclusive_vi.lightning.config_files import bundled_configs
 from inclusive_vi.training.options import FitOptions
 

@@ -10,7 +10,8 @@ from torch.distributions import Normal
 
 import inclusive_vi as ivi
 from inclusive_vi.modelling.pictures import Bands, Images, Maps
-from inclusive_vi.report.plots import interval_figure, leading_rows, picture_figure, picture_table
+from inclusive_vi.report.picture_plots import picture_figure, picture_table
+from inclusive_vi.report.plots import interval_figure, leading_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 
