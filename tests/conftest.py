@@ -61,3 +61,9 @@ def data_folder():
 @pytest.fixture(scope="session")
 def posteriors_folder():
     return _folder("INCLUSIVE_VI_POSTERIORS", "data/posteriors", "the reference posteriors")
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing it takes longer than a short fit."""
+    monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))

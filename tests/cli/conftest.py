@@ -40,12 +40,6 @@ def cli(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
-def no_report(monkeypatch):
-    """Drawing it takes longer than these fits."""
-    monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))
-
-
-@pytest.fixture
 def quick(no_report):
     """The flags of a fit of my.csv that takes a fraction of a second."""
     return (

@@ -123,8 +123,7 @@ def test_prices_taken_for_returns_warn(model):
 
 
 @pytest.mark.parametrize("config", ["exchange_csmc", "sp500"])
-def test_the_configs_fit_and_forecast_a_users_prices(config, tmp_path, monkeypatch):
-    monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))
+def test_the_configs_fit_and_forecast_a_users_prices(config, tmp_path, no_report):
     dates = pd.bdate_range("2024-01-01", periods=25).strftime("%Y-%m-%d")
     prices = 50 * (0.01 * Noise("prices").normal((25,))).cumsum(0).exp().numpy()
     pd.DataFrame({"day": dates, "close": prices})[::-1].to_csv(tmp_path / "prices.csv", index=False)

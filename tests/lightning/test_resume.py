@@ -10,7 +10,7 @@ from torch.distributions import Normal
 import inclusive_vi as ivi
 from inclusive_vi import models, objectives
 from inclusive_vi.component import public_classes
-from tests.training import processes
+from tests.lightning import processes
 from tests.training.cases import CASES, data, differences, engine_for, outcome, train
 
 ROOT = Path(__file__).parents[2]
@@ -25,7 +25,7 @@ def test_the_cases_cover_every_objective():
 def test_twenty_updates_equal_seven_and_thirteen_in_a_fresh_process(tmp_path):
     processes.first_stage(1, tmp_path)
     halfway = {name: outcome(tmp_path / name / "cut") for name in CASES}
-    command = [sys.executable, "-m", "tests.training.processes", "second", "1", tmp_path]
+    command = [sys.executable, "-m", "tests.lightning.processes", "second", "1", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, timeout=600)
     for name in CASES:
         whole = outcome(tmp_path / name / "whole")

@@ -11,11 +11,11 @@ import pytest
 import torch
 
 from inclusive_vi.data.minibatches import EpochBatches
+from tests.lightning.processes import five_rows, shared_chains
 from tests.training.cases import CASES, differences, engine_for, outcome, train
-from tests.training.processes import five_rows, shared_chains
 
 ROOT = Path(__file__).parents[2]
-SCRIPT = ["-m", "tests.training.processes"]
+SCRIPT = ["-m", "tests.lightning.processes"]
 
 
 def run(*arguments):

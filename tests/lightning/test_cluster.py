@@ -144,7 +144,7 @@ def test_two_tasks_share_one_fit_and_keep_an_earlier_run(tmp_path):
         shared = {"SLURM_NTASKS": "2", "MASTER_PORT": str(free.getsockname()[1])}
     tasks = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.training.test_cluster", tmp_path],
+            [sys.executable, "-m", "tests.lightning.test_cluster", tmp_path],
             cwd=Path(__file__).parents[2],
             env=os.environ | shared | {"SLURM_PROCID": str(rank)},
         )

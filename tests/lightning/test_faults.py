@@ -9,8 +9,8 @@ import inclusive_vi as ivi
 from benchmarks.accuracy import kills
 from inclusive_vi.cli import main
 from inclusive_vi.lightning.callbacks import Stopped
+from tests.lightning.processes import Signaller
 from tests.training.cases import CASES, differences, outcome, train
-from tests.training.processes import Signaller
 
 CASE = CASES["MSC per row"]
 
@@ -67,9 +67,8 @@ def test_a_full_disk_keeps_the_previous_checkpoint(unbroken, tmp_path, monkeypat
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))
     kills.prepare(tmp_path)
     return tmp_path
 
