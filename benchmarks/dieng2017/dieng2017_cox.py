@@ -31,7 +31,7 @@ def one_pattern(source: Table) -> list[list[str]]:
         ]
         for family, rate in FAMILIES.items()
     }
-    space, cells = fits["MeanFieldGaussian"][0].target.space, dataset.train.take()
+    space, cells = fits["MeanFieldGaussian"][0].fitted.target.space, dataset.train.take()
 
     def log_intensity(points: Tensor) -> Tensor:
         return model.log_intensity(space.constrain(points))[..., cells["cell_y"], cells["cell_x"]]

@@ -91,7 +91,7 @@ splits (640 draws, largest R-hat {worst:.2f}).
 
 {table(header, lines)}
 
-The Covertype figures are for different tasks. The paper tells "class 1" from the rest; our file labels only cover
+Covertype's gap from the paper is unexplained. The paper tells "class 1" from the rest; our file labels only cover
 type 2, and we train on {_MOST_ROWS:,} of its rows. Fitted to all {len(whole_table("Covertype")["y"]):,} and scored on
 those same rows, the posterior's mode has an error of {measure_training_error("Covertype"):.3f}, which shows how
 far more rows could take this model on our task."""

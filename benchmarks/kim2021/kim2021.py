@@ -82,12 +82,19 @@ The methods' final accuracies, as mean ± sd over splits, run from
 {table(["updates needed", *SETS], rows)}"""
 
 
-def measure_radon(method: str, repeats: int, updates: int) -> tuple[list[int], Tensor, Tensor]:
+def measure_radon(
+    method: str, repeats: int, updates: int, decay: bool = False
+) -> tuple[list[int], Tensor, Tensor]:
     """Checkpoints, the log evidence at each, (checkpoints, repeats), and the last k-hat."""
-    fits = Repeats(CentredRadon(), RADON.load(), METHODS[method], repeats, updates)
+    fits = Repeats(CentredRadon(), RADON.load(), METHODS[method], repeats, updates, decay=decay)
     stops = checkpoints(100, updates, 16)
     log_weights = torch.stack([fits.train_to(stop).log_weights(_DRAWS) for stop in stops], 1)
     return stops, Weights(log_weights).log_mean, pareto_k(log_weights[:, -1])
+
+
+def radon_row(label: str, estimates: Tensor, tails: Tensor) -> list[str]:
+    low, median, high = (RADON_LOG_EVIDENCE - estimates[-1]).quantile(torch.tensor([0.1, 0.5, 0.9]))
+    return [label, f"{median:.1f} ({low:.1f} to {high:.1f})", f"{tails.quantile(0.5):.2f}"]
 
 
 def measure_default_fit() -> list[str]:
@@ -101,10 +108,10 @@ def radon(repeats: int, updates: int) -> str:
     (figure, (axes,)), rows = panels(1, width=9), []
     for method in METHODS:
         stops, estimates, tails = measure_radon(method, repeats, updates)
-        shortfalls = RADON_LOG_EVIDENCE - estimates
-        band(axes, stops, shortfalls, method)
-        low, median, high = shortfalls[-1].quantile(torch.tensor([0.1, 0.5, 0.9]))
-        rows.append([method, f"{median:.1f} ({low:.1f} to {high:.1f})", f"{tails.quantile(0.5):.2f}"])
+        band(axes, stops, RADON_LOG_EVIDENCE - estimates, method)
+        rows.append(radon_row(method, estimates, tails))
+    _, estimates, tails = measure_radon("parallel IMH", repeats, updates, decay=True)
+    rows.append(radon_row("parallel IMH, with our step decay", estimates, tails))
     rows.append(measure_default_fit())
     axes.set_yscale("symlog", linthresh=1)
     axes.set(xlabel="update", xscale="log", ylabel="exact minus estimate (nats)", ylim=(-0.3, 2000))
@@ -134,6 +141,10 @@ Importance sampling from q, against the exact log evidence of {RADON_LOG_EVIDENC
 one; the package's `Radon` is non-centred. The paper, against thermodynamic integration, finds parallel IMH the
 most accurate, both CIS kernels much slower, and SNIS and the ELBO too high. A k-hat above 0.7 means that an
 estimate is unreliable.
+
+Our estimates fall in the paper's order: the CIS kernels lowest, then parallel IMH, then SNIS and the ELBO. Against the
+exact value, though, none is too high, so the last two are the nearest. Most of parallel IMH's shortfall is the noise
+of a constant step size, as its row with step decay shows.
 
 {radon(repeats, updates)}
 """

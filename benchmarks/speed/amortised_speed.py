@@ -103,6 +103,10 @@ a run is compiled only if it is long or `compile` is true. Pyro's `ReweightedWak
 with vectorised particles, no validation and a fused Adam. Repeats: {repeats}; ± is their sd. The target is
 a speed-up of 2.
 
+Three things differ. Pyro has no compiled form of this loss, so only the eager column is like for like. It sums the
+log weights over a batch's rows before it normalises them, where ours are normalised for each row. And its batches are
+drawn with replacement, where ours are a shuffled epoch.
+
 {table(header, speeds)}
 
 Peak resident memory of `predict` from one CSV file to another, in a fresh process, for probabilistic PCA

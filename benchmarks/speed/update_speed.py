@@ -29,7 +29,7 @@ def ours(dataset: Dataset, name: str, updates: int, compiled: bool) -> Timing:
     return timing
 
 
-def pyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int) -> Timing:
+def pyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int, jit: bool) -> Timing:
     import pyro
     import pyro.distributions as dist
 
@@ -45,12 +45,13 @@ def pyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int) -> Timing:
             pyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
 
     pyro.clear_param_store()
-    elbo = pyro.infer.Trace_ELBO(num_particles=DRAWS, vectorize_particles=True, max_plate_nesting=1)
+    loss = partial(pyro.infer.JitTrace_ELBO, ignore_jit_warnings=True) if jit else pyro.infer.Trace_ELBO
+    elbo = loss(num_particles=DRAWS, vectorize_particles=True, max_plate_nesting=1)
     svi = pyro.infer.SVI(model, pyro.infer.autoguide.AutoNormal(model), pyro.optim.Adam({"lr": RATE}), elbo)
     with pyro.validation_enabled(False):
-        return Timing(
-            seconds(svi.step), seconds(lambda: [svi.step() for _ in range(updates)]) / updates, False
-        )
+        # TorchScript goes on optimising over its first few calls.
+        first, later = (seconds(lambda n=n: [svi.step() for _ in range(n)]) for n in (5, updates))
+    return Timing(first, later / updates, jit)
 
 
 def numpyro_elbo(x: torch.Tensor, y: torch.Tensor, updates: int) -> Timing:
@@ -86,12 +87,14 @@ def compare(repeats: int, updates: int) -> str:
         **{f"ours, {name}": partial(ours, dataset, name, updates, True) for name in OBJECTIVES},
         "ours, parallel IMH, not compiled": partial(ours, dataset, "parallel IMH", 1000, False),
         "NumPyro, ELBO inside `lax.scan`": partial(numpyro_elbo, x, y, updates),
-        "Pyro, vectorised ELBO": partial(pyro_elbo, x, y, 500),
+        "Pyro, vectorised ELBO": partial(pyro_elbo, x, y, 500, False),
+        "Pyro, vectorised `JitTrace_ELBO`": partial(pyro_elbo, x, y, 500, True),
     }
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
         rounds = [{name: measure() for name, measure in contenders.items()} for _ in range(repeats)]
     medians = {name: statistics.median(each[name].per_update for each in rounds) for name in contenders}
-    *_, numpyro_time, pyro_time = medians.values()
+    *_, numpyro_time, pyro_eager, pyro_jit = medians.values()
+    pyro_time = min(pyro_eager, pyro_jit)
     timed_inside = [f"ours, {name}" for name in OBJECTIVES]
     rows = [
         [
@@ -138,6 +141,9 @@ through the Lightning Trainer with its default logging, validation and checkpoin
 Mean ± sd of {repeats} interleaved repeats. Start-up is compilation: from an empty cache, and then for a later
 fit in the same process. The last column is the share of that same run's time which is not spent in the function
 that `torch._inductor.compile` returns: drawing noise, statistics, logging, validation and checkpoints.
+
+The peers run in bare loops, with no logging, and Pyro without validation. The rate against Pyro is against the faster
+of its two rows. Our ELBO leaves out the score term of its gradient (sticking the landing), and theirs keep it.
 
 {tables}
 """
