@@ -2,7 +2,8 @@
 
 import math
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -21,6 +22,13 @@ _MAKERS = frozenset(
         *(form.format(name) for name in _BLANKS for form in ("{}", "{}_like", "new_{}")),
     )
 )
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """For work that takes gradients, whatever its caller has switched off. It is a decorator too."""
+    with torch.inference_mode(False):
+        yield
 
 
 def is_batched(value: Any) -> bool:

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
-import torch
-
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 
 
-@torch.inference_mode(False)
+@outside_inference_mode()
 def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     """A Pyro model and its arguments, as a model that `ivi.fit` takes with no data.
 
