@@ -1,0 +1,111 @@
+"""A function that treats each row of its arguments apart, compiled once for any number of rows."""
+
+import ctypes
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from os import getpid
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.compiling import loops, toolchain
+from inclusive_vi.compiling.operations import lower
+from inclusive_vi.compiling.recording import Recorder
+from inclusive_vi.compiling.statements import NotCompilable
+
+RowFunction = Callable[..., Sequence[Tensor]]
+
+#: Rows are taken so many at a time, or a divisor of that.
+LANES = 8
+_WORTH_A_THREAD = 2e-4  # nominal seconds
+
+
+class CompiledRows:
+    """Tensors that the function closes over are copied as they are now. No result carries a graph.
+
+    Attributes:
+        seconds: Nominal, for each row.
+    """
+
+    def __init__(self, function: RowFunction, examples: Sequence[Tensor]) -> None:
+        recorder = Recorder(lower)
+        recording, given = (
+            recorder.recording,
+            [example[:1].detach().clone(memory_format=torch.contiguous_format) for example in examples],
+        )
+        inputs = [recording.array(tensor) for tensor in given]
+        with recorder:
+            results = [
+                result.detach().clone(memory_format=torch.contiguous_format) for result in function(*given)
+            ]
+        for result in results:
+            recording.adopt(result)
+        outputs = [recording.array(result) for result in results]
+        statements = loops.needed(recording.statements, outputs)
+        self.seconds = loops.nominal_seconds(statements)
+        writer = loops.Writer(loops.fuse(statements), [*inputs, *outputs])
+        self._run = toolchain.load(writer.source(inputs, outputs))
+        self._constants, self._tables = torch.cat(recording.constants), torch.cat(recording.tables)
+        self._given, self._shapes = (
+            [tensor.shape[1:] for tensor in given],
+            [result.shape[1:] for result in results],
+        )
+        self._workspace, self._pointers = writer.workspace, ctypes.c_void_p * (len(inputs) + len(outputs))
+
+    def __call__(self, *tensors: Tensor) -> list[Tensor]:
+        count = tensors[0].shape[0]
+        for tensor, shape in zip(tensors, self._given, strict=True):  # anything else would read stray memory
+            assert tensor.shape == (count, *shape) and tensor.dtype == torch.float64 and tensor.is_cpu
+        given = [tensor.contiguous() for tensor in tensors]
+        results = [given[0].new_empty((count, *shape)) for shape in self._shapes]
+        pointers = self._pointers(*[tensor.data_ptr() for tensor in (*given, *results)])
+        threads = max(1, min(torch.get_num_threads(), int(count * self.seconds / _WORTH_A_THREAD)))
+        share = LANES * math.ceil(count / threads / LANES)
+
+        def run(first: int) -> None:
+            workspace = given[0].new_empty(LANES * self._workspace)  # torch aligns it to 64 bytes
+            data = workspace.data_ptr(), self._constants.data_ptr(), self._tables.data_ptr()
+            self._run(first, min(count, first + share), *data, pointers)
+
+        others = [_pool(getpid()).submit(run, first) for first in range(share, count, max(share, 1))]
+        try:
+            run(0)
+        finally:
+            for other in others:
+                other.result()
+        return results
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: a fork inherits no threads."""
+    return ThreadPoolExecutor()
+
+
+def compile_rows(function: RowFunction, *examples: Tensor) -> CompiledRows:
+    """It is compared with torch on the examples, and refused if it differs. Raises `NotCompilable`.
+
+    Args:
+        function: Of tensors with rows on their first axis, to several such. It may use `vmap` and autograd.
+        examples: A few rows of each argument.
+    """
+    if not all(example.is_cpu and example.dtype == torch.float64 for example in examples):
+        raise NotCompilable("only float64 on a CPU is compiled")
+    toolchain.compiler()
+    expected = function(*examples)
+    try:
+        compiled = CompiledRows(function, examples)
+    except NotCompilable:
+        raise
+    except Exception as error:  # it ran in torch just now, so the fault is the recording's
+        raise NotCompilable(f"{type(error).__name__}: {str(error).strip()[:200]}") from error
+    for found, wanted in zip(compiled(*examples), expected, strict=True):
+        wanted = wanted.detach().double()
+        finite = wanted.isfinite()
+        size = wanted.nan_to_num(0.0, 0.0, 0.0).abs().reshape(len(wanted), -1).amax(1)
+        error = torch.where(finite, found - wanted, 0.0).abs().reshape(len(wanted), -1).amax(1)
+        if not (torch.equal(found.isfinite(), finite) and (error <= 1e-6 * (1 + size)).all()):
+            raise NotCompilable("the compiled code gave other values than torch")
+    return compiled

@@ -1,0 +1,115 @@
+"""Statements gathered into as few loops as their order allows, and written as C++."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from inclusive_vi.compiling.statements import Array, Place, Statement
+
+Loop = list[Statement]
+
+# Nominal nanoseconds for one draw's element, beyond those of plain arithmetic.
+_PLAIN, _VECTORISED, _BY_LANE = 0.15, 1.0, 20.0
+_VECTORISED_CALLS = re.compile(r"\b(exp|log|log1p|expm1|softplus|sigmoid|tanh|lgamma|digamma)\(")
+_CALLS_BY_LANE = re.compile(r"\b(erf|erfc|sin|cos|tan|atan|atan2|fmod|pow)\(")
+
+
+def needed(statements: list[Statement], outputs: Sequence[Array]) -> list[Statement]:
+    live, kept = set(outputs), []
+    for statement in reversed(statements):
+        if statement.target.array in live:
+            live.update(place.array for place in statement.operands)
+            kept.append(statement)
+    return kept[::-1]
+
+
+def nominal_seconds(statements: list[Statement]) -> float:
+    """For one draw."""
+
+    def per_element(statement: Statement) -> float:
+        vectorised, by_lane = (
+            len(calls.findall(statement.formula)) for calls in (_VECTORISED_CALLS, _CALLS_BY_LANE)
+        )
+        return _PLAIN * max(1, len(statement.operands) // 2) + _VECTORISED * vectorised + _BY_LANE * by_lane
+
+    return 1e-9 * sum(math.prod(statement.shape) * per_element(statement) for statement in statements)
+
+
+def fuse(statements: list[Statement]) -> list[Loop]:
+    """Each joins the first loop of its shape that it may, or else starts one as early as it can."""
+    loops: list[Loop] = []
+    uses: dict[Array, list[tuple[Loop, Place, bool]]] = defaultdict(list)
+    for statement in statements:
+        own = [(place, False) for place in statement.operands] + [(statement.target, True)]
+        position = {id(loop): number for number, loop in enumerate(loops)}
+        first = 0
+        for place, writes in own:
+            for loop, other, wrote in uses[place.array]:
+                if (writes or wrote) and not place.apart_from(other):
+                    # Within one loop, only the element at hand is ready.
+                    in_step = not statement.shape or (place == other and place.one_to_one)
+                    first = max(first, position[id(loop)] + (not in_step or loop[0].shape != statement.shape))
+        joined = next((loop for loop in loops[first:] if loop[0].shape == statement.shape), None)
+        if joined is None:
+            loops.insert(first, joined := [])
+        joined.append(statement)
+        for place, writes in own:
+            uses[place.array].append((joined, place, writes))
+    return loops
+
+
+class Writer:
+    """`w` is the workspace, with a vector of draws for each element; `c` and `t` are the constants and tables."""
+
+    def __init__(self, loops: list[Loop], stored: Sequence[Array]) -> None:
+        self.loops, self.workspace = loops, 0
+        seen: dict[Array, set[tuple[int, Place]]] = {array: set() for array in stored}
+        for number, loop in enumerate(loops):
+            for place in (place for statement in loop for place in (*statement.operands, statement.target)):
+                if place.array.kind == "varying":
+                    seen.setdefault(place.array, set()).add((number, place))
+        self.locals: dict[Array, str] = {}
+        for array, uses in seen.items():
+            if len(uses) == 1 and array not in stored and next(iter(uses))[1].one_to_one:
+                self.locals[array] = f"v{len(self.locals)}"
+            else:
+                array.start, self.workspace = self.workspace, self.workspace + array.size
+
+    def source(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> str:
+        """`run` takes the draws from `first` to `last`, out of contiguous tensors and into others."""
+        lines = [line for number, loop in enumerate(self.loops) for line in self._function(number, loop)]
+        lines.append(
+            'extern "C" void run(long first, long last, V* w, const double* c, const int* t, double** io) {'
+        )
+        lines.append("for (; first < last; first += LANES) {")
+        for number, array in enumerate(inputs):
+            lines.append(f"take(w + {array.start}, io[{number}], {array.size}, first, last);")
+        lines += [f"loop{number}(w, c, t);" for number in range(len(self.loops))]
+        for number, array in enumerate(outputs, len(inputs)):
+            lines.append(f"give(w + {array.start}, io[{number}], {array.size}, first, last);")
+        return "\n".join([*lines, "}}\n"])
+
+    def _function(self, number: int, loop: Loop) -> Iterator[str]:
+        # Apart, since a compiler's time grows faster than the length of a function.
+        yield f"APART void loop{number}(V* __restrict w, const double* __restrict c, const int* __restrict t) {{"
+        yield from (
+            f"for (long i{axis} = 0; i{axis} < {size}; i{axis}++)" for axis, size in enumerate(loop[0].shape)
+        )
+        yield "{"
+        yield from dict.fromkeys(
+            f"V {self.locals[item.target.array]};" for item in loop if item.target.array in self.locals
+        )
+        for statement in loop:
+            value = statement.formula.format(*map(self._element, statement.operands))
+            yield f"{self._element(statement.target)} = {value};"
+        yield "}}"
+
+    def _element(self, place: Place) -> str:
+        if place.array in self.locals:
+            return self.locals[place.array]
+        steps = "".join(f" + {stride} * i{axis}" for axis, stride in enumerate(place.strides) if stride)
+        if place.table:
+            return f"w[{place.array.start} + t[{place.table.start}{steps}]]"
+        index = f"{place.array.start + place.offset}{steps}"
+        return f"w[{index}]" if place.array.kind == "varying" else f"all(c[{index}])"

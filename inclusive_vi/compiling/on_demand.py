@@ -1,0 +1,54 @@
+"""Compiling a function once it has been called enough. Calls are counted, so that a seed gives one answer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from inclusive_vi.compiling.compiled_rows import CompiledRows, RowFunction, compile_rows
+from inclusive_vi.compiling.statements import NotCompilable
+from inclusive_vi.errors import logger
+
+_CALLS_THAT_REPAY, _EXAMPLES = 60, 3
+
+
+class OnDemand:
+    """`function` takes points and gives their log density first. None stands for one that is left to torch."""
+
+    def __init__(self, function: RowFunction | None) -> None:
+        self.function = function
+        self.compiled: CompiledRows | None = None
+        self._work, self._due = 0.0, float(_CALLS_THAT_REPAY)
+
+    def now(self, points: Tensor) -> CompiledRows | None:
+        return self.after(max(0.0, _CALLS_THAT_REPAY - self._work), points)
+
+    def after(self, calls: float, points: Tensor) -> CompiledRows | None:
+        """The compiled function, if work like so many more small calls makes it worth while, and it can be had."""
+        if is_in_torch_dispatch_mode():  # a trace would take its results for constants
+            return None
+        self._work += calls
+        if self.compiled is None and self.function is not None and self._work >= self._due:
+            self._due = 8 * self._work  # it may only have differed from torch far from the posterior
+            try:
+                with torch.no_grad():
+                    self.compiled = compile_rows(self.function, points[:_EXAMPLES].detach())
+            except NotCompilable as reason:
+                logger.debug(f"The density is not compiled: {reason}.")
+        return self.compiled
+
+
+class KnownGradient(torch.autograd.Function):
+    """`apply(points, compiled)` puts a compiled density into a graph, by the gradient that it gives."""
+
+    @staticmethod
+    def forward(context: Any, points: Tensor, compiled: CompiledRows) -> Tensor:
+        value, gradient = compiled(points.reshape(-1, points.shape[-1]))
+        context.save_for_backward(gradient.view(points.shape))
+        return value.view(points.shape[:-1])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return weight[..., None] * context.saved_tensors[0], None

@@ -1,0 +1,366 @@
+"""torch's operations as statements. One that has no rule here is first broken up by torch's decompositions."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inclusive_vi.compiling.recording import Indexed, Recorder, Recording, whole_storage
+from inclusive_vi.compiling.statements import NotCompilable
+
+#: Formulas of an operation's arguments, in the order of its schema. prelude.h has the functions.
+_POINTWISE = {
+    "clone": "{0}",
+    "add": "{0} + {2} * {1}",
+    "sub": "{0} - {2} * {1}",
+    "rsub": "{1} - {2} * {0}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "neg": "-{0}",
+    "reciprocal": "1.0 / {0}",
+    "rsqrt": "1.0 / sqrt({0})",
+    "sign": "truth({0} > 0) - truth({0} < 0)",
+    "sgn": "truth({0} > 0) - truth({0} < 0)",
+    "where": "{0} != 0 ? {1} : {2}",
+    "masked_fill": "{1} != 0 ? {2} : {0}",
+    "xlogy": "{0} == 0 && {1} == {1} ? all(0) : {0} * log({1})",
+    "special_xlog1py": "{0} == 0 && {1} == {1} ? all(0) : {0} * log1p({1})",
+    "sigmoid_backward": "{0} * {1} * (1.0 - {1})",
+    "tanh_backward": "{0} * (1.0 - {1} * {1})",
+    "softplus": "{0} * {1} > {2} ? {0} : softplus({0} * {1}) / {1}",
+    "softplus_backward": "{1} * {2} > {3} ? {0} : {0} * sigmoid({1} * {2})",
+    "log_sigmoid_backward": "{0} * sigmoid(-{1})",
+    "logaddexp": "{0} == {1} ? {0} + 0.6931471805599453 : maximum({0}, {1}) + softplus(-abs({0} - {1}))",
+    "clamp_min": "maximum({0}, {1})",
+    "clamp_max": "minimum({0}, {1})",
+    "isnan": "truth({0} != {0})",
+    "isinf": "truth(abs({0}) == INFINITE)",
+    "logical_not": "truth({0} == 0)",
+    "logical_and": "truth({0} != 0 && {1} != 0)",
+    "logical_or": "truth({0} != 0 || {1} != 0)",
+    **{
+        name: f"truth({{0}} {sign} {{1}})"
+        for name, sign in {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()
+    },
+    **{name: f"{name}({{0}}, {{1}})" for name in ("maximum", "minimum", "atan2", "fmod")},
+    **{
+        name: f"{name}({{0}})"
+        for name in [
+            "abs",
+            "sqrt",
+            "exp",
+            "log",
+            "log1p",
+            "expm1",
+            "sigmoid",
+            "tanh",
+            "lgamma",
+            "digamma",
+            "erf",
+            "erfc",
+            "sin",
+            "cos",
+            "tan",
+            "atan",
+            "floor",
+        ]
+    },
+}
+_POWERS = {0: "all(1)", 1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "sqrt({0})"}
+#: Where each starts, and how it takes in the next number.
+_REDUCTIONS = {
+    "sum": (0.0, "{0} + {1}"),
+    "prod": (1.0, "{0} * {1}"),
+    "amax": (-math.inf, "maximum({0}, {1})"),
+    "amin": (math.inf, "minimum({0}, {1})"),
+    "any": (0.0, "truth({0} != 0 || {1} != 0)"),
+    "all": (1.0, "truth({0} != 0 && {1} != 0)"),
+}
+# They only move their first argument's elements about, and put zeros elsewhere.
+_MOVES = ["index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu", "diag_embed"]
+_INDEPENDENT = [
+    "_unsafe_view",
+    "zeros_like",
+    "ones_like",
+    "full_like",
+    "empty_like",
+    "new_zeros",
+    "new_ones",
+    "new_full",
+    "new_empty",
+    "new_empty_strided",
+]
+_LONGEST_UNROLLED, _LONGEST_SUM, _FITS_THE_CACHE = 8, 64, 256
+
+Rule = Callable[..., None]
+_RULES: dict[str, Rule] = {}
+
+
+def lower(recorder: Recorder, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """Run the operation, and record it."""
+    name, recording = func.overloadpacket.__name__, recorder.recording
+    if name in _INDEPENDENT:
+        return func(*args, **kwargs)
+    if name in ("copy_", "fill_", "zero_"):
+        recording.adopt(args[0])
+        recording.assign(args[0], "{0}", args[1] if len(args) > 1 else 0.0)
+        return func(*args, **kwargs)
+    if name.endswith("_"):
+        with recorder:
+            if "index_put" in name:  # its private form has one argument more
+                return args[0].copy_(torch.ops.aten.index_put(*args[:4]))
+            return args[0].copy_(getattr(torch.ops.aten, name[:-1])(*args, **kwargs))
+    if func._schema.is_mutable:
+        raise NotCompilable(f"{name} writes into its arguments")
+    given = _in_order(func, args, kwargs)
+    if name in _RULES:
+        result = func(*args, **kwargs)
+        _RULES[name](recording, name, result, *given)
+        return result
+    composite = _COMPOSITES.get(name)
+    with recorder:
+        return composite(*given) if composite else _torch_decomposition(func)(*args, **kwargs)
+
+
+def _in_order(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    return [
+        *args,
+        *(kwargs.get(item.name, item.default_value) for item in func._schema.arguments[len(args) :]),
+    ]
+
+
+def _torch_decomposition(func: Any) -> Callable[..., Any]:
+    from torch._decomp import decomposition_table
+
+    if func.namespace != "aten" or func not in decomposition_table:
+        raise NotCompilable(f"there is no rule for {func}")
+    return decomposition_table[func]
+
+
+def _rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        _RULES.update(dict.fromkeys(names, rule))
+        return rule
+
+    return register
+
+
+@_rule(*_POINTWISE)
+def _pointwise(recording: Recording, name: str, result: Tensor, *given: Any) -> None:
+    formula = _POINTWISE[name]
+    used = [value for place, value in enumerate(given) if f"{{{place}}}" in formula]
+    if any(isinstance(value, str) for value in given) or (
+        result.dtype == torch.bool and "truth" not in formula and name in ("add", "sub")
+    ):
+        raise NotCompilable(f"there is no rule for this form of {name}")
+    recording.assign(result, formula, *used)
+
+
+@_rule("bitwise_and", "bitwise_or", "bitwise_not")
+def _bitwise(recording: Recording, name: str, result: Tensor, *given: Any) -> None:
+    if result.dtype != torch.bool:
+        raise NotCompilable("it works on the bits of integers")
+    _pointwise(recording, name.replace("bitwise", "logical"), result, *given)
+
+
+@_rule("_to_copy")
+def _convert(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
+    if source.is_floating_point() and not (result.is_floating_point() or result.dtype == torch.bool):
+        raise NotCompilable("it rounds a draw to an integer")
+    recording.assign(result, "truth({0} != 0)" if result.dtype == torch.bool else "{0}", source)
+
+
+@_rule("pow")
+def _power(recording: Recording, name: str, result: Tensor, base: Any, exponent: Any) -> None:
+    if isinstance(exponent, Tensor) or abs(exponent) not in _POWERS:
+        return recording.assign(result, "pow({0}, {1})", base, exponent)
+    formula = _POWERS[abs(exponent)]
+    recording.assign(result, f"1.0 / ({formula})" if exponent < 0 else formula, base)
+
+
+@_rule("clamp")
+def _clamp(recording: Recording, name: str, result: Tensor, value: Tensor, low: Any, high: Any) -> None:
+    bounds = -math.inf if low is None else low, math.inf if high is None else high
+    recording.assign(result, "minimum(maximum({0}, {1}), {2})", value, *bounds)
+
+
+@_rule("nan_to_num")
+def _finite(recording: Recording, name: str, result: Tensor, value: Tensor, *fills: Any) -> None:
+    largest = torch.finfo(value.dtype).max
+    fills = tuple(
+        usual if fill is None else fill for fill, usual in zip(fills, (0.0, largest, -largest), strict=True)
+    )
+    recording.assign(
+        result, "{0} != {0} ? {1} : {0} == INFINITE ? {2} : {0} == -INFINITE ? {3} : {0}", value, *fills
+    )
+
+
+@_rule("log_sigmoid_forward")
+def _log_sigmoid(recording: Recording, name: str, results: tuple[Tensor, Tensor], value: Tensor) -> None:
+    recording.assign(results[0], "-softplus(-{0})", value)
+
+
+@_rule(*_REDUCTIONS)
+def _reduce(
+    recording: Recording, name: str, result: Tensor, source: Tensor, axes: Any = None, *options: Any
+) -> None:
+    axes = (
+        [axes]
+        if isinstance(axes, int)
+        else axes
+        if isinstance(axes, list | tuple) and axes
+        else range(source.ndim)
+    )
+    reduced = {axis % max(source.ndim, 1) for axis in axes}
+    kept = result.view([1 if axis in reduced else size for axis, size in enumerate(source.shape)])
+    if result.numel() == source.numel() and name not in ("any", "all"):
+        return recording.assign(kept, "{0}", source)
+    start, formula = _REDUCTIONS[name]
+    recording.assign(result, "{0}", start)
+    recording.assign(kept.expand(source.shape), formula, kept, source)
+
+
+@_rule("cumsum", "cumprod")
+def _accumulate(
+    recording: Recording, name: str, result: Tensor, source: Tensor, axis: int, dtype: Any
+) -> None:
+    result, source = (torch.atleast_1d(tensor).movedim(axis, 0) for tensor in (result, source))
+    recording.assign(result[0], "{0}", source[0])
+    recording.assign(result[1:], _REDUCTIONS[name.removeprefix("cum")][1], result[:-1], source[1:])
+
+
+@_rule("mm", "bmm", "mv", "dot")
+def _product(recording: Recording, name: str, result: Tensor, left: Tensor, right: Tensor) -> None:
+    if right.ndim == 1:
+        left, right = torch.atleast_2d(left), right[:, None]
+        result = result.view(len(left), 1)
+    inner, outer = left.shape[-1], result.numel()
+    if (
+        0 < inner <= (_LONGEST_SUM if outer > _FITS_THE_CACHE else _LONGEST_UNROLLED)
+    ):  # so that it joins the loop over rows
+        terms = " + ".join(f"{{{2 * index}}} * {{{2 * index + 1}}}" for index in range(inner))
+        pairs = [(left[..., index, None], right[..., None, index, :]) for index in range(inner)]
+        return recording.assign(result, terms, *(factor for pair in pairs for factor in pair))
+    recording.assign(result, "{0}", 0.0)
+    total, left, right = torch.broadcast_tensors(
+        result[..., None], left[..., None, :], right.mT[..., None, :, :]
+    )
+    if outer <= _LONGEST_UNROLLED:
+        for sums, *factors in zip(
+            *(
+                [tensor[index] for index in map(tuple, torch.ones(result.shape).nonzero().tolist())]
+                for tensor in (total, left, right)
+            ),
+            strict=True,
+        ):
+            recording.assign(sums, "{0} + {1} * {2}", sums, *factors)
+        return
+    if outer <= _FITS_THE_CACHE:  # with the sum outermost, no addition waits for the last
+        total, left, right = (tensor.movedim(-1, 0) for tensor in (total, left, right))
+    recording.assign(total, "{0} + {1} * {2}", total, left, right)
+
+
+def _element_numbers(recording: Recording, tensor: Tensor, indices: Any) -> Tensor:
+    if any(map(recording.varies, torch.utils._pytree.tree_leaves(indices))):
+        raise NotCompilable("it looks values up by a draw")
+    return torch.arange(len(whole_storage(tensor))).as_strided(
+        tensor.shape, tensor.stride(), tensor.storage_offset()
+    )
+
+
+@_rule(*_MOVES)
+def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
+    operation = getattr(torch.ops.aten, name)
+    numbers = (
+        operation(
+            _element_numbers(recording, source, options) + 1, *options[: 2 if name == "gather" else None]
+        )
+        - 1
+    )
+    if (numbers >= 0).all():
+        return recording.assign(result, "{0}", Indexed(source, numbers))
+    recording.assign(result, "{1} != 0 ? {0} : all(0)", Indexed(source, numbers.clamp_min(0)), numbers >= 0)
+
+
+@_rule("index_put", "index_add", "scatter", "scatter_add")
+def _scatter(recording: Recording, name: str, result: Tensor, base: Tensor, where: Any, *given: Any) -> None:
+    numbers = _element_numbers(recording, result, where if name == "index_put" else given[0])
+    if name == "index_put":
+        numbers, values, factor = torch.ops.aten.index(numbers, where), given[0], 1.0 if given[1] else None
+    elif name == "index_add":
+        numbers, values, factor = numbers.index_select(where, given[0]), given[1], given[2]
+    elif len(given) == 2:
+        numbers, values, factor = (
+            numbers.gather(where, given[0]),
+            given[1],
+            1.0 if name == "scatter_add" else None,
+        )
+        values = values[tuple(map(slice, numbers.shape))] if isinstance(values, Tensor) else values
+    else:
+        raise NotCompilable("there is no rule for a scatter that reduces")
+    recording.assign(result, "{0}", base)
+    target = Indexed(result, numbers)
+    if factor is None:
+        return recording.assign(target, "{0}", values)
+    recording.assign(target, "{0} + {1} * {2}", target, factor, values)
+
+
+@_rule("cat", "stack")
+def _join(recording: Recording, name: str, result: Tensor, pieces: list[Tensor], axis: int) -> None:
+    pieces = [piece.unsqueeze(axis) if name == "stack" else piece for piece in pieces if piece.numel()]
+    for part, piece in zip(result.split([piece.shape[axis] for piece in pieces], axis), pieces, strict=True):
+        recording.assign(part, "{0}", piece)
+
+
+@_rule("slice_backward", "select_backward", "diagonal_backward")
+def _embed(recording: Recording, name: str, result: Tensor, piece: Tensor, shape: Any, *where: Any) -> None:
+    part = getattr(torch.ops.aten, name.removesuffix("_backward"))(result, *where)
+    if part.numel() < result.numel():
+        recording.assign(result, "{0}", 0.0)
+    recording.assign(part, "{0}", piece)
+
+
+def _cross_entropy(
+    logits: Tensor, labels: Tensor, weight: Any, positive_weight: Any, reduction: int
+) -> Tensor:
+    if weight is not None or positive_weight is not None or reduction:
+        raise NotCompilable("there is no rule for a weighted or reduced cross entropy")
+    return (1 - labels) * logits - torch.nn.functional.logsigmoid(logits)
+
+
+def _log_sum_exp(values: Tensor, axes: list[int], keep: bool) -> Tensor:
+    largest = values.amax(axes, keepdim=True).nan_to_num(math.nan, 0.0, 0.0)
+    total = (values - largest).exp().sum(axes, keepdim=keep).log()
+    return total + largest.reshape(total.shape)
+
+
+def _mean(values: Tensor, axes: Any = None, keep: bool = False, dtype: Any = None) -> Tensor:
+    total = values.sum(axes if isinstance(axes, list | tuple) else None, keepdim=keep)
+    return total * (total.numel() / values.numel())
+
+
+def _solve_triangular(matrix: Tensor, right: Tensor, upper: bool, left: bool, unit: bool) -> Tensor:
+    """By substitution, for the small factors of correlated effects."""
+    if not left:
+        return _solve_triangular(matrix.mT, right.mT, not upper, True, unit).mT
+    size, solved = matrix.shape[-1], []
+    if size > _LONGEST_UNROLLED:
+        raise NotCompilable("it solves with a large matrix")
+    for row in reversed(range(size)) if upper else range(size):
+        solved.append(right[..., row, :] / (1 if unit else matrix[..., row, row, None]))
+        right = right - matrix[..., row, None] * solved[-1][..., None, :]
+    return torch.stack(solved[::-1] if upper else solved, -2)
+
+
+# Those of torch take a second to import, and these are in many models.
+_COMPOSITES: dict[str, Callable[..., Tensor]] = {
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "logsumexp": _log_sum_exp,
+    "mean": _mean,
+    "linalg_solve_triangular": _solve_triangular,
+    "_log_softmax": lambda values, axis, _: values - values.logsumexp(axis, keepdim=True),
+    "_softmax": lambda values, axis, _: values.log_softmax(axis).exp(),
+    "addmm": lambda base, left, right, beta, alpha: beta * base + alpha * (left @ right),
+}

@@ -1,0 +1,114 @@
+// A V holds one number of several draws, in the vector extensions of GCC and Clang.
+// No header is included, since parsing one takes longer than compiling a density.
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+typedef double V __attribute__((vector_size(8 * LANES)));
+typedef decltype(V{} < V{}) Mask;
+typedef unsigned long long Bits __attribute__((vector_size(8 * LANES)));
+
+#define APART static __attribute__((noinline))
+#define PURE static __attribute__((noinline, const))
+#define INLINE static inline __attribute__((always_inline))
+#define INFINITE all(__builtin_inf())
+#define NOT_A_NUMBER all(__builtin_nan(""))
+#define EACH for (int lane = 0; lane < LANES; lane++)
+#define BY_LANE(name) PURE V name(V x) { EACH x[lane] = __builtin_##name(x[lane]); return x; }
+#define BY_PAIR(name) PURE V name(V x, V y) { EACH x[lane] = __builtin_##name(x[lane], y[lane]); return x; }
+
+INLINE V all(double x) { return x - V{}; }
+INLINE V truth(Mask mask) { return mask ? all(1) : all(0); }
+INLINE V abs(V x) { return (V)((Bits)x << 1 >> 1); }
+INLINE V maximum(V x, V y) { return x > y || x != x ? x : y; }
+INLINE V minimum(V x, V y) { return x < y || x != x ? x : y; }
+BY_LANE(sqrt) BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor)
+BY_PAIR(pow) BY_PAIR(atan2) BY_PAIR(fmod)
+
+// Adding it rounds to a whole number, which the low bits then hold.
+const double ROUNDER = 0x1.8p52, LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
+
+INLINE V power_of_two(V whole) { return (V)((Bits)(whole + (ROUNDER + 1023)) << 52); }
+
+// Taylor's series, after taking out a power of two in two halves so that it may overflow or underflow.
+PURE V exp(V x) {
+    x = x > 710 ? all(710) : x < -746 ? all(-746) : x;
+    V n = (x * 0x1.71547652b82fep0 + ROUNDER) - ROUNDER, half = (0.5 * n + ROUNDER) - ROUNDER;
+    V r = x - n * LN2_HIGH - n * LN2_LOW, s = r * r;
+    V even = 1. / 2 + s * (1. / 24 + s * (1. / 720 + s * (1. / 40320 + s * (1. / 3628800 + s * (1. / 479001600)))));
+    V odd = 1. / 6 + s * (1. / 120 + s * (1. / 5040 + s * (1. / 362880 + s * (1. / 39916800 + s * (1. / 6227020800)))));
+    return (1 + (r + s * (even + r * odd))) * power_of_two(half) * power_of_two(n - half);
+}
+
+// log((1 + r) / (1 - r)), for r under 0.18.
+INLINE V twice_atanh(V r) {
+    V s = r * r, f = s * s;
+    V even = 2. / 3 + f * (2. / 7 + f * (2. / 11 + f * (2. / 15 + f * (2. / 19))));
+    V odd = 2. / 5 + f * (2. / 9 + f * (2. / 13 + f * (2. / 17 + f * (2. / 21))));
+    return 2 * r + r * s * (even + s * odd);
+}
+
+PURE V log(V x) {
+    Mask tiny = x < 0x1p-1022;
+    V normal = tiny ? x * 0x1p54 : x;
+    Bits exponent = (Bits)(normal * 0x1.6a09e667f3bcdp-1) >> 52;  // leaves a mantissa within root two of one
+    V mantissa = (V)((Bits)normal - ((exponent - 1022) << 52));
+    V n = ((V)(exponent + (Bits)all(ROUNDER)) - ROUNDER) - (tiny ? all(1076) : all(1022));
+    V result = n * LN2_HIGH + (twice_atanh((mantissa - 1) / (mantissa + 1)) + n * LN2_LOW);
+    return x > 0 ? (x < INFINITE ? result : x) : x == 0 ? -INFINITE : NOT_A_NUMBER;
+}
+
+// These two follow Kahan: the rounding of 1 + x, or of exp(x), cancels.
+PURE V log1p(V x) {
+    V u = 1 + x;
+    return u == 1 || u == INFINITE ? x : log(u) * (x / (u - 1));
+}
+
+PURE V expm1(V x) {
+    V u = exp(x);
+    return u == 1 ? x : abs(x) > 1 ? u - 1 : (u - 1) * x / log(u);
+}
+
+// log1p between 0 and 1, with one division.
+PURE V log1p_of_share(V x) {
+    Mask large = x > 0.4142;
+    return twice_atanh((large ? x - 1 : x) / (large ? x + 3 : x + 2)) + (large ? all(LN2_HIGH + LN2_LOW) : all(0));
+}
+
+INLINE V softplus(V x) { return maximum(x, all(0)) + log1p_of_share(exp(-abs(x))); }
+INLINE V sigmoid(V x) { V e = exp(-abs(x)); return (x > 0 ? all(1) : e) / (1 + e); }
+PURE V tanh(V x) { V e = expm1(-2 * abs(x)); return (x > 0 ? -e : e) / (2 + e); }
+
+// Stirling's series, twelve steps up the recurrence where x is small.
+PURE V lgamma(V x) {
+    Mask small = x < 12;
+    V product = all(1), y = small ? x + 12 : x, r = 1 / y, s = r * r;
+    for (int step = 0; step < 12; step++) product *= x + (double)step;
+    V series = r * (1. / 12 - s * (1. / 360 - s * (1. / 1260 - s * (1. / 1680 - s * (1. / 1188 - s * (691. / 360360))))));
+    V result = (y - 0.5) * log(y) - y + 0.9189385332046728 + series - log(small ? product : all(1));
+    EACH if (!(x[lane] > 0 && x[lane] < 1e300)) result[lane] = __builtin_lgamma(x[lane]);
+    return result;
+}
+
+PURE V digamma(V x) {
+    V above = x > 0 ? x : 1 - x, y = above + 12, s = 1 / (y * y);
+    V result = log(y) - 0.5 / y - s * (1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s * (1. / 132 - s * (691. / 32760))))));
+    for (int step = 0; step < 12; step++) result -= 1 / (above + (double)step);
+    EACH if (x[lane] <= 0) result[lane] -= 3.141592653589793 / __builtin_tan(3.141592653589793 * x[lane]);
+    return result;
+}
+
+// Lanes beyond the last draw repeat it.
+APART void take(V* into, const double* rows, long size, long first, long last) {
+    EACH {
+        const double* row = rows + size * (first + lane < last ? first + lane : last - 1);
+        for (long i = 0; i < size; i++) into[i][lane] = row[i];
+    }
+}
+
+APART void give(const V* from, double* rows, long size, long first, long last) {
+    EACH if (first + lane < last) for (long i = 0; i < size; i++) rows[size * (first + lane) + i] = from[i][lane];
+}

@@ -1,0 +1,85 @@
+"""How far a fit has come, and whether its user wants it to end. The stages report here, and know no more."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_QUIET_SECONDS = 2.0
+
+
+class _Watch:
+    def __init__(self, shown: bool, seconds: float | None) -> None:
+        self.shown, self.began, self.stage, self.interrupted = shown, time.monotonic(), "", False
+        self.deadline = float("inf") if seconds is None else self.began + seconds
+        self.line: Any = None
+
+    def show(self, detail: str) -> None:
+        if not self.shown or time.monotonic() < self.began + _QUIET_SECONDS:
+            return
+        if self.line is None:
+            from tqdm import tqdm  # plain text, which a notebook shows without any widget
+
+            self.line = tqdm(bar_format="{desc}", leave=False, mininterval=0.2, miniters=0)
+        text = ": ".join(filter(None, (self.stage, detail)))
+        self.line.set_description_str(f"[{time.monotonic() - self.began:.0f} s] {text}", refresh=False)
+        self.line.update(0)
+
+
+_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def watching(shown: bool | None, seconds: float | None = None) -> Iterator[None]:
+    """None shows progress in a terminal or a notebook, and not in a log."""
+    if shown is None:
+        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    token = _watch.set(watch := _Watch(shown, seconds))
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+        if watch.line is not None:
+            watch.line.close()
+
+
+@contextmanager
+def keeping_draws() -> Iterator[None]:
+    """A first Ctrl-C only asks to be `cut_short`; a second one interrupts."""
+    watch = _watch.get()
+    if watch is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def ask(*_: Any) -> None:
+        if watch.interrupted:
+            raise KeyboardInterrupt
+        watch.interrupted = True
+
+    before = signal.signal(signal.SIGINT, ask)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before or signal.default_int_handler)
+
+
+def stage(name: str) -> None:
+    if watch := _watch.get():
+        watch.stage = name
+        watch.show("")
+
+
+def advance(detail: str) -> None:
+    if watch := _watch.get():
+        watch.show(detail)
+
+
+def cut_short() -> str | None:
+    """What asks the work at hand to end with what it has, if anything does."""
+    if (watch := _watch.get()) is None:
+        return None
+    return "Ctrl-C" if watch.interrupted else "the time limit" if time.monotonic() > watch.deadline else None
