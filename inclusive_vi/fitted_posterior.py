@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from inclusive_vi.correction.diagnostics import Diagnostics
@@ -64,14 +65,37 @@ class Posterior:
         """Draws of the given rows' own latents, (count, rows, *shape), with any shared ones that they go with."""
         return self.fitted.sample_rows(new_data, count, **options)
 
-    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+    def sample_predictive(
+        self, new_data: Any = None, count: int = 1000, *, seed: int | None = None
+    ) -> np.ndarray:
+        """Posterior predictive draws, (count, rows, *shape), in the table's units or as its classes' labels.
+
+        Each is a new outcome for every row from one draw of the latents, so sums over rows are draws too.
+
+        Args:
+            new_data: Rows, as for `predict`. By default the training rows.
+            count: How many.
+            seed: The same seed gives the same draws. Without one, each call gives others.
+        """
+        return self.fitted.sample_predictive(new_data, count, seed)
+
+    def summary(
+        self,
+        function: Callable[[Values], Any] | None = None,
+        *,
+        original_units: bool = False,
+        interval: float = 0.9,
+    ) -> pd.DataFrame:
         """mean, sd, q05, q50, q95 and mcse (the mean's Monte Carlo error) of each latent's entries.
 
         Args:
+            function: Summarise what this makes of one draw instead: a tensor, or a dict of them by name, as
+                in `lambda z: {"odds ratio": z["beta"][1].exp()}`.
             original_units: Give a regression's coefficients per unit of the table's own columns, rather than
                 per sd of them.
+            interval: The probability between the outer quantiles. 0.95 gives the columns q02.5 and q97.5.
         """
-        return self.fitted.summary(original_units=original_units)
+        return self.fitted.summary(function, original_units=original_units, interval=interval)
 
     def evidence(self) -> Evidence:
         """The log evidence, with its error and its bounds."""
@@ -101,7 +125,8 @@ class Posterior:
         Args:
             new_data: A file, a `Table`, a DataFrame or a dict of arrays.
             device: Where to compute, if not where the posterior is. The posterior itself does not move.
-            options: For per-row latents `draws`, `correct` and `proposals`; for a time series `horizon`.
+            options: `draws=N` adds N columns of posterior predictive draws or, where latents are per-row, of
+                those latents, which also take `correct` and `proposals`. A time series takes `horizon`.
         """
         import pandas as pd
 

@@ -44,7 +44,7 @@ _READING = (
     "sheet",
 )
 _OPTIONS: dict[str, tuple[Any, str]] = {
-    "draws": (int, "Per-row latents: draws for each row."),
+    "draws": (int, "How many draws of each row's outcome to add; with per-row latents, of those."),
     "correct": (Literal["none", "importance", "imh"], "Per-row latents: none, importance or imh."),
     "proposals": (int, "Per-row latents: proposals for each row."),
     "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
@@ -104,6 +104,8 @@ def predict(words: list[str]) -> None:
         raise needs_code("model")
     if posterior.results and not posterior.diagnostics().trusted:
         warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
+    if posterior.results and (conflict := posterior.diagnostics().prior_conflict):
+        warn(conflict)
     options = {name: config[name] for name in _OPTIONS if config[name] is not None}
     chunks = posterior.predict_chunks(None if table.path is None else table, **options)
     if output is None:

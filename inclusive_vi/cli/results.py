@@ -1,6 +1,7 @@
 """What a finished run prints."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ def print_results(fit: Fit, folder: Path, has_tensorboard: bool) -> None:
     metrics, parts, notes = fit.metrics(), fit.approximation, fit.dataset.notes
     model, family, objective = (type(part).__name__ for part in (fit.model, parts.family, parts.objective))
     diagnostics = fit.diagnostics()
-    verdict = [diagnostics.verdict, *(f"- {text}" for text in diagnostics.messages if text not in notes)]
+    verdict = replace(diagnostics, messages=[text for text in diagnostics.messages if text not in notes])
     files = [f"Files:       {folder}"]
     if (folder / "report.html").exists():
         files.append(f"Report:      {folder / 'report.html'}")
@@ -29,7 +30,7 @@ def print_results(fit: Fit, folder: Path, has_tensorboard: bool) -> None:
         [f"{model} by {objective} with {family}, after {fit.record.updates:,} updates."],
         ["Data", *(f"- {note}" for note in notes)] if notes else [],
         _summary(fit, folder),
-        verdict,
+        [str(verdict)],
         _evidence(metrics) + _held_out(fit, metrics),
         files,
     ]

@@ -17,6 +17,8 @@ class Diagnostics:
         r_hat: The worst disagreement between chains; 1 is none.
         divergences: The share of HMC trajectories that diverged.
         modes: How many separate modes the warm start's several starts reached.
+        prior_conflict: Which priors fight the data, in words, or None if none was found to. It is about the
+            model and not the calculation, so it plays no part in `trusted`.
     """
 
     trusted: bool
@@ -28,6 +30,7 @@ class Diagnostics:
     r_hat: float | None = None
     divergences: float | None = None
     modes: int | None = None
+    prior_conflict: str | None = None
 
     @property
     def verdict(self) -> str:
@@ -36,4 +39,5 @@ class Diagnostics:
         return "NOT TRUSTED: the means and intervals may be wrong."
 
     def __str__(self) -> str:
-        return "\n".join([self.verdict, *(f"- {message}" for message in self.messages)])
+        lines = [self.verdict, self.prior_conflict, *(f"- {message}" for message in self.messages)]
+        return "\n".join(filter(None, lines))

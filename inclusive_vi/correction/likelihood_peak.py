@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,6 @@ from inclusive_vi.modelling.series.state_space import StateSpaceModel
 _FLATTEST = 0.25  # a curvature, in the parameters' units; flatter directions promise gains only from far away
 _WIDEST_SD = 2.5
 _MOST_PARAMETERS = 24  # the curvature takes about their square in evaluations
-_NORMAL_95 = 1.6449
 
 
 class Peak(NamedTuple):
@@ -74,10 +74,12 @@ def _information(model: StateSpaceModel, data: Batch, free: Tensor, paths: Tenso
     return information
 
 
-def parameter_columns(model: StateSpaceModel, covariance: Tensor) -> tuple[list[str], dict[str, Tensor]]:
+def parameter_columns(
+    model: StateSpaceModel, covariance: Tensor, levels: dict[str, float]
+) -> tuple[list[str], dict[str, Tensor]]:
     """Names such as phi[CAD], with each estimate, its standard error and its normal interval."""
     space, names = model.theta_space, []
-    columns: dict[str, list[Tensor]] = {key: [] for key in ("mean", "sd", "q05", "q50", "q95", "mcse")}
+    columns: dict[str, list[Tensor]] = {key: [] for key in ("mean", "sd", *levels, "mcse")}
     for name, latent in space.latents.items():
         if name in model.fixed:
             continue
@@ -87,27 +89,30 @@ def parameter_columns(model: StateSpaceModel, covariance: Tensor) -> tuple[list[
             for series in model.series_names
             for entry in entries
         ]
-        for key, value in _intervals(model, name, covariance).items():
+        for key, value in _intervals(model, name, covariance, levels).items():
             columns[key].append(value.flatten())
     return names, {
         key: torch.cat(parts) if parts else covariance.new_zeros(0) for key, parts in columns.items()
     }
 
 
-def _intervals(model: StateSpaceModel, name: str, covariance: Tensor) -> dict[str, Tensor]:
+def _intervals(
+    model: StateSpaceModel, name: str, covariance: Tensor, levels: dict[str, float]
+) -> dict[str, Tensor]:
     def at(offset: Tensor) -> Tensor:
         return model.theta_at(offset)[name].reshape(*offset.shape[:-1], -1)
 
     own, estimate = model.theta_space.slices[name], at(model.offset)
     axes = torch.eye(model.offset.shape[1], dtype=covariance.dtype, device=covariance.device)[own, None]
     slopes = (at(model.offset + 1e-3 * axes) - at(model.offset - 1e-3 * axes)).permute(1, 2, 0) / 2e-3
-    variances = covariance[:, own, own]
+    variances, sds = covariance[:, own, own], NormalDist().inv_cdf(max(levels.values()))
     if model.theta_space.latents[name].support.event_dim:  # entries depend on one another, as in a simplex
         sd = ((slopes @ variances) * slopes).sum(-1).sqrt()
-        low, high = estimate - _NORMAL_95 * sd, estimate + _NORMAL_95 * sd
+        low, high = estimate - sds * sd, estimate + sds * sd
     else:  # the interval is normal before the constraint, so that it stays in the support
         sd = slopes.diagonal(0, 1, 2).abs() * variances.diagonal(0, 1, 2).sqrt()
-        reach = _NORMAL_95 * covariance.diagonal(0, 1, 2).sqrt()
+        reach = sds * covariance.diagonal(0, 1, 2).sqrt()
         ends = at(model.offset - reach), at(model.offset + reach)
         low, high = torch.minimum(*ends), torch.maximum(*ends)
-    return {"mean": estimate, "sd": sd, "q05": low, "q50": estimate, "q95": high, "mcse": estimate * math.nan}
+    ends_and_middle = dict(zip(levels, (low, estimate, high), strict=True))
+    return {"mean": estimate, "sd": sd, **ends_and_middle, "mcse": estimate * math.nan}

@@ -1,9 +1,15 @@
 """Training and held-out rows, with the preprocessing that made them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.modelling.rows import Rows, Schema
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass
@@ -12,6 +18,8 @@ class Dataset:
     test: Rows | None = None
     layout: Layout | None = None
     notes: list[str] = field(default_factory=list)
+    #: A few training rows as the table had them, for the report to vary. They are not stored.
+    examples: DataFrame | None = None
 
     @property
     def schema(self) -> Schema:

@@ -25,6 +25,8 @@ from inclusive_vi.modelling.rows import Rows
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_EXAMPLES = 512
+
 
 @dataclasses.dataclass(eq=False)
 class Table:
@@ -126,9 +128,15 @@ class Table:
             notes += more
             test = self._matching(test, notes)
         notes += layout.fit(train)
-        train_rows = _prepare(layout, train, "training", notes)
-        test_rows = None if test is None else _prepare(layout, test, "held-out", notes)
-        return Dataset(train_rows, test_rows if test_rows and test_rows.count else None, layout, notes)
+        train = _admitted(layout, train, "training", notes)
+        train_rows = Rows(layout.transform(train))
+        test_rows = (
+            None if test is None else Rows(layout.transform(_admitted(layout, test, "held-out", notes)))
+        )
+        examples = train.iloc[np.random.RandomState(0).permutation(len(train))[:_EXAMPLES]]
+        return Dataset(
+            train_rows, test_rows if test_rows and test_rows.count else None, layout, notes, examples
+        )
 
     def _mapped(self) -> Dataset | None:
         """None if the table is small, or its options need it in memory."""
@@ -223,7 +231,7 @@ class Table:
         return kept
 
 
-def _prepare(layout: Layout, frame: DataFrame, part: str, notes: list[str]) -> Rows:
+def _admitted(layout: Layout, frame: DataFrame, part: str, notes: list[str]) -> DataFrame:
     frame, more = layout.admit(frame)
     notes += [f"{note.rstrip('.')} ({part} rows)." for note in more]
-    return Rows(layout.transform(frame))
+    return frame

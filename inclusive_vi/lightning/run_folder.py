@@ -13,11 +13,19 @@ from inclusive_vi.data.writing import write_csv
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.pictures import Picture
+from inclusive_vi.posterior.draws_table import draws_table
 from inclusive_vi.posterior.original_units import has_original_units
 from inclusive_vi.storage.files import LAST_CHECKPOINT, PARTIAL, replacing
 from inclusive_vi.training.launch import slurm_job
 
-RESULTS = ("summary.csv", "summary_original_units.csv", "metrics.json", "report.html")
+RESULTS = (
+    "summary.csv",
+    "summary_original_units.csv",
+    "draws.csv",
+    "draws_original_units.csv",
+    "metrics.json",
+    "report.html",
+)
 _JOB = LAST_CHECKPOINT.with_name("slurm_job.json")
 
 
@@ -98,6 +106,12 @@ def write_results(posterior: Posterior, folder: Path) -> None:
         if has_original_units(posterior.fitted):
             original = posterior.summary(original_units=True).rename_axis("name").reset_index()
             _write_table(original, folder / "summary_original_units.csv")
+    with optional("draws.csv"):
+        _write_table(draws_table(posterior.fitted), folder / "draws.csv")
+        if has_original_units(posterior.fitted):
+            _write_table(
+                draws_table(posterior.fitted, original_units=True), folder / "draws_original_units.csv"
+            )
     with optional("report.html"):
         posterior.report(folder / "report.html")
 

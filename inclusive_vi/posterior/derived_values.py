@@ -1,6 +1,6 @@
 """A user's function of one draw, on many draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -8,18 +8,14 @@ from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.modelling.batching import Batcher
-from inclusive_vi.modelling.latent import Space, Values
+from inclusive_vi.modelling.latent import Latent, Space, Values
 
 _DRAWS_PER_CALL = 1024
 
 
 def evaluate(function: Callable[[Values], Any], space: Space, points: Tensor) -> Tensor:
     """At unconstrained points (..., size), as floats: (..., *shape). In a loop, if `vmap` cannot batch it."""
-    if not callable(function):
-        raise InclusiveVIError(
-            f"expect takes a function of one draw, such as lambda z: z['{next(iter(space.latents))}'] > 0, "
-            f"not a {type(function).__name__}."
-        )
+    _require_function("expect", function, space)
     shapes: set[tuple[int, ...]] = set()
 
     def checked(z: Values) -> Tensor:
@@ -54,6 +50,35 @@ def evaluate(function: Callable[[Values], Any], space: Space, points: Tensor) ->
                 f"The function failed on one draw, a dict of tensors {given}. {type(error).__name__}: {error}"
             ) from error
     return values.reshape((*points.shape[:-1], *values.shape[1:]))
+
+
+def named_quantities(
+    function: Callable[[Values], Any], space: Space, points: Tensor
+) -> tuple[list[str], Tensor]:
+    """`evaluate` for a function that may return a dict: a name for each entry, and values (..., names)."""
+    _require_function("summary", function, space)
+    forms: list[dict[str, Latent]] = []
+
+    def side_by_side(z: Values) -> Tensor:
+        result = function(z)
+        named = result if isinstance(result, Mapping) and result else {"value": result}
+        parts = {str(name): _as_numbers(part, points) for name, part in named.items()}
+        form = {name: Latent(tuple(part.shape)) for name, part in parts.items()}
+        if forms and list(form.items()) != list(forms[0].items()):
+            raise InclusiveVIError("The function must return the same names and shapes for every draw.")
+        forms[:] = [form]
+        return torch.cat([part.reshape(-1) for part in parts.values()])
+
+    values = evaluate(side_by_side, space, points)
+    return Space(forms[0]).names, values
+
+
+def _require_function(method: str, function: Any, space: Space) -> None:
+    if not callable(function):
+        raise InclusiveVIError(
+            f"{method} takes a function of one draw, such as lambda z: z['{next(iter(space.latents))}'] > 0, "
+            f"not a {type(function).__name__}."
+        )
 
 
 def require_defined(finite: Tensor) -> None:

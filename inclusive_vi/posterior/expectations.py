@@ -36,10 +36,14 @@ def latent_means(chains: Chains, approximation: Approximation) -> Expectation:
 
 def expect(function: Callable[[Values], Tensor], chains: Chains, approximation: Approximation) -> Expectation:
     values = evaluate(function, approximation.target.results, chains.points)
-    flat = values.reshape(*values.shape[:2], -1)
-    require_defined(chains.at_states(flat.isfinite().all(-1)))
-    means = _means(flat, chains, _proposal(chains, approximation))
+    means = means_of(values.reshape(*values.shape[:2], -1), chains, approximation)
     return Expectation(*(part.reshape(values.shape[2:]) for part in means))
+
+
+def means_of(values: Tensor, chains: Chains, approximation: Approximation) -> Expectation:
+    """Of a user's quantities at `chains.points`: (steps, chains, quantities)."""
+    require_defined(chains.at_states(values.isfinite().all(-1)))
+    return _means(values, chains, _proposal(chains, approximation))
 
 
 def within_range(proposals: Tensor, states: Tensor) -> Tensor:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,14 +20,19 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.expectations import Expectation
+from inclusive_vi.posterior.predictive_draws import as_in_table
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
     import pandas as pd
+
+#: A user's function of one draw, which gives a tensor or a dict of them.
+Derived = Callable[[Values], Any]
 
 
 @dataclass
@@ -77,7 +83,7 @@ class Fit:
     def model(self) -> Model:
         return self.target.model
 
-    @torch.inference_mode(False)  # correction takes gradients
+    @outside_inference_mode()  # correction takes gradients
     def sample(self, count: int = 1000, *, correct: bool = True, seed: int | None = None) -> Values:
         require_at_least(1, count=count)
         with torch.no_grad():
@@ -87,7 +93,29 @@ class Fit:
     def sample_rows(self, new_data: Any, count: int) -> Values:
         raise InclusiveVIError("sample_rows is for latents that each row has its own of. Use sample.")
 
-    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+    def sample_predictive(self, new_data: Any, count: int, seed: int | None) -> np.ndarray:
+        require_at_least(1, count=count)
+        if new_data is not None:
+            batches: Iterable[Batch] = (batch for _, batch in self._new_batches(new_data))
+        elif self.has_data and (rows := self.dataset.train).count:
+            batches = rows.chunks(self.chunk_rows if self.target.separable else rows.count)
+        else:
+            raise InclusiveVIError(
+                "sample_predictive needs rows: pass them, or use ivi.load(path, data=...)."
+            )
+        noise = self._request_noise(seed, "predictive")
+        start = int(noise.integers(2**31, ()))
+        with torch.no_grad():
+            drawn = torch.cat([self.simulate(batch, count, noise, start) for batch in batches], 1)
+        return as_in_table(self.target, self.dataset.layout, drawn)
+
+    def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
+        """New observations, (count, rows, ...). Calls with one `start` use the same draws of shared latents."""
+        raise InclusiveVIError("A time series has no rows to draw anew. Forecast with predict(horizon=...).")
+
+    def summary(
+        self, function: Derived | None = None, *, original_units: bool = False, interval: float = 0.9
+    ) -> pd.DataFrame:
         raise NotImplementedError
 
     def evidence(self) -> Evidence:
@@ -132,7 +160,7 @@ class Fit:
             for name, value in figures.items()
         }
 
-    @torch.inference_mode(False)
+    @outside_inference_mode()
     def analyse(self) -> None:
         """Correct and diagnose, once."""
         if self.results:

@@ -12,7 +12,7 @@ from inclusive_vi.posterior.fit import Fit
 
 
 class HeldOutScores(torch.nn.ModuleDict):
-    """The metrics "log_likelihood" for each row, and "error" for two classes or else "rmse".
+    """The metrics "log_likelihood" for each row, and "error" for classes or else "rmse".
 
     All are in the table's own units. With `shared`, they are of the rows of all processes.
     """
@@ -34,12 +34,15 @@ class HeldOutScores(torch.nn.ModuleDict):
     def add(self, batch: Batch, log_density: torch.Tensor, mean: torch.Tensor | None) -> None:
         """With what `Fit.score_rows` gave."""
         self.metric("log_likelihood").update(log_density - math.log(self.scale))
+        if mean is not None and mean.ndim > batch[self.observed].ndim:  # each class's chance
+            self.metric("error").update((mean.argmax(-1) != batch[self.observed]).to(mean.dtype))
+            return
         if mean is not None and self.binary is None:
             values = next(self.train_rows.chunks(4096), batch)[self.observed]
             self.binary = bool(((values == 0) | (values == 1)).all())
         if mean is not None and self.binary:
             self.metric("error").update(((mean > 0.5) != batch[self.observed].bool()).to(mean.dtype))
-        elif mean is not None and not mean.isnan().all():  # several classes have no mean
+        elif mean is not None and not mean.isnan().all():  # a Cauchy has no mean
             self.metric("rmse").update(
                 self.scale * mean.flatten(), self.scale * batch[self.observed].to(mean.dtype).flatten()
             )

@@ -23,7 +23,7 @@ from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import count_rows, reject_non_finite
 from inclusive_vi.objectives.annealed.semi_dais import SemiDAIS
 from inclusive_vi.posterior.fit import Preview
-from inclusive_vi.posterior.prediction import prediction_columns, predictive_moments
+from inclusive_vi.posterior.prediction import outcome_means
 from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.randomness import Noise, choose
 
@@ -32,7 +32,7 @@ _TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations
 _LEAST_EFFECTIVE_SHARE = 0.05
 _FEWEST_DRAWS, _MOST_DRAWS, _OWN_DRAWS = 4 * CHAINS, 12_800, 4096
 _BOUND_TERMS, _TERMS_PER_CALL = 10**6, 2**13  # draws x rows
-_PREDICTIVE_DRAWS, _PREVIEW_DRAWS = 400, 32
+_PREVIEW_DRAWS = 32
 _NOT_CHECKED = (
     "The checks cover the shared latents near the fitted approximation. Their far tails were not probed, and "
     "each row's own latents are taken to have one mode."
@@ -46,7 +46,7 @@ class MixedFit(SharedFit):
     ones is exact (the pseudo-marginal method of Andrieu and Roberts, 2009).
     """
 
-    chunk_rows = 256
+    chunk_rows, predictive_count = 256, 400
 
     @torch.no_grad()
     def sample_rows(
@@ -91,25 +91,13 @@ class MixedFit(SharedFit):
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
         noise = self.noise("held out")
-        shared = (
-            self._predictive_draws[:_PREDICTIVE_DRAWS]
-            if self.results
-            else self._own_draws(_PREVIEW_DRAWS, noise)
-        )
+        shared = self._predictive_draws if self.results else self._own_draws(_PREVIEW_DRAWS, noise)
         density = Weights(self._log_likelihood(shared, batch, noise)).log_mean
         if not self.model.defines("predictive"):
             return density, None
-        return density, predictive_moments(*self._with_unseen_rows(shared, batch, noise), batch)[0].mean(0)
+        return density, outcome_means(*self.for_rows(shared, batch, noise), batch)[0].mean(0)
 
-    def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
-        if options:
-            raise InclusiveVIError(f"predict takes no {', '.join(options)} for this model.")
-        layout = self.dataset.layout
-        centre, scale = getattr(layout, "target_centre", 0.0), getattr(layout, "target_scale", 1.0)
-        target, points = self._with_unseen_rows(self._predictive_draws[:_PREDICTIVE_DRAWS], batch, noise)
-        return prediction_columns(target, points, batch, centre, scale)
-
-    def _with_unseen_rows(self, shared: Tensor, batch: Batch, noise: Noise) -> tuple[Any, Tensor]:
+    def for_rows(self, shared: Tensor, batch: Batch, noise: Noise) -> tuple[Any, Tensor]:
         """A target that takes the rows' latents for shared ones, and points with those from their prior."""
         target, space, rows = self.target, self.target.row_space, count_rows(batch)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.estimators.mixing import mean_and_error
+from inclusive_vi.modelling.latent import Latent, Space
 from inclusive_vi.models.regression.generalised_linear import Regression, feature_names
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.summary import summarise
@@ -66,35 +67,65 @@ def scale_sentence(fit: Fit, *, original_units: bool = False) -> str:
     return sentence + (", and in standard deviations of the target." if target else ".")
 
 
-@torch.no_grad()
-def summary_in_original_units(fit: Fit, draws: Tensor) -> pd.DataFrame:
-    """The summary with every draw's coefficients converted, so that the intercept's interval is right too."""
-    model, layout, space = fit.model, fit.dataset.layout, fit.target.shared_space
-    if layout is None or not (_rescales_features(layout) or _rescales_target(layout)):
-        return fit.summary()
-    if not isinstance(model, Regression):
+def _converts(fit: Fit) -> bool:
+    """Whether there is anything to convert. It is an error if there is and that cannot be done."""
+    layout = fit.dataset.layout
+    if (_rescales_features(layout) or _rescales_target(layout)) and not has_original_units(fit):
         raise InclusiveVIError(
-            f"original_units is for the ready-made regressions, not {type(model).__name__}. Fit it to a "
+            f"original_units is for the ready-made regressions, not {type(fit.model).__name__}. Fit it to a "
             "Table with standardise=False, or convert posterior.sample() yourself."
         )
-    summary = fit.summary()
-    intercept, slopes = model.coefficients(space.constrain(draws))
+    return has_original_units(fit)
+
+
+def _coefficients(fit: Fit, draws: Tensor) -> tuple[list[str], Tensor]:
+    """The intercept and the slopes as fitted, with their names. `draws` are (steps, chains, size)."""
+    space = fit.target.shared_space
+    intercept, slopes = cast(Regression, fit.model).coefficients(space.constrain(draws))
     if intercept is None:
         intercept = slopes.new_zeros(slopes.shape[:-1])
     fitted = torch.cat([intercept[..., None], slopes], -1)
     spare_names = ["intercept", *(f"slope[{name}]" for name in feature_names(fit.target.schema))]
-    names = _names_of(fitted, space.flatten(draws), space.names, spare_names)
+    return _names_of(fitted, space.flatten(draws), space.names, spare_names), fitted
 
-    def convert(coefficients: Tensor) -> Tensor:
-        new_slopes, new_intercept = layout.original_coefficients(coefficients[..., 1:], coefficients[..., 0])
-        return torch.cat([new_intercept[..., None], new_slopes], -1)
 
+def _convert(layout: Layout, coefficients: Tensor) -> Tensor:
+    slopes, intercept = layout.original_coefficients(coefficients[..., 1:], coefficients[..., 0])
+    return torch.cat([intercept[..., None], slopes], -1)
+
+
+def shown_draws(fit: Fit, draws: Tensor, original_units: bool) -> tuple[Space, Tensor]:
+    """A column for each row of the summary, (steps, chains, names), and the space that splits them by latent."""
+    space = fit.target.results
+    latents = {name: Latent(item.shape, labels=item.labels) for name, item in space.latents.items()}
+    if not (original_units and _converts(fit)):
+        return Space(latents), space.flatten(draws)
+    layout, (names, fitted) = cast(Layout, fit.dataset.layout), _coefficients(fit, draws)
+    listed = set(space.names)
+    added = {name: Latent() for name in names if name not in listed}
+    shown, values = Space(added | latents), torch.nn.functional.pad(space.flatten(draws), (len(added), 0))
+    places = {name: place for place, name in enumerate(shown.names)}
+    values[..., [places[name] for name in names]] = _convert(layout, fitted)
+    if _NOISE_SCALE in places:
+        values[..., places[_NOISE_SCALE]] *= layout.target_scale
+    return shown, values
+
+
+@torch.no_grad()
+def summary_in_original_units(fit: Fit, draws: Tensor, interval: float) -> pd.DataFrame:
+    """The summary with every draw's coefficients converted, so that the intercept's interval is right too."""
+    converts, summary = _converts(fit), fit.summary(interval=interval)
+    if not converts:
+        return summary
+    layout, (names, fitted) = cast(Layout, fit.dataset.layout), _coefficients(fit, draws)
     # The map is affine, so the summary's means, which control variates may have sharpened, carry over.
     mean = fitted.mean((0, 1))
     listed = [index for index, name in enumerate(names) if name in summary.index]
     mean[listed] = mean.new_tensor(summary["mean"][[names[index] for index in listed]].tolist())
-    converted = convert(fitted)
-    rows = summarise(names, converted.flatten(0, 1), convert(mean), mean_and_error(converted)[1])
+    converted = _convert(layout, fitted)
+    rows = summarise(
+        names, converted.flatten(0, 1), _convert(layout, mean), mean_and_error(converted)[1], interval
+    )
     shrinkage = (summary["mcse"] / summary["sd"]).reindex(names[1:])
     rows.loc[names[1:], "mcse"] = (shrinkage * rows["sd"][names[1:]]).fillna(rows["mcse"])
     if _NOISE_SCALE in summary.index:

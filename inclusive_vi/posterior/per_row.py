@@ -27,7 +27,9 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.row_support import check_row_support
 from inclusive_vi.modelling.rows import Batch, Rows
-from inclusive_vi.posterior.fit import Fit, Preview
+from inclusive_vi.posterior.derived_values import named_quantities, require_defined
+from inclusive_vi.posterior.fit import Derived, Fit, Preview
+from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
 from inclusive_vi.randomness import Noise
@@ -77,13 +79,25 @@ class PerRowFit(Fit):
             warn(f"The draws of {flagged:,} of {points.shape[1]:,} rows are unreliable; predict flags them.")
         return self.target.space.constrain(points)
 
-    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+    def summary(
+        self, function: Derived | None = None, *, original_units: bool = False, interval: float = 0.9
+    ) -> pd.DataFrame:
         if original_units:
             raise InclusiveVIError("original_units is for a regression's coefficients, not per-row latents.")
-        values = self.target.space.flatten(self._pool(correct=True)).double()
+        space, pool = self.target.space, self._pool(correct=True)
+        names, values = space.names, space.flatten(pool).double()
+        if function is not None:
+            names, values = named_quantities(function, space, pool.double())
+            require_defined(values.isfinite().all(-1))
         by_row = values.mean(1)  # a row's draws are not independent draws of the aggregate
         error = by_row.std(0) / len(by_row) ** 0.5 if len(by_row) > 1 else by_row[0] * math.nan
-        return summarise(self.target.space.names, values.flatten(0, 1), by_row.mean(0), error)
+        return summarise(names, values.flatten(0, 1), by_row.mean(0), error, interval)
+
+    def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
+        """Each row anew, from the latents that its own observation suggests."""
+        method, proposals = _settled_options(count, self._method, None)
+        points = torch.cat([block.draws(count, method) for block in self._blocks(batch, proposals, noise)], 1)
+        return simulate(self.target, self.target.space.constrain(points), batch, noise)
 
     @torch.no_grad()
     def preview(self) -> Preview:

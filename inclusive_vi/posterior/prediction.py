@@ -6,16 +6,24 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Categorical
+from torch.distributions import Bernoulli, Categorical, Distribution
 
-from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, count_rows
+from inclusive_vi.posterior.predictive_draws import (
+    as_in_table,
+    class_labels,
+    in_own_units,
+    own_units,
+    require_predictive,
+    simulate,
+)
 from inclusive_vi.posterior.summary import quantiles
-from inclusive_vi.randomness import seeded
+from inclusive_vi.randomness import Noise, seeded
 
 _DRAWS_PER_CALL = 256
 
@@ -57,58 +65,75 @@ def log_predictive_density(target: Target, points: Tensor, batch: Batch) -> Tens
     )
 
 
+def outcome_means(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, bool]:
+    """Each row's mean given each draw, and whether those are chances: of class 1, or of each class in turn."""
+    first = _first_distribution(target, points, batch)
+    if not isinstance(first, Categorical):
+        return predictive_moments(target, points, batch)[0], isinstance(first, Bernoulli)
+    shape = (count_rows(batch), *target.schema.shape(target.model.observed), -1)
+
+    def chances(z: Values) -> Tensor:
+        return cast(Categorical, target.model.predictive(z, batch)).probs.expand(shape)
+
+    space, pieces = target.shared_space, points.split(_DRAWS_PER_CALL)
+    return torch.cat([target.map(chances, space.constrain(piece), piece.shape[:1]) for piece in pieces]), True
+
+
+def _first_distribution(target: Target, points: Tensor, batch: Batch) -> Distribution:
+    require_predictive(target.model)
+    with validation(False), Tolerance(), seeded("predictive"):
+        return target.model.predictive(target.shared_space.constrain(points[0]), batch)
+
+
 def prediction_columns(
-    target: Target, points: Tensor, batch: Batch, centre: float, scale: float
+    target: Target, points: Tensor, batch: Batch, layout: Layout | None, noise: Noise, draws: int
 ) -> dict[str, Any]:
     """For two classes: the chance of class 1 with its uncertainty, and the likelier class. For numbers: a
-    new observation's mean, sd and quantiles, in the units centre + scale * y. A `Categorical` has those of
-    the class's number, with each class's chance and the likeliest."""
-    model, space = target.model, target.shared_space
-    if not model.defines("predictive"):
-        raise InclusiveVIError(
-            f"predict needs {type(model).__name__} to define predictive(self, z, data). For a loaded model of "
-            "your own, use ivi.load(path, model=your_model)."
-        )
-    means, variances = predictive_moments(target, points, batch)
-    with validation(False), Tolerance():
-        first = model.predictive(space.constrain(points[0]), batch)
+    new observation's mean, sd and quantiles, in the table's units. A `Categorical` has each class's chance
+    and the likeliest. Then come `draws` new observations, one for each of the first points."""
+    first, labels = _first_distribution(target, points, batch), class_labels(target)
+    drawn = None
+    if draws or not isinstance(first, Bernoulli):
+        taken = points[torch.arange(max(draws, len(points))) % len(points)]
+        drawn = simulate(target, target.shared_space.constrain(taken), batch, noise)
     columns: dict[str, np.ndarray]
     if isinstance(first, Bernoulli):
+        means = predictive_moments(target, points, batch)[0]
         chance = means.mean(0).cpu().numpy()
         columns = {"probability": chance, "sd": means.std(0).cpu().numpy(), **quantiles(means)}
-        columns["prediction"] = np.array(target.schema.labels.get(model.observed, [0, 1]))[
-            (chance > 0.5).astype(int)
-        ]
+        columns["prediction"] = (np.array(labels) if labels else np.arange(2))[(chance > 0.5).astype(int)]
+    elif isinstance(first, Categorical):
+        chances = outcome_means(target, points, batch)[0].mean(0).cpu().numpy()
+        columns = _class_columns(chances, cast(Tensor, drawn), labels)
     else:
-        with validation(False), Tolerance(), seeded("predictive"):
-            distributions = (model.predictive(space.constrain(point), batch) for point in points)
-            observations = torch.stack(
-                [item.expand(_batch_shape(item, means)).sample() for item in distributions]
-            )
+        means, variances = predictive_moments(target, points, batch)
+        mean, sd = means.mean(0), (variances.mean(0) + means.var(0)).sqrt()
         columns = {
-            "mean": (centre + scale * means.mean(0)).cpu().numpy(),
-            "sd": (scale * (variances.mean(0) + means.var(0)).sqrt()).cpu().numpy(),
-            **quantiles(centre + scale * observations),
+            "mean": in_own_units(target, layout, mean).cpu().numpy(),
+            "sd": (own_units(target, layout)[1] * sd.cpu()).numpy(),
+            **quantiles(in_own_units(target, layout, cast(Tensor, drawn))),
         }
-    if isinstance(first, Categorical):
-        columns |= _class_columns(target, points, batch, means.shape[1:])
+    if drawn is not None:
+        shown = as_in_table(target, layout, drawn[:draws])
+        columns |= {f"{target.model.observed}_draw{index}": values for index, values in enumerate(shown)}
     return spread_out(columns)
 
 
-def _class_columns(target: Target, points: Tensor, batch: Batch, shape: torch.Size) -> dict[str, np.ndarray]:
-    """torch gives a `Categorical` a mean and a variance of NaN."""
-    with validation(False), Tolerance():
-        distributions = (target.model.predictive(target.shared_space.constrain(at), batch) for at in points)
-        total = sum(cast(Categorical, item).probs for item in distributions)
-    chances = (torch.as_tensor(total) / len(points)).expand(*shape, -1).cpu().numpy()
+def _class_columns(chances: np.ndarray, drawn: Tensor, labels: list[str] | None) -> dict[str, np.ndarray]:
+    """Classes that are only numbered get the moments of their number too, which torch gives as NaN."""
     classes = np.arange(chances.shape[-1])
+    if labels and len(labels) == len(classes) and labels != [str(code) for code in classes]:
+        named = {f"probability[{label}]": chance for label, chance in zip(labels, chances.T, strict=True)}
+        return named | {"prediction": np.array(labels)[chances.argmax(-1)]}
     mean = chances @ classes
     sd = np.sqrt((chances * (classes - mean[..., None]) ** 2).sum(-1))
-    return {"mean": mean, "sd": sd, "probability": chances, "prediction": chances.argmax(-1)}
-
-
-def _batch_shape(distribution: torch.distributions.Distribution, means: Tensor) -> torch.Size:
-    return means.shape[1 : means.ndim - len(distribution.event_shape)]
+    return {
+        "mean": mean,
+        "sd": sd,
+        **quantiles(drawn),
+        "probability": chances,
+        "prediction": chances.argmax(-1),
+    }
 
 
 def spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -40,8 +40,8 @@ from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.series.series_checks import require_usable, step_names
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.posterior import forecast
-from inclusive_vi.posterior.fit import Fit, Preview
-from inclusive_vi.posterior.summary import quantiles
+from inclusive_vi.posterior.fit import Derived, Fit, Preview
+from inclusive_vi.posterior.summary import levels, quantiles
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -59,17 +59,23 @@ class SequentialFit(Fit):
         return self.target.model  # type: ignore[return-value]
 
     @torch.no_grad()
-    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+    def summary(
+        self, function: Derived | None = None, *, original_units: bool = False, interval: float = 0.9
+    ) -> pd.DataFrame:
         """The parameters of each series, then its states. The units are always the table's."""
         import pandas as pd
 
+        if function is not None:
+            raise InclusiveVIError(
+                "summary takes no function for a time series. Apply it to posterior.sample()."
+            )
         model, smoothed = self.model, self._smoothed
-        names, columns = parameter_columns(model, self.analysed["covariance"])
+        names, columns = parameter_columns(model, self.analysed["covariance"], levels(interval))
         parameters = pd.DataFrame({key: value.cpu().numpy() for key, value in columns.items()}, index=names)
         entries = [f",{entry}" for entry in range(model.algebra.size)] if model.state_shape else [""]
         places = itertools.product(model.series_names, step_names(self.target.schema), entries)
         figures = {"mean": smoothed.mean.cpu().numpy(), "sd": smoothed.sd.cpu().numpy()}
-        figures |= quantiles(_pool(smoothed)) | {"mcse": smoothed.mcse.cpu().numpy()}
+        figures |= quantiles(_pool(smoothed), interval) | {"mcse": smoothed.mcse.cpu().numpy()}
         states = pd.DataFrame(
             {key: value.ravel() for key, value in figures.items()},
             index=[f"state[{series},{step}{entry}]" for series, step, entry in places],

@@ -14,30 +14,36 @@ from torch import Tensor
 from inclusive_vi.correction.chains import Chains, uncorrected_chains
 from inclusive_vi.correction.corrector import Corrected, Corrector
 from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.correction.prior_conflict import prior_conflict
 from inclusive_vi.correction.support_check import support_complaints
-from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch
-from inclusive_vi.posterior.expectations import Expectation, expect, latent_means
-from inclusive_vi.posterior.fit import Fit, Preview
-from inclusive_vi.posterior.original_units import summary_in_original_units
-from inclusive_vi.posterior.prediction import log_predictive_density, prediction_columns, predictive_moments
+from inclusive_vi.posterior.derived_values import named_quantities
+from inclusive_vi.posterior.expectations import Expectation, expect, latent_means, means_of
+from inclusive_vi.posterior.fit import Derived, Fit, Preview
+from inclusive_vi.posterior.original_units import shown_draws, summary_in_original_units
+from inclusive_vi.posterior.prediction import log_predictive_density, outcome_means, prediction_columns
+from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.posterior.summary import summarise
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PREDICTIVE_DRAWS, _PREVIEW_DRAWS, _PREVIEW_TERMS = 2000, 256, 4 * 10**6
+_PREVIEW_DRAWS, _PREVIEW_TERMS = 256, 4 * 10**6
 _MOST_HISTOGRAMS = 24
 
 
 class SharedFit(Fit):
     """It keeps a pool of corrected draws, so that a saved posterior needs neither the data nor the code."""
+
+    #: How many draws a prediction averages over.
+    predictive_count = 2000
 
     @property
     def chains(self) -> Chains:
@@ -48,13 +54,37 @@ class SharedFit(Fit):
         """Whether the model's code and its training rows are both at hand."""
         return self.has_data and not (isinstance(self.model, LogDensity) and self.model.function is None)
 
-    def summary(self, *, original_units: bool = False) -> pd.DataFrame:
+    @torch.no_grad()
+    def summary(
+        self, function: Derived | None = None, *, original_units: bool = False, interval: float = 0.9
+    ) -> pd.DataFrame:
         chains, space = self.chains, self.target.results
+        if function is not None:
+            names, values = named_quantities(function, *shown_draws(self, chains.points, original_units))
+            means = means_of(values, chains, self.approximation)
+            return summarise(names, chains.at_states(values).flatten(0, 1), *means, interval)
         if original_units:
-            return summary_in_original_units(self, chains.draws)
-        with torch.no_grad():
-            means = latent_means(chains, self.approximation)
-        return summarise(space.names, space.flatten(chains.draws.flatten(0, 1)), *means)
+            return summary_in_original_units(self, chains.draws, interval)
+        means = latent_means(chains, self.approximation)
+        return summarise(space.names, space.flatten(chains.draws.flatten(0, 1)), *means, interval)
+
+    def some_draws(self, count: int, start: int = 0) -> Tensor:
+        """Corrected points in one fixed, shuffled order, which repeats once they are used up."""
+        draws = self.chains.draws.flatten(0, 1)
+        return draws[
+            self.noise("predictive").permutation(len(draws))[(start + torch.arange(count)) % len(draws)]
+        ]
+
+    def for_rows(self, shared: Tensor, batch: Batch, noise: Noise) -> tuple[Any, Tensor]:
+        """A target and its points, which hold all that `predictive` needs for these rows."""
+        return self.target, shared
+
+    def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
+        return self.simulate_at(self.some_draws(count, start), batch, noise)
+
+    def simulate_at(self, shared: Tensor, batch: Batch, noise: Noise) -> Tensor:
+        target, points = self.for_rows(shared, batch, noise)
+        return simulate(target, target.shared_space.constrain(points), batch, noise)
 
     @torch.no_grad()
     def expect(self, function: Callable[[Values], Tensor]) -> Expectation:
@@ -84,9 +114,7 @@ class SharedFit(Fit):
             return None
         points = self._predictive_draws if self.results else self._own_draws(64, self.noise("glance"))
         mean = (
-            predictive_moments(self.target, points, batch)[0].mean(0)
-            if self.model.defines("predictive")
-            else None
+            outcome_means(self.target, points, batch)[0].mean(0) if self.model.defines("predictive") else None
         )
         return log_predictive_density(self.target, points, batch), mean
 
@@ -96,8 +124,7 @@ class SharedFit(Fit):
 
     @cached_property
     def _predictive_draws(self) -> Tensor:
-        pool = self.chains.draws.flatten(0, 1)
-        return pool[self.noise("predictive").permutation(len(pool))[:_PREDICTIVE_DRAWS]]
+        return self.some_draws(min(self.predictive_count, self.chains.acceptance.numel()))
 
     def _own_draws(self, count: int, noise: Noise) -> Tensor:
         parts = self.approximation
@@ -106,6 +133,8 @@ class SharedFit(Fit):
     def _analyse(self) -> dict[str, Any]:
         corrected = self._with_model_checks(self._correct()) if self.can_evaluate else self._unchecked()
         chains, evidence, diagnostics = corrected
+        if self.can_evaluate:
+            diagnostics = replace(diagnostics, prior_conflict=prior_conflict(self.target, chains.draws))
         return {
             "chains": dict(vars(chains)),
             "evidence": asdict(evidence),
@@ -163,11 +192,12 @@ class SharedFit(Fit):
         )
 
     def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
-        target, points = self.target, self._predictive_draws
+        draws = options.pop("draws", None) or 0
+        require_at_least(0, draws=draws)
+        shared = self._predictive_draws if draws <= self.predictive_count else self.some_draws(draws)
+        target, points = self.for_rows(shared, batch, noise)
         if predictor := getattr(self.model, "predictor", None):  # a Pyro program takes the rows as arguments
             target = predictor(batch, target.space.constrain(points[0]), options.pop("site", None))
         if options:
             raise InclusiveVIError(f"predict takes no {', '.join(options)} for a model of shared latents.")
-        layout = self.dataset.layout
-        centre, scale = getattr(layout, "target_centre", 0.0), getattr(layout, "target_scale", 1.0)
-        return prediction_columns(target, points, batch, centre, scale)
+        return prediction_columns(target, points, batch, self.dataset.layout, noise, draws)

@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+from inclusive_vi.errors import InclusiveVIError
+
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def quantiles(values: Tensor) -> dict[str, np.ndarray]:
+def levels(interval: float) -> dict[str, float]:
+    """The median and the ends of a central interval, by their columns' names: q05, or q02.5."""
+    if not (isinstance(interval, Real) and 0 < interval < 1):
+        raise InclusiveVIError(f"interval is a probability between 0 and 1, such as 0.95, not {interval!r}.")
+    low, high = (1 - interval) / 2, (1 + interval) / 2
+    return {f"q{100 * level:015.12f}".rstrip("0").rstrip("."): level for level in (low, 0.5, high)}
+
+
+def quantiles(values: Tensor, interval: float = 0.9) -> dict[str, np.ndarray]:
     """Along the first axis. `torch.quantile` refuses large inputs."""
-    levels = np.quantile(values.detach().cpu().numpy(), [0.05, 0.5, 0.95], axis=0)
-    return dict(zip(("q05", "q50", "q95"), levels, strict=True))
+    named = levels(interval)
+    return dict(
+        zip(named, np.quantile(values.detach().cpu().numpy(), [*named.values()], axis=0), strict=True)
+    )
 
 
-def summarise(names: list[str], values: Tensor, mean: Tensor, mean_error: Tensor) -> pd.DataFrame:
+def summarise(
+    names: list[str], values: Tensor, mean: Tensor, mean_error: Tensor, interval: float = 0.9
+) -> pd.DataFrame:
     """`values` are (draws, names). The mean is given, since a control variate may have sharpened it."""
     import pandas as pd
 
-    columns = {"mean": mean.cpu().numpy(), "sd": values.std(0).cpu().numpy(), **quantiles(values)}
+    columns = {"mean": mean.cpu().numpy(), "sd": values.std(0).cpu().numpy(), **quantiles(values, interval)}
     return pd.DataFrame(columns | {"mcse": mean_error.cpu().numpy()}, index=pd.Index(names, name="name"))

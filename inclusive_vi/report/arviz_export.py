@@ -11,9 +11,11 @@ from inclusive_vi.correction.chains import Chains
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.predictive_draws import class_labels
+from inclusive_vi.posterior.shared import SharedFit
 
 _MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
-_INDEPENDENT_DRAWS, _FEWEST_DRAWS = 1000, 100
+_INDEPENDENT_DRAWS, _FEWEST_DRAWS, _COSTLY_STEPS = 1000, 100, 2
 _TERMS_PER_CALL, _COST_OF_INTEGRATING = 2**20, 400
 
 Groups = dict[str, Values]
@@ -64,7 +66,7 @@ def _from_chains(fit: Fit, chains: Chains) -> Groups:
         groups["log_likelihood"] = _by_chain(terms, len(points))
         groups["posterior"] |= _by_chain(model.deterministic(flat), len(points))  # type: ignore[operator]
     elif rows:
-        groups |= _pointwise(fit, points)
+        groups |= _pointwise(fit, points) | _replicates(fit, points)
     return groups
 
 
@@ -101,6 +103,29 @@ def _pointwise(fit: Fit, points: Tensor) -> Groups:
     }
 
 
+def _replicates(fit: Fit, points: Tensor) -> Groups:
+    """In the units and codes of "observed_data", so that ArviZ can compare the two."""
+    target, rows, name = fit.target, fit.dataset.train, fit.model.observed
+    if not (isinstance(fit, SharedFit) and fit.has_data and fit.model.defines("predictive")):
+        return {}
+    if not fit.model.independent_rows:  # then a draw can cost a factorisation
+        points = points[:, :_COSTLY_STEPS]
+    flat, noise = points.flatten(0, 1), fit.noise("replicates")
+    if len(flat) * rows.count * math.prod(target.schema.shapes.get(name, ())) > 2 * _MOST_TERMS:
+        warn("The posterior predictive draws are too many to hold, and were left out. Use sample_predictive.")
+        return {}
+    batches = list(rows.chunks(fit.chunk_rows if target.separable else rows.count))
+    try:
+        drawn = torch.cat([fit.simulate_at(flat, batch, noise) for batch in batches], 1)
+    except InclusiveVIError as error:
+        warn(f"The posterior predictive draws were left out. {error}")
+        return {}
+    return {
+        "posterior_predictive": _by_chain({name: drawn}, len(points)),
+        "observed_data": {name: torch.cat([batch[name] for batch in batches])},
+    }
+
+
 def _from_draws(fit: Fit) -> Groups:
     """Latents of rows and of times come as exchangeable draws, so they form one chain."""
     size = sum(math.prod(latent.shape) for latent in fit.target.latents.values())
@@ -127,4 +152,6 @@ def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
         axes[0] = "row"
     dims = leading + axes
     coords = {dim: labels.get(dim, np.arange(size)) for dim, size in zip(dims, values.shape, strict=True)}
-    return xarray.DataArray(values.detach().cpu().contiguous().numpy(), coords, dims, name)
+    classes = class_labels(fit.target) if group in ("observed_data", "posterior_predictive") else None
+    array = values.detach().cpu().contiguous().numpy()
+    return xarray.DataArray(array, coords, dims, name, {"classes": classes} if classes else None)

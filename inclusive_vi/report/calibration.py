@@ -37,28 +37,32 @@ def held_out_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
 
 
 def _classes(rows: pd.DataFrame, positive: str) -> Html:
-    right = int(((rows["probability"] > 0.5) == (rows["observed"] == 1)).sum())
-    share = rows["observed"].mean()
+    several = "class" in rows
+    right = int(
+        (rows["observed"] if several else (rows["probability"] > 0.5) == (rows["observed"] == 1)).sum()
+    )
+    commonest = rows["class" if several else "observed"].value_counts(normalize=True).max()
+    subject = "the likeliest class" if several else f"“{literal(positive)}”"
     return join(
         tag(
             "p",
-            "The likelier class was the true one for ",
+            f"The {'likeliest' if several else 'likelier'} class was the true one for ",
             tag("strong", f"{right:,} of {len(rows):,} rows ({right / len(rows):.1%})"),
-            f". Always naming the commoner class would score {max(share, 1 - share):.1%}. Below, rows "
+            f". Always naming the commonest class would score {commonest:.1%}. Below, rows "
             "are grouped by predicted chance. If the chances can be taken at face value, most bars touch the "
             "dotted line.",
         ),
-        image(_reliability_figure(reliability(rows), positive), "Predicted chances against what happened"),
+        image(_reliability_figure(reliability(rows), subject), "Predicted chances against what happened"),
     )
 
 
-def _reliability_figure(groups: pd.DataFrame, positive: str) -> Figure:
+def _reliability_figure(groups: pd.DataFrame, subject: str) -> Figure:
     figure = canvas(3.0)
     axes = tidy(figure.add_subplot())
     axes.plot([0, 1], [0, 1], ":", color=GREY)
     axes.vlines(groups["predicted"], groups["low"], groups["high"], color=BLUE)
     axes.plot(groups["predicted"], groups["seen"], "o", color=BLUE)
-    axes.set(xlabel=f"predicted chance of “{literal(positive)}”", ylabel="share that were", box_aspect=0.7)
+    axes.set(xlabel=f"predicted chance of {subject}", ylabel="share that were", box_aspect=0.7)
     return figure
 
 

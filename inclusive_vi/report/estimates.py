@@ -23,29 +23,40 @@ _OTHER_READINGS = {
 }
 
 
-def estimate_sections(fit: Fit) -> list[Html]:
-    summary, structure = fit.summary(), fit.target.structure
-    if structure.in_time:  # the states have pictures of their own
+def estimates_section(fit: Fit) -> Html:
+    structure, original = fit.target.structure, has_original_units(fit)
+    summary = _summary(fit, original)
+    if summary.empty:
+        return Html()
+    scale = "" if structure.amortised else scale_sentence(fit, original_units=original)
+    return section(
+        "Estimates",
+        _directions(fit, summary),
+        tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
+        tag("p", tag("strong", scale)) if scale else Html(),
+        _summary_table(summary),
+        _as_fitted(fit) if original else Html(),
+    )
+
+
+def _summary(fit: Fit, original_units: bool) -> pd.DataFrame:
+    summary = fit.summary(original_units=original_units)
+    if fit.target.structure.in_time:  # the states have pictures of their own
         summary = summary[~summary.index.str.startswith("state[")]
+    return summary
+
+
+def range_sections(fit: Fit) -> list[Html]:
+    summary, original = _summary(fit, False), has_original_units(fit)
     if summary.empty:
         return []
-    scale = "" if structure.amortised else scale_sentence(fit)
+    text = "Each dot is a median, and its bar covers the middle 90% of plausible values."
+    if original:  # only so do the coefficients share an axis
+        text += f" {scale_sentence(fit)}"
     sections = [
-        section(
-            "Estimates",
-            _directions(fit, summary),
-            tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
-            tag("p", tag("strong", scale)) if scale else Html(),
-            _summary_table(summary),
-            _original_units(fit),
-        ),
-        section(
-            "Ranges",
-            tag("p", "Each dot is a median, and its bar covers the middle 90% of plausible values."),
-            image(interval_figure(summary), "The 90% interval of each unknown"),
-        ),
+        section("Ranges", tag("p", text), image(interval_figure(summary), "The 90% interval of each unknown"))
     ]
-    if marginals := marginal_figure(fit, summary):
+    if marginals := marginal_figure(fit, _summary(fit, True) if original else summary, original):
         shown = len(marginals.axes)
         text = "The taller the shape, the more plausible the value; the line is the median."
         if shown < len(summary):
@@ -89,14 +100,12 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:_NAMES_LISTED]) + more
 
 
-def _original_units(fit: Fit) -> Html:
-    if not has_original_units(fit):
-        return Html()
+def _as_fitted(fit: Fit) -> Html:
     return tag(
         "details",
-        tag("summary", "The same estimates in original units"),
-        tag("p", scale_sentence(fit, original_units=True)),
-        _summary_table(fit.summary(original_units=True)),
+        tag("summary", "The same estimates on the scale that the model saw"),
+        tag("p", scale_sentence(fit)),
+        _summary_table(fit.summary()),
     )
 
 

@@ -2,41 +2,33 @@
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.stats import beta
 from torch import Tensor
-from torch.distributions import Bernoulli
 
-from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.predictive_draws import in_own_units
 from inclusive_vi.posterior.summary import quantiles
-from inclusive_vi.randomness import seeded
+from inclusive_vi.randomness import Noise
 
 _MOST_ROWS, _MOST_BINS, _ROWS_PER_BIN = 4096, 10, 15
-# A draw can cost a factorisation, as in a Gaussian process, while observations given one are cheap.
-_DRAWS, _OBSERVATIONS_PER_DRAW = 128, 12
+# Where rows are not independent, a draw can cost a factorisation.
+_DRAWS, _COSTLY_DRAWS = 1000, 200
 
 
 def held_out_predictions(fit: Fit, test: Rows) -> pd.DataFrame | None:
     """The column "observed", with "probability" or else "mean", "q05" and "q95", in original units.
 
+    Of several classes, "probability" is the likeliest one's, and "observed" whether it is the row's "class".
     None unless the model predicts one number for each row.
     """
-    model, layout, structure = fit.model, fit.dataset.layout, fit.target.structure
+    model, structure = fit.model, fit.target.structure
     predicts = (structure.all_shared or structure.nested) and model.defines("predictive")
     if not predicts or fit.target.schema.shapes.get(model.observed) != ():
         return None
-    centre, scale = (layout.target_centre, layout.target_scale) if layout else (0.0, 1.0)
-    noise = fit.noise("calibration")
-    pieces = []
+    noise, pieces = fit.noise("calibration"), []
     for index in noise.permutation(test.count)[:_MOST_ROWS].sort().values.split(fit.chunk_rows):
-        batch = test.take(index)
-        if structure.all_shared:
-            columns = _shared_predictions(fit, batch, centre, scale)
-        else:
-            columns = fit._predict(batch, noise)
-        pieces.append(pd.DataFrame(columns | {"observed": centre + scale * _array(batch[model.observed])}))
+        pieces.append(pd.DataFrame(_predictions(fit, test.take(index), noise)))
     return pd.concat(pieces, ignore_index=True)
 
 
@@ -44,22 +36,21 @@ def _array(values: Tensor) -> np.ndarray:
     return values.cpu().double().numpy()
 
 
-def _shared_predictions(fit: Fit, batch: Batch, centre: float, scale: float) -> dict[str, np.ndarray]:
-    shape, draws = (
-        batch[fit.model.observed].shape,
-        fit._sample(_DRAWS, True, fit.noise("ranges")),
-    )
-    simulated = []
-    with validation(False), Tolerance(), seeded("calibration"):
-        for values in zip(*draws.values(), strict=True):
-            distribution = fit.model.predictive(dict(zip(draws, values, strict=True)), batch)
-            if isinstance(distribution, Bernoulli):
-                break
-            simulated.append(distribution.expand(shape).sample((_OBSERVATIONS_PER_DRAW,)))
-    if not simulated:  # the very chances that metrics.json is scored on
-        return {"probability": _array(fit.score_rows(batch)[1])}  # type: ignore[index, arg-type]
-    observations = centre + scale * torch.cat(simulated).double()
-    return {"mean": _array(observations.mean(0)), **quantiles(observations)}
+def _predictions(fit: Fit, batch: Batch, noise: Noise) -> dict[str, np.ndarray]:
+    observed = batch[fit.model.observed]
+    drawn = fit.simulate(batch, _DRAWS if fit.model.independent_rows else _COSTLY_DRAWS, noise)
+    if drawn.is_floating_point():
+        drawn, observed = (in_own_units(fit.target, fit.dataset.layout, each) for each in (drawn, observed))
+        return {"mean": _array(drawn.mean(0)), **quantiles(drawn), "observed": _array(observed)}
+    chances: Tensor = fit.score_rows(batch)[1]  # type: ignore[index, assignment]  # as metrics.json is scored on
+    if chances.ndim == 1:
+        return {"probability": _array(chances), "observed": _array(observed)}
+    chance, likeliest = chances.max(-1)
+    return {
+        "probability": _array(chance),
+        "observed": _array(likeliest == observed),
+        "class": _array(observed),
+    }
 
 
 def reliability(rows: pd.DataFrame) -> pd.DataFrame:

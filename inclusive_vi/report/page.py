@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from typing import Any
 
@@ -13,9 +13,12 @@ from inclusive_vi.data.reading.columns import counted
 from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.calibration import held_out_section
-from inclusive_vi.report.estimates import estimate_sections
+from inclusive_vi.report.effects import effects
+from inclusive_vi.report.estimates import estimates_section, range_sections
 from inclusive_vi.report.markup import Html, image, join, section, tag
+from inclusive_vi.report.model_statement import model_section
 from inclusive_vi.report.picture_plots import picture_figure
+from inclusive_vi.report.predictive_check import predictive_check
 from inclusive_vi.report.sandwich import evidence_section
 from inclusive_vi.report.training_curves import training_section
 from inclusive_vi.report.verdict import checks_section, verdict_box
@@ -40,7 +43,11 @@ def write_report(
         tag("h1", title),
         tag("p", _description(fit), class_="quiet"),
         verdict_box(fit),
-        *estimate_sections(fit),
+        model_section(fit),
+        estimates_section(fit),
+        _if_possible("Each column's effect", effects, fit),
+        _if_possible("Does the model reproduce the data?", predictive_check, fit),
+        *range_sections(fit),
         _pictures_section(fit),
         held_out_section(fit, metrics),
         evidence_section(fit.evidence()),
@@ -53,6 +60,21 @@ def write_report(
     )
     with replacing(path) as partial:
         partial.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+
+
+def _if_possible(title: str, content: Callable[[Fit], Html], fit: Fit) -> Html:
+    """A user's `predictive` is put to uses here that the fit did not try, which must not cost the page."""
+    if not fit.model.defines("predictive") or fit.model.observed not in fit.target.schema.shapes:
+        return Html()
+    if not fit.has_data:
+        return section(
+            title, tag("p", "This needs the training rows: ivi.load(path, data=...).", class_="quiet")
+        )
+    try:
+        made = content(fit)
+    except Exception as error:
+        made = tag("p", f"This could not be made. {type(error).__name__}: {error}", class_="caution")
+    return section(title, made) if made else Html()
 
 
 def _title(fit: Fit) -> str:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.original_units import shown_draws
 from inclusive_vi.report.canvas import BLUE, GREY, PALE_BLUE, canvas, literal, panels, tidy
 from inclusive_vi.report.picture_plots import picture_figure
 
@@ -42,9 +43,9 @@ def interval_figure(summary: pd.DataFrame) -> Figure:
     return figure
 
 
-def marginal_figure(fit: Fit, summary: pd.DataFrame) -> Figure | None:
+def marginal_figure(fit: Fit, summary: pd.DataFrame, original_units: bool) -> Figure | None:
     """None where no latent is shared by the rows."""
-    marginals = _marginals(fit, summary)
+    marginals = _marginals(fit, summary, original_units)
     if not marginals:
         return None
     figure = canvas(_marginal_height(marginals))
@@ -116,12 +117,13 @@ def _numbered_intervals(axes: Axes, rows: pd.DataFrame) -> None:
     axes.margins(x=0.01)
 
 
-def _marginals(fit: Fit, summary: pd.DataFrame) -> Marginals:
+def _marginals(fit: Fit, summary: pd.DataFrame, original_units: bool = False) -> Marginals:
     chains = getattr(fit, "chains", None)
     if chains is None:
         return {}
-    space, points = fit.target.results, chains.draws.flatten(0, 1)
-    values = space.flatten(points[-_MOST_DRAWS:]).detach().cpu().numpy()
+    draws = chains.draws
+    space, shown = shown_draws(fit, draws[-math.ceil(_MOST_DRAWS / draws.shape[1]) :], original_units)
+    values = shown.flatten(0, 1).detach().cpu().numpy()
     columns = {name: index for index, name in enumerate(space.names)}
     varying = summary[summary.index.isin(space.names) & (summary["sd"] > 0)]
     return {name: values[:, columns[name]] for name in leading_rows(varying, _MOST_MARGINALS).index}

@@ -5,7 +5,7 @@ from typing import Any
 
 from inclusive_vi.estimators.evidence import PARETO_LIMIT
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.report.markup import Html, bullets, section, table, tag
+from inclusive_vi.report.markup import Html, bullets, join, section, table, tag
 
 _TRUSTED = (
     "The calculation passed every check, so the numbers below are what this model makes of this data. "
@@ -42,13 +42,17 @@ _MEANINGS_FOR_PATHS = {
 def verdict_box(fit: Fit) -> Html:
     diagnostics = fit.diagnostics()
     trusted = diagnostics.trusted
-    return tag(
+    box = tag(
         "div",
         tag("h2", diagnostics.verdict),
         tag("p", _TRUSTED if trusted else _UNTRUSTED),
         _messages(diagnostics.messages, most=5 if trusted else 10),
         class_="verdict trusted" if trusted else "verdict untrusted",
     )
+    if diagnostics.prior_conflict is None:
+        return box
+    title, _, rest = diagnostics.prior_conflict.partition(": it")
+    return join(tag("div", tag("h2", f"{title}."), tag("p", f"It{rest}"), class_="verdict conflict"), box)
 
 
 def _messages(messages: list[str], most: int) -> Html:
@@ -72,7 +76,7 @@ def checks_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
     every = [
         (key, f"{value:.6g}" if isinstance(value, float) else value)
         for key, value in metrics.items()
-        if isinstance(value, int | float | str)
+        if isinstance(value, int | float | str) and key != "prior_conflict"
     ]
     return section(
         "The checks",

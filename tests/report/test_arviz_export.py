@@ -70,8 +70,9 @@ def test_without_the_rows_it_says_how_to_get_the_likelihood(posterior, tmp_path)
 
 def test_a_likelihood_too_large_to_hold_is_left_out(posterior, monkeypatch):
     monkeypatch.setattr(arviz_export, "_MOST_TERMS", 1000)
-    with pytest.warns(ivi.InclusiveVIWarning, match="too large"):
-        assert not hasattr(posterior.to_arviz(), "log_likelihood")
+    with pytest.warns(ivi.InclusiveVIWarning, match="too large"), pytest.warns(match="too many"):
+        data = posterior.to_arviz()
+    assert not hasattr(data, "log_likelihood") and not hasattr(data, "posterior_predictive")
 
 
 def test_without_arviz_it_says_what_to_install(posterior, monkeypatch):

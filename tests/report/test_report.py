@@ -60,7 +60,11 @@ def page(classifier, tmp_path_factory):
 def test_the_verdict_comes_first_and_every_part_follows(page):
     parts = [
         "Trusted: every",
+        "The model",
+        "y ~ Bernoulli",
         "Estimates",
+        "Each column's effect",
+        "Does the model reproduce the data?",
         "Ranges",
         "Plausible values",
         "Held-out rows",
@@ -70,7 +74,7 @@ def test_the_verdict_comes_first_and_every_part_follows(page):
     ]
     places = [next(index for index, text in enumerate(page.texts) if text.startswith(part)) for part in parts]
     assert places == sorted(places)
-    assert len(page.images) == 5 and "-0.321" in page.text
+    assert len(page.images) == 7 and "-0.321" in page.text
 
 
 def test_the_page_needs_nothing_else_and_names_stay_text(page):
@@ -87,7 +91,7 @@ def test_both_scales_are_named_and_tabled(page, classifier):
     assert f"a lower chance of “<i>yes”: {ODD_NAMES[1]}." in page.text
     name = f"beta[{ODD_NAMES[0]}]"
     shown = [float(page.texts[index + 1]) for index, text in enumerate(page.texts) if text == name]
-    means = [classifier.summary(original_units=choice).loc[name, "mean"] for choice in (False, True)]
+    means = [classifier.summary(original_units=choice).loc[name, "mean"] for choice in (True, False)]
     assert shown == pytest.approx(means, abs=0.006)
 
 

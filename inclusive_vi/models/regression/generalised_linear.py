@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Normal, constraints
+from torch.distributions import Bernoulli, Distribution, HalfNormal, Normal, constraints
 
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.modelling.densities import (
@@ -17,6 +17,7 @@ from inclusive_vi.modelling.densities import (
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
+from inclusive_vi.modelling.statement import Statement
 
 
 def feature_names(schema: Schema) -> list[str]:
@@ -112,6 +113,12 @@ class LinearRegression(Regression):
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         return normal_log_prob(data["y"] - self.linear_predictor(z, data), self.noise_scale or z["sigma"])
 
+    def _statement(self, schema: Schema) -> Statement:
+        priors = {"beta": f"Normal(0, {self.scale:.3g})"}
+        if self.noise_scale is None:
+            priors["sigma"] = f"HalfNormal({self.scale:.3g})"
+        return Statement(f"y ~ Normal(x beta, {self.noise_scale or 'sigma'})", priors)
+
 
 class BinaryRegression(Regression):
     def margin(self, z: Values, data: Batch) -> Tensor:
@@ -136,6 +143,9 @@ class ProbitRegression(BinaryRegression):
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         return log_normal_cdf(self.margin(z, data))
 
+    def _statement(self, schema: Schema) -> Statement:
+        return Statement("y ~ Bernoulli(Phi(x beta))", {"beta": f"Normal(0, {self.prior_scale:.3g})"})
+
 
 class LogisticRegression(BinaryRegression):
     """P(y = 1) = sigmoid(x beta).
@@ -150,6 +160,9 @@ class LogisticRegression(BinaryRegression):
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         return log_sigmoid(self.margin(z, data))
+
+    def _statement(self, schema: Schema) -> Statement:
+        return Statement("y ~ Bernoulli(sigmoid(x beta))", {"beta": f"Normal(0, {self.prior_scale:.3g})"})
 
 
 class HierarchicalLogisticRegression(LogisticRegression):
@@ -172,3 +185,11 @@ class HierarchicalLogisticRegression(LogisticRegression):
         scales = half_normal_log_prob(z["sigma_beta"]) + half_normal_log_prob(z["sigma_alpha"])
         slopes = normal_log_prob(z["beta"], z["sigma_beta"]).sum()
         return scales + slopes + normal_log_prob(z["alpha"], z["sigma_alpha"])
+
+    def _statement(self, schema: Schema) -> Statement:
+        priors = {name: f"Normal(0, sigma_{name})" for name in ("beta", "alpha")}
+        priors |= dict.fromkeys(("sigma_beta", "sigma_alpha"), "HalfNormal(1)")
+        return Statement("y ~ Bernoulli(sigmoid(x beta + alpha))", priors)
+
+    def _top_priors(self, z: Values) -> dict[str, tuple[Tensor, Distribution]]:
+        return {name: (z[name], HalfNormal(1.0)) for name in ("sigma_beta", "sigma_alpha")}

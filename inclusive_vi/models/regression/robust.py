@@ -10,6 +10,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.densities import normal_log_prob
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.rows import Batch, Schema
+from inclusive_vi.modelling.statement import Statement
 from inclusive_vi.models.regression.generalised_linear import LinearRegression
 
 FEWEST_DEGREES = 2.0  # so that the noise has a variance
@@ -97,3 +98,9 @@ class RobustRegression(LinearRegression):
         if self.scale_mixture:
             return normal_log_prob(residual, z["sigma"] * z["precision"].rsqrt())
         return student_log_prob(residual, self.degrees(z), z["sigma"])
+
+    def _statement(self, schema: Schema) -> Statement:
+        priors, nu = super()._statement(schema).priors, self.degrees_of_freedom or "nu"
+        if self.degrees_of_freedom is None:
+            priors[f"nu - {FEWEST_DEGREES:g}"] = f"Gamma(2, rate {_DEGREES_RATE})"
+        return Statement(f"y ~ StudentT({nu}, x beta, sigma)", priors)

@@ -1,0 +1,87 @@
+"""New observations, drawn from a model's `predictive` at posterior draws."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Categorical
+
+from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.batching import Tolerance, validation
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import Target, count_rows
+from inclusive_vi.randomness import Noise, seeded
+
+_DRAWS_PER_CALL, _NUMBERS_PER_CALL = 256, 2**20
+
+
+def require_predictive(model: Model) -> None:
+    if not model.defines("predictive"):
+        raise InclusiveVIError(
+            f"predict needs {type(model).__name__} to define predictive(self, z, data). For a loaded model of "
+            "your own, use ivi.load(path, model=your_model)."
+        )
+
+
+def simulate(target: Target, values: Values, batch: Batch, noise: Noise) -> Tensor:
+    """One observation of each row for each draw in `values`: (draws, rows, ...). Only classes are integers."""
+    require_predictive(target.model)
+    shape = torch.Size((count_rows(batch), *target.schema.shape(target.model.observed)))
+
+    def draw(z: Values) -> Tensor:
+        distribution = target.model.predictive(z, batch)
+        leading = shape[: len(shape) - len(distribution.event_shape)]
+        drawn = (
+            distribution if distribution.batch_shape == leading else distribution.expand(leading)
+        ).sample()
+        return drawn.long() if isinstance(distribution, Bernoulli | Categorical) else drawn.to(noise.dtype)
+
+    def pieces(size: int) -> list[Values]:
+        parts = zip(*(value.split(size) if size else value for value in values.values()), strict=True)
+        return [dict(zip(values, part, strict=True)) for part in parts]
+
+    size = max(1, min(_DRAWS_PER_CALL, _NUMBERS_PER_CALL // shape.numel()))
+    with validation(False), Tolerance(), seeded(int(noise.integers(2**62, ()))):
+        try:
+            return torch.cat([torch.vmap(draw, randomness="different")(piece) for piece in pieces(size)])
+        except (RuntimeError, TypeError, ValueError):  # not every sampler can be batched
+            try:
+                return torch.stack([draw(z) for z in pieces(0)])
+            except NotImplementedError:
+                raise InclusiveVIError(
+                    f"The distribution that {type(target.model).__name__}.predictive returns cannot be drawn "
+                    "from. Give it sample() and expand()."
+                ) from None
+
+
+def class_labels(target: Target) -> list[str] | None:
+    """The names of the observation's codes, if it has them."""
+    name = target.model.observed
+    return target.schema.labels.get(name) if target.schema.shapes.get(name) == () else None
+
+
+def own_units(target: Target, layout: Layout | None) -> tuple[Tensor | float, Tensor | float]:
+    """The table has centre + scale * an observation as the model sees it."""
+    if layout is not None and target.model.observed != "x":
+        return layout.target_centre, layout.target_scale
+    if layout is None or layout.feature_centre is None or layout.feature_scale is None:
+        return 0.0, 1.0
+    return layout.feature_centre, layout.feature_scale
+
+
+def in_own_units(target: Target, layout: Layout | None, observations: Tensor) -> Tensor:
+    centre, scale = own_units(target, layout)
+    return centre + scale * observations.cpu()
+
+
+def as_in_table(target: Target, layout: Layout | None, drawn: Tensor) -> np.ndarray:
+    """What `simulate` gave, as numbers in the table's units or as its classes' labels."""
+    labels = class_labels(target)
+    if drawn.is_floating_point():
+        return in_own_units(target, layout, drawn).numpy()
+    if labels is None:
+        return drawn.cpu().numpy()
+    whole = all(label.removeprefix("-").isdecimal() for label in labels)
+    return np.array([int(label) for label in labels] if whole else labels)[drawn.cpu().numpy()]
