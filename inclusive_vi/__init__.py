@@ -1,5 +1,7 @@
 """Mass-covering variational inference that corrects its own error and says when to trust it."""
 
+from typing import TYPE_CHECKING, Any
+
 from inclusive_vi import data, estimators, families, kernels, models, objectives
 from inclusive_vi.adaptive_sampling import adaptive_imh
 from inclusive_vi.api import fit, load
@@ -13,6 +15,9 @@ from inclusive_vi.modelling.recursion.scan import scan
 from inclusive_vi.modelling.supports import ordered, positive_ordered
 from inclusive_vi.models.pyro_bridge import from_pyro
 
+if TYPE_CHECKING:
+    from inclusive_vi.lightning.variational_module import VariationalModule
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -22,6 +27,7 @@ __all__ = [
     "Model",
     "Posterior",
     "Table",
+    "VariationalModule",
     "adaptive_imh",
     "compare",
     "data",
@@ -37,3 +43,17 @@ __all__ = [
     "positive_ordered",
     "scan",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "VariationalModule":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from inclusive_vi.lightning.variational_module import (
+        VariationalModule,  # Lightning takes seconds to import
+    )
+
+    return VariationalModule
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

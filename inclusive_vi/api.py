@@ -1,27 +1,21 @@
 """The Python front door: `fit` and `load`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
-from torch import Tensor
-
-from inclusive_vi.component import resolve
 from inclusive_vi.devices import DeviceLike, choose_device
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.fitted_posterior import Posterior
-from inclusive_vi.modelling.latent import Latent, Values
-from inclusive_vi.modelling.model import LogDensity, Model
+from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.storage.files import KEY, read_file
 from inclusive_vi.storage.matching import traced
 from inclusive_vi.storage.records import from_record, stored_latents
-from inclusive_vi.training.assembly import assemble
+from inclusive_vi.training.assembly import ModelLike, as_model, assemble, is_bare
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions, OptimizerFactory
-
-ModelLike = Model | str | Callable[[Values], Tensor]
 
 
 def fit(
@@ -142,8 +136,7 @@ def load(
     """
     record = read_file(path)[KEY]
     if model is not None:
-        bare = callable(model) and not isinstance(model, Model | type)
-        model = as_model(model, stored_latents(record) if bare else None)
+        model = as_model(model, stored_latents(record) if is_bare(model) else None)
     parts: dict[str, Any] = {}
     if config is not None:
         from inclusive_vi.lightning.settings import Settings
@@ -152,13 +145,3 @@ def load(
     given = {"model": model, "family": family, "objective": objective}
     parts |= {name: part for name, part in given.items() if part is not None}
     return Posterior._of(from_record(record, data, device=choose_device(device, parts, data), **parts))
-
-
-def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:
-    if isinstance(model, Model | str | type) or not callable(model):
-        if latents is not None:
-            raise InclusiveVIError("latents is for a bare log density; an ivi.Model declares its own.")
-        return resolve(model, Model)
-    if latents is None:
-        raise InclusiveVIError("A log density needs its latents: latents={'beta': ivi.Latent(shape=(3,))}.")
-    return LogDensity(model, latents)

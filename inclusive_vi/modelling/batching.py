@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,14 +28,14 @@ class Batcher:
         double: Whether it is on for work that the model would do in single precision.
         writable: Whether it is on for a model that writes draws into tensors of its own.
         walls: The bounds of distributions that the latents can cross.
-        randomness: What `vmap` does with random operations.
+        same_noise: If set, the model may use random numbers, and runs under this context, which replays them.
         on_trial: Whether an error at every draw is the model's own fault, and is to be raised.
     """
 
     def __init__(self) -> None:
         self.looped = self.tolerant = self.double = self.writable = self.on_trial = False
         self.walls = Walls()
-        self.randomness = "error"
+        self.same_noise: Callable[[], AbstractContextManager] | None = None
         # Its advice is meant for torch's developers.
         torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
 
@@ -71,14 +71,17 @@ class Batcher:
 
         def one(z: Values) -> Tensor:
             zero = next(iter(z.values())).new_zeros(()) if self.writable else None
-            with Tolerance(self.double, zero) if self.tolerant or self.double else nullcontext():
+            with (
+                self.same_noise() if self.same_noise else nullcontext(),
+                Tolerance(self.double, zero) if self.tolerant or self.double else nullcontext(),
+            ):
                 return function(z)
 
         try:
             with validation(False), self.walls.enforced(self.looped):
                 if self.looped:
                     return self._loop(one, values, shape)
-                return torch.vmap(one, randomness=self.randomness)(values)
+                return torch.vmap(one, randomness="same" if self.same_noise else "error")(values)
         except torch.linalg.LinAlgError:
             if self.tolerant:
                 raise

@@ -130,12 +130,16 @@ def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = record.get("format_version") if isinstance(record, dict) else None
     if not isinstance(version, int):
         raise InclusiveVIError(f"{foreign}.")
+    check_version(version, str(file))
+    return contents
+
+
+def check_version(version: int, file: str) -> None:
     if version > FORMAT_VERSION:
         raise InclusiveVIError(
             f"{file} has format version {version}, from a newer inclusive_vi; this one reads up to "
             f"{FORMAT_VERSION}. Upgrade to open it."
         )
-    return contents
 
 
 def _check_archive(file: Path, foreign: str) -> None:

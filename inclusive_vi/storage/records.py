@@ -89,9 +89,12 @@ def from_record(
     objective: Objective | None = None,
     layout: Layout | None = None,
     device: torch.device = HOST,
+    in_place: bool = False,
 ) -> Fit:
-    """The parts are the user's own, if any. One that is needed and not given has a stand-in."""
-    parts, absent = _approximation(record, {"model": model, "family": family, "objective": objective}, device)
+    """The parts are the user's own, copied unless `in_place`. One that is needed and not given has a stand-in."""
+    given = {"model": model, "family": family, "objective": objective}
+    given = given if in_place else {name: own_copy(part) for name, part in given.items()}
+    parts, absent = _approximation(record, given, device)
     if record["layout"] is not None:
         layout = own_copy(layout) or _rebuilt(record["layout"]["description"])
         if layout is None:
@@ -123,9 +126,7 @@ def _approximation(
         if known and (difference := matching.part_difference(name, record[name], describe(part))):
             raise InclusiveVIError(f"This is not the {name} that was fitted: {difference}.")
     with seeded("loading"):
-        parts = {
-            name: _rebuilt(record[name]) if part is None else own_copy(part) for name, part in given.items()
-        }
+        parts = {name: _rebuilt(record[name]) if part is None else part for name, part in given.items()}
         absent = [name for name, part in parts.items() if part is None]
         placeholders = placeholders_for(record, absent, stored_latents(record) if "model" in absent else {})
         parts, absent = parts | placeholders, list(placeholders)

@@ -1,14 +1,17 @@
 """From what the user named to a checked approximation, with defaults for the rest, and to where it starts."""
 
 import copy
+from collections.abc import Callable, Mapping
+from typing import cast
 
 import torch
 
 from inclusive_vi.component import resolve
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.errors import logger, warn
+from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.families.family import Family
-from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.model_checks import check_rows, settle_batching
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
@@ -20,8 +23,25 @@ from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.start_from import start_from
 from inclusive_vi.training.warm_start import warm_start
 
+ModelLike = Model | str | Callable[[Values], torch.Tensor]
+
 #: From this many rows on, shared latents are fitted on minibatches unless an objective is named.
 LARGE_ROWS = 20_000
+
+
+def is_bare(model: ModelLike) -> bool:
+    """Whether it is a log density as a plain function."""
+    return callable(model) and not isinstance(model, Model | type)
+
+
+def as_model(model: ModelLike, latents: Mapping[str, Latent] | None) -> Model:
+    if not is_bare(model):
+        if latents is not None:
+            raise InclusiveVIError("latents is for a bare log density; an ivi.Model declares its own.")
+        return resolve(cast(Model, model), Model)
+    if latents is None:
+        raise InclusiveVIError("A log density needs its latents: latents={'beta': ivi.Latent(shape=(3,))}.")
+    return LogDensity(cast(Callable, model), latents)
 
 
 def assemble(

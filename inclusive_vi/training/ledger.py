@@ -40,7 +40,7 @@ class Ledger:
     def close_window(self, mean_parameters: Tensor, length: int) -> bool:
         """Whether the objective has changed course."""
         statistics = _means(self.window)
-        if statistics["skipped"] > _MOST_SKIPPED:
+        if statistics.get("skipped", 0.0) > _MOST_SKIPPED:
             raise InclusiveVIError(
                 f"{statistics['skipped']:.0%} of the updates before update {self.record.updates:,} were not "
                 "finite, and were skipped. Lower learning_rate (and a DAIS step size), check that each "

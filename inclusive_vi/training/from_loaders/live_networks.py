@@ -1,0 +1,87 @@
+"""Networks in training mode and mixed precision, under algorithms that compare draws by their densities."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.modelling.training_mode import is_random, keeps_statistics, layer_names, mixes_rows
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.randomness import derive_seed, seeded
+
+
+def refuse_unfair_layers(target: Target) -> None:
+    """Only the model's layers matter. Whatever an encoder does, its q for one update is a valid proposal."""
+    layers = list(target.model.modules())
+    if unfair := [layer for layer in layers if mixes_rows(layer) or keeps_statistics(layer)]:
+        raise InclusiveVIError(
+            f"The model has {layer_names(unfair)}, which learns from the statistics of a batch. One row's draw "
+            "would then change another row's density, and a chain's state and its proposals would meet "
+            "different models. Use GroupNorm or LayerNorm there, or freeze its running statistics with .eval(). "
+            "An encoder may keep it."
+        )
+    if target.structure.in_time and (random := [layer for layer in layers if is_random(layer)]):
+        raise InclusiveVIError(
+            f"The model has {layer_names(random)} in training mode, so the particles of one filter would meet "
+            "different models. Remove it, or call .eval() on it."
+        )
+
+
+@contextmanager
+def one_mask(parts: Approximation, *keys: int | str) -> Iterator[None]:
+    """Every draw, in every evaluation of the model, meets the same random numbers: one dropout mask."""
+    batcher = parts.target.batcher
+    before = batcher.same_noise
+    batcher.same_noise = partial(_replaying, parts.device, keys)
+    try:
+        yield
+    finally:
+        batcher.same_noise = before
+
+
+@contextmanager
+def _replaying(device: torch.device, keys: tuple[int | str, ...]) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(seeded(*keys))
+        if device.type != "cpu":
+            stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+            torch.get_device_module(device).manual_seed(derive_seed(*keys))
+        yield
+
+
+@contextmanager
+def autocast_in_networks_only(parts: Approximation) -> Iterator[None]:
+    """Weights are differences of log densities in the hundreds, which three digits could not resolve."""
+    kind = parts.device.type
+    if not torch.is_autocast_enabled(kind):
+        yield
+        return
+
+    def enter(network: nn.Module, inputs: Any) -> None:
+        torch.set_autocast_enabled(kind, True)
+
+    def leave(network: nn.Module, inputs: Any, output: Any) -> Any:
+        torch.set_autocast_enabled(kind, False)
+        return tree_map_only(
+            Tensor, lambda item: item.to(parts.dtype) if item.is_floating_point() else item, output
+        )
+
+    encoder = getattr(parts.family, "network", None)
+    with ExitStack() as stack:
+        stack.enter_context(torch.autocast(kind, torch.get_autocast_dtype(kind), False, cache_enabled=False))
+        for network in [*_networks(parts.target.model), *([] if encoder is None else [encoder])]:
+            stack.enter_context(network.register_forward_pre_hook(enter))
+            stack.enter_context(network.register_forward_hook(leave, always_call=True))
+        yield
+
+
+def _networks(owner: nn.Module) -> Iterator[nn.Module]:
+    """The outermost modules that can be called, inside any lists and dicts of modules."""
+    for child in owner.children():
+        yield from _networks(child) if type(child).forward is nn.Module.forward else [child]
