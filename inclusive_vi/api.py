@@ -78,7 +78,8 @@ def fit(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
         correction, compile, dtype, start_from,
     )  # fmt: skip
-    model, dataset = as_model(model, latents), traced(data)
+    model = as_model(model, latents)
+    dataset = traced(data, model)
     device = choose_device(_named_device(device, trainer), model, family, dataset.train)
     if folder is not None or trainer is not None:
         from inclusive_vi.lightning.python_run import fit_under_lightning  # Lightning takes seconds to import
@@ -100,7 +101,7 @@ def _named_device(device: DeviceLike | None, trainer: Mapping[str, Any] | None) 
     if not isinstance(trainer, Mapping | None):
         raise InclusiveVIError(
             f"trainer is a dict of settings such as {{'callbacks': [...], 'max_epochs': 5}}, not a "
-            f"{type(trainer).__name__}."
+            f"{type(trainer).__name__}. For a Trainer of your own, use ivi.VariationalModule."
         )
     accelerator = (trainer or {}).get("accelerator")
     if device is not None and accelerator and choose_device(device).type != choose_device(accelerator).type:

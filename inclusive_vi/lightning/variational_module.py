@@ -124,11 +124,14 @@ class VariationalModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The loss, whose gradient is the objective's update. Its value measures nothing: watch "train/..."."""
-        if self._checked_epoch != self.current_epoch:
+        if first := self._checked_epoch != self.current_epoch:
             self._begin_epoch(batch)
         loss, _, statistics = self._fit.step(batch, self._ranks)
+        # Logging them all costs as much as a small model's update, so it waits until a logger will write.
+        written = first or (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0
         for name, value in statistics.items():
-            self.log(f"train/{name}", value, prog_bar=name == self.objective.watched)
+            if (watched := name == self.objective.watched) or written:
+                self.log(f"train/{name}", value, prog_bar=watched)
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
@@ -182,7 +185,8 @@ class VariationalModule(LightningModule):
 
     def train_dataloader(self) -> DataLoader:
         """For a `fit` that is given no loader: `train_set`, in batches of the objective's size."""
-        return self._request.stream_loader() or self._fit.feed.training_loader()
+        stream = self._request.stream_loader()
+        return self._fit.feed.training_loader() if stream is None else stream
 
     def val_dataloader(self) -> Any:
         """For a `fit` that is given no loader: a Table's held-out rows."""

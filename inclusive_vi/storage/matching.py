@@ -57,7 +57,9 @@ def traced(data: Any, model: Model | None = None) -> TracedDataset:
 
 def _digests(rows: Rows) -> dict[str, str]:
     digests: dict[str, Any] = {}
-    for batch in rows.chunks(_ROWS_PER_CHUNK):
+    if not rows.repeatable:
+        return digests
+    for batch in rows.stand_in().chunks(_ROWS_PER_CHUNK):
         for name, tensor in batch.items():
             # Single precision hides the last bits, in which two machines' preprocessing may differ.
             values = (tensor.to("cpu", torch.float32) + 0.0).contiguous()
@@ -114,7 +116,7 @@ def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | Non
     if then.shapes != now.shapes:
         return f"a row had the shapes {then.shapes}, and now has {now.shapes}"
     for name, digest in record["digests"].items():
-        if dataset.digests[name] != digest:
+        if dataset.digests.get(name) != digest:
             meaning = {"x": " (the features)", "y": " (the target)"}.get(name, "")
             return f"'{name}'{meaning} has other values, or the rows are split or ordered differently"
     return None

@@ -82,7 +82,18 @@ class LoaderFeed:
                 f"The DataLoader has {len(source):,} rows, and the module's train_set {rows:,}. Give both the "
                 "same rows: split the data first."
             )
-        self.parts.target.model.check(self.conformed(given))
+        batch = self.conformed(given)
+        self.parts.target.model.check(batch)
+        comparable = (
+            self.rows.count == rows and self.rows.repeatable and INDEX not in self.parts.target.schema.shapes
+        )
+        if comparable and INDEX in batch and not self.parts.target.structure.amortised:
+            for name, own in self.rows.take(batch[INDEX].cpu()).items():
+                if not torch.allclose(own, batch[name].to(own), equal_nan=True):
+                    raise InclusiveVIError(
+                        f"The DataLoader's '{name}' differs from train_set's, on which the posterior is corrected. "
+                        "Give both the same rows with the same preprocessing, or leave the loader out."
+                    )
 
     def training_loader(self) -> DataLoader:
         """Shuffled minibatches of the objective's size, or epochs of updates on all rows."""
@@ -137,7 +148,8 @@ class LoaderFeed:
 
 def loader_of(rows: Rows, size: int, indexed: bool = False, **options: Any) -> DataLoader:
     """It takes each batch in one piece, rather than row by row."""
-    return DataLoader(range(rows.count), size, collate_fn=partial(_take, rows, indexed), **options)  # type: ignore[arg-type]
+    take = partial(_take, rows, indexed)
+    return DataLoader(range(rows.count), batch_size=size, collate_fn=take, **options)  # type: ignore[arg-type]
 
 
 def _take(rows: Rows, indexed: bool, indices: list[int]) -> Batch:

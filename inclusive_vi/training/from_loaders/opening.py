@@ -62,7 +62,7 @@ class Request:
 
     def build(self) -> LoaderFit:
         assert isinstance(self.model, Model)
-        dataset = matching.traced(self._rows())
+        dataset = matching.traced(self._rows(), self.model)
         device = choose_device(None, self.model, self.family, dataset.train.tensors)
         with keeping_modes(self.model, self.family):
             parts = assemble(
@@ -125,7 +125,11 @@ class Request:
     def stream_loader(self) -> DataLoader | None:
         if not is_stream(self.data):
             return None
-        return self.data if isinstance(self.data, DataLoader) else DataLoader(self.data, _STREAM_BATCH)
+        return (
+            self.data
+            if isinstance(self.data, DataLoader)
+            else DataLoader(self.data, batch_size=_STREAM_BATCH)
+        )
 
     def _rows(self) -> Any:
         if not is_stream(self.data):

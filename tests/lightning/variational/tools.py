@@ -51,22 +51,24 @@ class CosineModule(ivi.VariationalModule):
         return [optimizer], [{"scheduler": cosine, "interval": "step"}]
 
 
-def fit_pca(batch_size=512, callbacks=(), epochs=60, **settings):
+def batch_norm_encoder():
+    """It is linear, as the exact posterior is."""
+    with seeded("network"):
+        return ivi.families.GaussianEncoder(network=nn.Sequential(nn.Linear(6, 16), nn.BatchNorm1d(16)))
+
+
+def fit_pca(batch_size=256, callbacks=(), epochs=30, **settings):
     """As a user would: a shuffled loader, clipping, a cosine schedule, early stopping, a batch-norm encoder."""
     with seeded("pca"):
-        network = nn.Sequential(nn.Linear(6, 16), nn.BatchNorm1d(16), nn.SiLU())
-        train_set = Items(pca_rows(4096, "training"))
-        module = CosineModule(
-            ivi.models.ProbabilisticPCA(size=2),
-            train_set,
-            family=ivi.families.GaussianEncoder(network=network),
-        )
+        train_set = Items(pca_rows(2048, "training"))
+        family = batch_norm_encoder()
+        module = CosineModule(ivi.models.ProbabilisticPCA(size=2), train_set, family=family)
         stopping = EarlyStopping("held_out/log_likelihood", mode="max", patience=6)
         settings = {"gradient_clip_val": 1.0, "check_val_every_n_epoch": 5} | settings
         fitting = trainer(max_epochs=epochs, callbacks=[stopping, *callbacks], **settings)
         loader = DataLoader(ivi.data.Indexed(train_set), batch_size, shuffle=True)
         fitting.fit(module, loader, DataLoader(Items(pca_rows(256, "validation")), 128))
-    return module, network, fitting
+    return module, family.network, fitting
 
 
 def errors_on_new_rows(posterior):
