@@ -1,10 +1,19 @@
-"""Ordered supports, and supports written down as plain data."""
+"""Ordered supports, correlation factors, and supports written down as plain data."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import ComposeTransform, ExpTransform, Transform, biject_to, constraints
+from torch.distributions import (
+    ComposeTransform,
+    CorrCholeskyTransform,
+    ExpTransform,
+    Transform,
+    biject_to,
+    constraints,
+)
+from torch.nn.functional import pad, softplus
 
 from inclusive_vi.component import ForeignCodeError
 
@@ -42,6 +51,27 @@ class _OrderedTransform(Transform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return x[..., 1:].sum(-1)
+
+
+class CorrelationFactor(CorrCholeskyTransform):
+    """torch's map, but without its boolean masks, which wait for a device and cannot be compiled."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        size = self.forward_shape(x.shape)[-1]
+        row, column = (axis := torch.arange(size, device=x.device))[:, None], axis
+        places = torch.where(column < row, row * (row - 1) // 2 + column + 1, 0).flatten()
+        lower = pad(x, (1, 0)).index_select(-1, places).unflatten(-1, (size, size))
+        log_length_left = pad(_log_sech(lower)[..., :-1], (1, 0)).cumsum(-1)
+        return (lower.tanh() + (column == row)) * log_length_left.exp()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor, intermediates: Any = None) -> Tensor:
+        row, column = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=x.device)
+        return ((row - column + 1) * _log_sech(x)).sum(-1)
+
+
+def _log_sech(x: Tensor) -> Tensor:
+    """Half of log(1 - tanh(x)^2)."""
+    return math.log(2) - x - softplus(-2 * x)
 
 
 biject_to.register(_Ordered, lambda _: _OrderedTransform())

@@ -1,11 +1,10 @@
 """SLURM and torchrun, as their variables show them. Processes meet on loopback."""
 
+import multiprocessing
 import os
 import signal
 import socket
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -25,12 +24,10 @@ BATCH_SCRIPT = {"SLURM_NTASKS": 8, "SLURM_PROCID": 0, "SLURM_JOB_ID": 7, "ENVIRO
 
 
 @pytest.fixture(autouse=True)
-def environment(monkeypatch):
+def environment(monkeypatch, no_report):
     for name in list(os.environ):
         if name.startswith(("SLURM_", "MASTER_")):
             monkeypatch.delenv(name)
-    # Drawing it takes longer than these fits.
-    monkeypatch.setattr(ivi.Posterior, "report", lambda self, path: None)
     return lambda variables: [monkeypatch.setenv(name, str(value)) for name, value in variables.items()]
 
 
@@ -136,22 +133,21 @@ def test_a_requeued_job_resumes_its_own_run(environment, tmp_path, monkeypatch):
     assert contents(runs) == unbroken
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_two_tasks_share_one_fit_and_keep_an_earlier_run(tmp_path):
     fit(tmp_path / "run", seed=5)
     earlier = contents(tmp_path / "run")
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        shared = {"SLURM_NTASKS": "2", "MASTER_PORT": str(free.getsockname()[1])}
-    tasks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "tests.lightning.test_cluster", tmp_path],
-            cwd=Path(__file__).parents[2],
-            env=os.environ | shared | {"SLURM_PROCID": str(rank)},
-        )
-        for rank in range(2)
-    ]
+        port = free.getsockname()[1]
+    fork = multiprocessing.get_context("fork")  # which spares each task the imports
+    tasks = [fork.Process(target=one_task, args=(tmp_path, rank, port)) for rank in range(2)]
     try:
-        assert [task.wait(timeout=500) for task in tasks] == [0, 0]
+        for task in tasks:
+            task.start()
+        for task in tasks:
+            task.join(300)
+        assert [task.exitcode for task in tasks] == [0, 0]
     finally:
         for task in tasks:
             task.kill()
@@ -163,8 +159,8 @@ def test_two_tasks_share_one_fit_and_keep_an_earlier_run(tmp_path):
         torch.testing.assert_close(torch.load(tmp_path / f"summary{rank}.pt"), stored, equal_nan=True)
 
 
-def one_task(folder, rank):
-    ivi.Posterior.report = lambda self, path: None
+def one_task(folder, rank, port):
+    os.environ |= {"SLURM_NTASKS": "2", "SLURM_PROCID": str(rank), "MASTER_PORT": str(port)}
     summary = fit(folder / "run", logger=True).summary()
     assert (folder / "run-2/summary.csv").exists()
     torch.save(torch.tensor(summary.to_numpy()), folder / f"summary{rank}.pt")
@@ -173,7 +169,3 @@ def one_task(folder, rank):
     ranks = {"RANK": str(rank), "LOCAL_RANK": str(rank), "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
     os.environ |= ranks | {"TORCHELASTIC_RUN_ID": "none", "MASTER_ADDR": "127.0.0.1"}
     assert fit(folder / "run").summary().equals(summary)
-
-
-if __name__ == "__main__":
-    one_task(Path(sys.argv[1]), int(os.environ["SLURM_PROCID"]))

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from torch.distributions import constraints
+from torch.distributions import biject_to, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.modelling.latent import Space
@@ -32,6 +32,15 @@ def test_map_lands_in_the_support_with_the_right_jacobian(latent, free):
     assert torch.allclose(log_jacobian[1, 2], jacobian.det().abs().log())
     stored = Space({"z": ivi.Latent(latent.shape, rebuild_support(describe_support(latent.support)))})
     assert torch.equal(stored.flatten(points), space.flatten(points))
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_correlation_factors_are_torchs(size):
+    space = Space({"z": ivi.Latent((size, size), constraints.corr_cholesky)})
+    points, torchs = Noise(0).normal((4, space.size)), biject_to(constraints.corr_cholesky)
+    values, log_jacobian = space.constrain_with_jacobian(points)
+    torch.testing.assert_close(values["z"], torchs(points))
+    torch.testing.assert_close(log_jacobian, torchs.log_abs_det_jacobian(points, values["z"]))
 
 
 def test_names():

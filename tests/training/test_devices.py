@@ -1,9 +1,17 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.training.cases import CASES, engine_for, outcome, train
+import inclusive_vi as ivi
+from inclusive_vi.devices import choose_device
+from tests.training.cases import CASES, data, engine_for, outcome, train
+from tests.training.on_a_device import PlainNumbers
 
 
 class OnlyOn(TorchDispatchMode):
@@ -16,7 +24,27 @@ class OnlyOn(TorchDispatchMode):
         return result
 
 
-def on_meta(case):
+class Copies(TorchDispatchMode):
+    """Lists the copies to the device, and fails on one that blocks or on an operation that mixes devices."""
+
+    def __init__(self):
+        super().__init__()
+        self.shapes = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor)]
+        on_host = [tensor for tensor in tensors if tensor.is_cpu]
+        if 0 < len(on_host) < len(tensors):
+            if function is torch.ops.aten._to_copy.default:
+                assert kwargs.get("non_blocking"), "a blocking copy"
+                self.shapes.append(result.shape)
+            else:
+                assert not any(tensor.ndim for tensor in on_host), f"{function} mixes devices"
+        return result
+
+
+def on_meta(case, strict=True):
     """Meta tensors have no values, so anything that would wait for a GPU raises an error on them."""
     engine = engine_for(case)
     engine.start()
@@ -31,7 +59,8 @@ def on_meta(case):
             with OnlyOn():
                 return super().__call__(*arguments)
 
-    moved.stepper.__class__ = Strict
+    if strict:
+        moved.stepper.__class__ = Strict
     return moved
 
 
@@ -41,10 +70,48 @@ def test_an_update_stays_on_its_device_and_never_waits_for_it(name):
     kinds = {engine.approximation.objective.method_for(update): update for update in range(6)}
     for update in kinds.values():
         engine.record.updates = update
-        statistics = engine.step()
+        with Copies():
+            statistics = engine.step()
         assert all(
             value.is_meta for group in (statistics, engine.carry, engine.state) for value in group.values()
         )
+
+
+@pytest.mark.parametrize("name", ["ELBO", "MSC per row"])
+@pytest.mark.parametrize("large", [False, True])
+def test_only_a_large_table_is_sent_a_minibatch_at_a_time(name, large, monkeypatch):
+    if large:
+        monkeypatch.setattr("inclusive_vi.training.feed._MOST_BYTES_ON_DEVICE", 100)
+    engine = on_meta(CASES[name]())
+    engine.step()
+    with Copies() as copies:
+        engine.step()
+    assert (4, 3) in copies.shapes if large else not copies.shapes
+
+
+def test_priors_of_plain_numbers_and_tensor_bounds_follow_the_device():
+    engine = on_meta((PlainNumbers(), data(), None, ivi.objectives.ELBO(batch_size=4), {}), strict=False)
+    with Copies():
+        assert engine.step()["elbo"].is_meta
+
+
+def test_the_device_is_found_in_a_model_its_data_or_a_closure(monkeypatch):
+    monkeypatch.setattr("inclusive_vi.devices._usable", torch.device)
+    there, model = torch.ones(3, device="meta"), PlainNumbers()
+    assert choose_device(None, model, data()).type == "cpu"
+    assert choose_device(None, model, {"x": there}).type == "meta"
+    assert choose_device(None, ivi.api.as_model(lambda z: z["a"] * there, {"a": ivi.Latent()})).type == "meta"
+    model.network = torch.nn.Linear(1, 1, device="meta")
+    assert choose_device(None, model, data()).type == "meta"
+    assert choose_device("cpu", model).type == "cpu"
+
+
+def test_whole_fits_run_on_a_simulated_device(tmp_path):
+    simulator = Path(os.environ.get("INCLUSIVE_VI_SIMULATED_DEVICE", "")).resolve()
+    if not simulator.is_file():
+        pytest.skip("needs a simulated device: set INCLUSIVE_VI_SIMULATED_DEVICE (see CONTRIBUTING.md)")
+    command = [sys.executable, "-m", "tests.training.on_a_device", simulator, tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=600)
 
 
 @pytest.mark.parametrize(
