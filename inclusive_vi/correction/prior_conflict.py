@@ -14,7 +14,7 @@ from torch import Tensor
 from inclusive_vi.estimators.mixing import mean_and_error
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Latent, Space, Values
-from inclusive_vi.modelling.statement import still_holds
+from inclusive_vi.modelling.model import still_holds
 from inclusive_vi.modelling.target import LogDensityFunction, Target, value_and_gradient
 
 _MOST_DRAWS, _MOST_NUMBERS, _FEWEST_STEPS, _DRAWS_PER_CALL = 4096, 2**21, 4, 512

@@ -1,6 +1,7 @@
 """What a user writes: latents, a prior and a likelihood, for one draw."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,27 @@ from inclusive_vi.modelling.densities import as_observed
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
-from inclusive_vi.modelling.statement import Statement
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What `Model._statement` gives, in the units of the model's summary.
+
+    Attributes:
+        likelihood: Such as "y ~ Normal(x beta, sigma)".
+        priors: By the name of what each is on, such as {"sigma": "HalfNormal(2.5)"}.
+    """
+
+    likelihood: str
+    priors: dict[str, str]
+
+
+def still_holds(model: object, method: str) -> bool:
+    """Whether what `method` says of the model can be believed: no subclass has changed the model since."""
+    classes = type(model).__mro__
+    owner = next(each for each in classes if method in vars(each))
+    later = (name for each in classes[: classes.index(owner)] for name in vars(each))
+    return not any(callable(getattr(owner, name, None)) for name in later if not name.startswith("__"))
 
 
 class Model(Component, nn.Module):

@@ -4,8 +4,7 @@ import inspect
 import textwrap
 from contextlib import suppress
 
-from inclusive_vi.modelling.model import LogDensity, Model
-from inclusive_vi.modelling.statement import still_holds
+from inclusive_vi.modelling.model import LogDensity, Model, still_holds
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.original_units import has_original_units
 from inclusive_vi.report.markup import Html, join, section, table, tag

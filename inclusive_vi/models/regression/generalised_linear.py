@@ -15,9 +15,8 @@ from inclusive_vi.modelling.densities import (
     require_positive,
 )
 from inclusive_vi.modelling.latent import Latent, Values
-from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.model import Model, Statement
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
-from inclusive_vi.modelling.statement import Statement
 
 
 def feature_names(schema: Schema) -> list[str]:

@@ -9,8 +9,8 @@ from torch.distributions import Distribution, Normal, StudentT, constraints
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.densities import normal_log_prob
 from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.model import Statement
 from inclusive_vi.modelling.rows import Batch, Schema
-from inclusive_vi.modelling.statement import Statement
 from inclusive_vi.models.regression.generalised_linear import LinearRegression
 
 FEWEST_DEGREES = 2.0  # so that the noise has a variance

@@ -11,9 +11,8 @@ from torch.distributions import Distribution, constraints
 
 from inclusive_vi.errors import InclusiveVIError, require_choice
 from inclusive_vi.modelling.latent import Latent, Space, Values
-from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.model import Model, Statement
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
-from inclusive_vi.modelling.statement import Statement
 from inclusive_vi.models.regression.formula import pilot
 from inclusive_vi.models.regression.formula.likelihoods import LIKELIHOODS
 from inclusive_vi.models.regression.formula.predictor import Coefficients, Predictor
