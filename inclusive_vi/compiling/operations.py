@@ -322,6 +322,20 @@ def _embed(recording: Recording, name: str, result: Tensor, piece: Tensor, shape
     recording.assign(part, "{0}", piece)
 
 
+@_rule("constant_pad_nd")
+def _pad(
+    recording: Recording, name: str, result: Tensor, source: Tensor, widths: list[int], fill: float
+) -> None:
+    recording.assign(result, "{0}", fill)
+    for axis, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
+        kept = source.shape[-axis] + min(before, 0) + min(after, 0)  # a negative width crops
+        result, source = (
+            result.narrow(-axis, max(before, 0), kept),
+            source.narrow(-axis, max(-before, 0), kept),
+        )
+    recording.assign(result, "{0}", source)
+
+
 def _cross_entropy(
     logits: Tensor, labels: Tensor, weight: Any, positive_weight: Any, reduction: int
 ) -> Tensor:

@@ -134,7 +134,11 @@ class Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise NotCompilable("it draws random numbers")
-        is_view = func.is_view or torch.Tag.inplace_view in func.tags
-        if is_view or not any(map(self.recording.varies, tree_leaves((args, kwargs)))):
+        if not any(map(self.recording.varies, tree_leaves((args, kwargs)))):
+            return func(*args, **kwargs)
+        if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+            with self:  # called by a rule, below the layer that would have broken it up
+                return func.decompose(*args, **kwargs)
+        if func.is_view or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
         return self.lower(self, func, args, kwargs)

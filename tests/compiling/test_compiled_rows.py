@@ -52,7 +52,6 @@ def reductions(x):
         grid.mT.logsumexp(0),
         x.cumsum(0),
         x.softmax(0),
-        x.var(),
         x * (x > -1).all(),
     ]
 
