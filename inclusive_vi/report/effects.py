@@ -46,14 +46,14 @@ def effects(fit: Fit) -> Html:
     if not sweeps:
         return Html()
     curves, outcome, lines = effect_curves(fit, sweeps, draws)
-    across = min(3, max(2, len(sweeps)))
+    across = 2 if len(sweeps) in (1, 2, 4) else 3
     figure = canvas(0.3 + 1.9 * -(-len(sweeps) // across))
     grid = panels(figure, len(sweeps), across)
     for place, (axes, sweep, curve) in enumerate(zip(grid, sweeps, curves, strict=True)):
         _draw(tidy(axes), sweep, curve, lines)
         if place:
             axes.sharey(grid[0])
-    grid[0].autoscale()
+    grid[0].autoscale(axis="y")
     figure.supylabel(literal(outcome), fontsize=9)
     if len(lines) > 1:
         handles = grid[0].get_lines()
@@ -165,7 +165,7 @@ def _matrix_sweeps(fit: Fit, names: list[str], chosen: list[str], rows: int) -> 
 
 
 def _draw(axes: Axes, sweep: Sweep, curves: np.ndarray, lines: list[str]) -> None:
-    low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
+    middle, (low, high) = curves.mean(0), np.quantile(curves, [0.05, 0.95], axis=0)
     for line in range(len(lines)):
         colour = BLUE if len(lines) == 1 else f"C{line}"
         if isinstance(sweep.values, np.ndarray):
@@ -181,7 +181,7 @@ def _draw(axes: Axes, sweep: Sweep, curves: np.ndarray, lines: list[str]) -> Non
         axes.locator_params(axis="x", nbins=4)
     else:
         names = [literal(value, 14) for value in sweep.values]
-        crowded = len(names) * max(map(len, names)) > 28
+        crowded = len(names) * max(map(len, names)) > 36
         axes.set_xticks(range(len(names)), names, rotation=40 * crowded, ha="right" if crowded else "center")
         axes.set_xlim(-0.6, len(names) - 0.4)
     axes.set_xlabel(literal(sweep.name, 34))

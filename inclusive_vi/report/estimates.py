@@ -7,7 +7,7 @@ from inclusive_vi.models.regression.generalised_linear import Regression, featur
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.original_units import has_original_units, scale_sentence
 from inclusive_vi.report.markup import Html, bullets, image, join, number, section, table, tag
-from inclusive_vi.report.plots import interval_figure, leading_rows, marginal_figure
+from inclusive_vi.report.plots import in_short_latents, interval_figure, leading_rows, marginal_figure
 
 _ROWS_SHOWN, _ROWS_FOLDED, _NAMES_LISTED = 20, 5000, 6
 _HEADER = ["Name", "Estimate", "Uncertainty (sd)", "5%", "Median", "95%", "Calculation error"]
@@ -112,7 +112,10 @@ def _as_fitted(fit: Fit) -> Html:
 def _summary_table(summary: pd.DataFrame) -> Html:
     if len(summary) <= _ROWS_SHOWN:
         return _rows(summary)
-    shown, folded = leading_rows(summary, _ROWS_SHOWN // 2), summary.iloc[:_ROWS_FOLDED]
+    count = min(max(int(in_short_latents(summary).sum()), _ROWS_SHOWN // 2), 2 * _ROWS_SHOWN)
+    if count == len(summary):
+        return _rows(summary)
+    shown, folded = leading_rows(summary, count), summary.iloc[:_ROWS_FOLDED]
     label = f"All {len(summary):,}"
     if len(folded) < len(summary):
         label = f"The first {len(folded):,}; summary.csv and posterior.summary() have all {len(summary):,}"

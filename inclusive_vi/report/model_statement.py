@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from inclusive_vi.modelling.model import LogDensity, Model, still_holds
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.posterior.original_units import has_original_units
+from inclusive_vi.posterior.original_units import has_original_units, scale_sentence
 from inclusive_vi.report.markup import Html, join, section, table, tag
 
 _METHODS = ("log_prior", "log_row_prior", "predictive", "log_likelihood")
@@ -30,7 +30,7 @@ def model_section(fit: Fit) -> Html:
     priors = table(["Unknown", "Prior"], statement.priors.items(), "priors")
     if len(statement.priors) > _PRIORS_SHOWN:
         priors = tag("details", tag("summary", f"The {len(statement.priors):,} priors"), priors)
-    scale = "This is on the scale that the model saw, not in the table's own units."
+    scale = f"These priors are not in the table's own units. {scale_sentence(fit)}"
     return section(
         "The model",
         tag("p", "Likelihood: ", tag("span", statement.likelihood, class_="formula")),

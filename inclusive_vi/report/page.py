@@ -11,6 +11,7 @@ import torch
 from inclusive_vi.data.preprocessing.series import Series
 from inclusive_vi.data.reading.columns import counted
 from inclusive_vi.modelling.model import LogDensity
+from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.calibration import held_out_section
 from inclusive_vi.report.effects import effects
@@ -80,6 +81,8 @@ def _if_possible(title: str, content: Callable[[Fit], Html], fit: Fit) -> Html:
 def _title(fit: Fit) -> str:
     if isinstance(fit.model, LogDensity):  # a bare function, or a model whose code was not loaded
         return "Fitted posterior"
+    if isinstance(fit.model, Formula):
+        return fit.model.formula
     first, *rest = re.split(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", type(fit.model).__name__)
     model = " ".join([first, *(word if word.isupper() else word.lower() for word in rest)])
     target = getattr(fit.dataset.layout, "target_column", None)

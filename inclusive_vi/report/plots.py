@@ -12,9 +12,10 @@ from inclusive_vi.posterior.original_units import shown_draws
 from inclusive_vi.report.canvas import BLUE, GREY, PALE_BLUE, canvas, literal, panels, tidy
 from inclusive_vi.report.picture_plots import picture_figure
 
-_MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 6, 40, 12, 104
-_MOST_DRAWS, _BINS, _LEADERS = 20_000, 36, 20
+_MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 8, 40, 12, 104
+_MOST_DRAWS, _BINS, _LEADERS, _SHORT = 20_000, 36, 20, 20
 _NUMBERED = r"[\[,][\d:/. -]+\]$|\d$"  # f[3], f[oil,5], f[2020-01-31] or site7
+_INTERCEPT = "beta[intercept]"  # often far larger than the slopes
 
 Groups = dict[str, pd.DataFrame]
 Marginals = dict[str, np.ndarray]
@@ -54,10 +55,18 @@ def marginal_figure(fit: Fit, summary: pd.DataFrame, original_units: bool) -> Fi
 
 
 def leading_rows(summary: pd.DataFrame, count: int) -> pd.DataFrame:
-    """A fair share of each latent's entries, and of those the most sds from zero; in the summary's order."""
+    """The short latents' entries, then a fair share of the others', by sds from zero; in the summary's order."""
     distance = pd.Series((summary["mean"].abs() / summary["sd"]).fillna(0).to_numpy())
     rank = distance.groupby(_latent_names(summary)).rank(method="first", ascending=False)
-    return summary.iloc[np.sort(np.argsort(rank.to_numpy(), kind="stable")[:count])]
+    return summary.iloc[
+        np.sort(np.argsort(rank.to_numpy() + _SHORT * ~in_short_latents(summary), kind="stable")[:count])
+    ]
+
+
+def in_short_latents(summary: pd.DataFrame) -> np.ndarray:
+    """Which rows are of a latent with few entries, as coefficients and scales are beside group effects."""
+    _, latent, sizes = np.unique(_latent_names(summary), return_inverse=True, return_counts=True)
+    return sizes[latent] <= _SHORT
 
 
 def _latent_names(summary: pd.DataFrame) -> np.ndarray:
@@ -66,7 +75,8 @@ def _latent_names(summary: pd.DataFrame) -> np.ndarray:
 
 def _groups(summary: pd.DataFrame) -> Groups:
     """A panel for each latent, since they differ in scale. Where those are too many, scalars share one."""
-    groups = {str(name): rows for name, rows in summary.groupby(_latent_names(summary), sort=False)}
+    panel = np.where(summary.index == _INTERCEPT, _INTERCEPT, _latent_names(summary))
+    groups = {str(name): rows for name, rows in summary.groupby(panel, sort=False)}
     if len(groups) <= _MOST_GROUPS:
         return groups
     largest = sorted(groups, key=lambda name: -len(groups[name]))[: _MOST_GROUPS - 1]

@@ -72,8 +72,14 @@ def _figure(seen: np.ndarray, made: np.ndarray, labels: list[str] | None, name: 
     width = np.diff(edges) * (0.85 if len(centres) > 8 else 0.4)
     axes.bar(centres, high - low, width, low, color=PALE_BLUE, label="90% of the made-up tables")
     inside = (low <= counts) & (counts <= high)
-    axes.plot(centres[inside], counts[inside], "o", color=BLUE, markersize=4, label="the data", clip_on=False)
-    axes.plot(centres[~inside], counts[~inside], "x", color=ORANGE, label="the data, outside", clip_on=False)
+    for which, style, colour, label in (
+        (inside, "o", BLUE, "the data"),
+        (~inside, "x", ORANGE, "the data, outside"),
+    ):
+        if which.any():
+            axes.plot(
+                centres[which], counts[which], style, color=colour, markersize=4.5, label=label, clip_on=False
+            )
     axes.use_sticky_edges = False
     axes.set(xlabel=literal(name), ylabel="how many", ylim=(0, None))
     if labels:
@@ -92,7 +98,8 @@ def _comparison(seen: np.ndarray, made: np.ndarray) -> Html:
     for name, figure in figures.items():
         value, values = float(figure(seen)), figure(made)
         low, high = np.quantile(values, [0.05, 0.95])
-        rows.append([name, *(number(each, high - low) for each in (value, low, high))])
+        precision = 10 if _are_whole(np.append(values, value)) else high - low
+        rows.append([name, *(number(each, precision) for each in (value, low, high))])
         if not values.min() <= value <= values.max():
             missed.append(name.lower())
     warning = (
