@@ -92,8 +92,9 @@ def fit(
         engine.start()
         engine.advance(engine.max_steps)
         posterior = engine.finish()
-    if not posterior.diagnostics().trusted:
-        warn(str(posterior.diagnostics()))
+    diagnostics = posterior.diagnostics()
+    if diagnostics.prior_conflict or not diagnostics.trusted:
+        warn(str(diagnostics))
     return posterior
 
 

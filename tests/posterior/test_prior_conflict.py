@@ -132,6 +132,8 @@ def test_a_run_says_so_beside_a_verdict_that_stands(tmp_path, capsys):
     assert json.loads((tmp_path / "run/metrics.json").read_text())["prior_conflict"] in str(diagnostics)
     page = (tmp_path / "run/report.html").read_text()
     assert "The prior fights the data" in page and "beyond every made-up table in: mean" in page
+    with pytest.warns(ivi.InclusiveVIWarning, match="prior fights"):
+        ivi.fit(ivi.models.LinearRegression(prior_scale=1), ivi.Table(table, target="pressure"))
     assert (
         ivi.fit("LinearRegression", ivi.Table(table, target="pressure")).diagnostics().prior_conflict is None
     )
