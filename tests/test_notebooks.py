@@ -7,6 +7,7 @@ nbformat = pytest.importorskip("nbformat")
 nbclient = pytest.importorskip("nbclient")
 
 ROOT = Path(__file__).parent.parent
+PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 #: For each notebook, what its text claims, checked after its last cell.
 CLAIMS = {
@@ -34,16 +35,31 @@ assert answers["flagged"].mean() < strange["flagged"].mean()
 }
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_the_notebook_runs_quietly_and_shows_a_figure(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "commit notebooks without outputs"
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+@pytest.fixture(scope="module")
+def outputs_of(tmp_path_factory):
+    """Each notebook's outputs. To share the imports they run in one kernel, which forgets every name between."""
+    new_cell = nbformat.v4.new_code_cell
+    cells = {
+        path: [new_cell("%reset -f"), *nbformat.read(path, as_version=4).cells, new_cell(CLAIMS[path.stem])]
+        for path in PATHS
+    }
+    whole = nbformat.read(PATHS[0], as_version=4)
+    whole.cells = [cell for own in cells.values() for cell in own]
+    resources = {"metadata": {"path": tmp_path_factory.mktemp("notebooks")}}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+        patch.delenv("MPLBACKEND", raising=False)
+        nbclient.NotebookClient(whole, timeout=600, allow_errors=True, resources=resources).execute()
+    return {
+        path: [output for cell in own for output in cell.get("outputs", [])] for path, own in cells.items()
+    }
 
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
+def test_the_notebook_runs_quietly_and_shows_a_figure(path, outputs_of):
+    committed, outputs = nbformat.read(path, as_version=4), outputs_of[path]
+    assert not any(cell.get("outputs") for cell in committed.cells), "commit notebooks without outputs"
+    tracebacks = [line for output in outputs for line in output.get("traceback", [])]
+    assert "error" not in {output["output_type"] for output in outputs}, "\n".join(tracebacks)
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output["text"] for output in outputs if "Warning" in output.get("text", "")]

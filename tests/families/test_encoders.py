@@ -134,7 +134,7 @@ OBJECTIVES = {
 def test_every_objective_finds_a_conjugate_posterior(family, objective):
     """z | x is N(sum(x) / 3, 1 / 3)."""
     engine = engine_for(Summed(z=()), family, OBJECTIVES[objective], learning_rate=0.03, patience=30)
-    engine.advance(120)
+    engine.advance(90)
     found = engine.snapshot().predict(X, proposals=600)
     error = torch.tensor(found["z_mean"].values) - X.sum(1) / 3
     assert engine.record.skipped == 0

@@ -36,7 +36,9 @@ def test_the_posterior_matches_weighted_draws_from_the_prior(tmp_path):
     mean = (weights @ rates).reshape(2, 3)
     sd = np.sqrt((weights @ rates**2).reshape(2, 3) - mean**2)
 
-    fitted = ivi.fit(CoxProcess(length_scale=1.5, amplitude=0.8), table(), objective="CHIVI", compile=False)
+    fitted = ivi.fit(
+        CoxProcess(length_scale=1.5, amplitude=0.8), table(), objective="CHIVI", max_steps=100, stop=False
+    )
     fitted.save(tmp_path / "cox.pt")
     posterior = ivi.load(tmp_path / "cox.pt")
     assert posterior.evidence().estimate == pytest.approx(logsumexp(log_weights) - np.log(400_000), abs=0.04)

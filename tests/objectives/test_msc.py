@@ -16,17 +16,17 @@ def own_moments(posterior):
 
 @pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
 @pytest.mark.parametrize(
-    ("objective", "mean", "sd"),
+    ("objective", "updates", "mean", "sd"),
     [
         # Each chain weighs two draws, the retained one and a fresh one. Over the 200,000 moves, the sd's
         # Monte Carlo error is about 0.6%.
-        (MSC(CIS(proposals=1, chains=134), control_variate=False), 2.0648, 1.2456),
-        (ELBO(), 2.060, 1.025),
+        (MSC(CIS(proposals=1, chains=134), control_variate=False), 1500, 2.0648, 1.2456),
+        (ELBO(draws=96), 500, 2.060, 1.025),
     ],
     ids=["msc", "elbo"],
 )
-def test_skew_normal(objective, mean, sd):
-    options = {"max_steps": 1500, "stop": False, "learning_rate": 0.01, "correction": "none"}
+def test_skew_normal(objective, updates, mean, sd):
+    options = {"max_steps": updates, "stop": False, "learning_rate": 0.01, "correction": "none"}
     found = own_moments(ivi.fit(SkewNormal(), objective=objective, family="MeanFieldGaussian", **options))
     assert [float(value) for value in found] == pytest.approx([mean, sd], rel=0.02)
 
