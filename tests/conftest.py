@@ -22,17 +22,21 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 #: These files start first, so that no worker is left with a long one at the end. See `pytest --durations`.
 LONGEST = [
     "test_trust",
-    "test_processes",
-    "test_update",
-    "test_volatility",
     "test_notebooks",
+    "test_update",
+    "test_processes",
+    "test_volatility",
     "test_ready_made",
-    "test_sequential",
-    "test_fitting",
-    "test_resume",
-    "test_faults",
-    "test_per_row",
     "test_pairs",
+    "test_sequential",
+    "test_msc",
+    "test_per_row",
+    "test_fitting",
+    "test_cluster",
+    "test_faults",
+    "test_resume",
+    "test_encoders",
+    "test_importance_fits",
 ]
 
 
