@@ -85,10 +85,8 @@ def garch11(data: Values) -> Problem:
     def log_density(z: Values) -> Tensor:
         beta1 = z["share"] * (1 - z["alpha1"])
         shocks = z["alpha0"] + z["alpha1"] * (data["y"] - z["mu"]) ** 2
-        variances = [data["sigma1"] ** 2 + 0 * beta1]
-        for shock in shocks[:-1]:
-            variances.append(shock + beta1 * variances[-1])
-        likelihood = Normal(z["mu"], torch.stack(variances).sqrt()).log_prob(data["y"]).sum()
+        _, variances = ivi.scan(lambda last, shock: (shock + beta1 * last, last), data["sigma1"] ** 2, shocks)
+        likelihood = Normal(z["mu"], variances.sqrt()).log_prob(data["y"]).sum()
         return likelihood + torch.log1p(-z["alpha1"])  # the Jacobian from share to beta1
 
     latents = {"mu": ivi.Latent(), "alpha0": POSITIVE, "alpha1": UNIT, "share": UNIT}

@@ -2,8 +2,9 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from os import getpid
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from inclusive_vi.compiling import loops, toolchain
 from inclusive_vi.compiling.operations import lower
 from inclusive_vi.compiling.recording import Recorder
-from inclusive_vi.compiling.statements import NotCompilable
+from inclusive_vi.compiling.statements import Array, NotCompilable
 
 RowFunction = Callable[..., Sequence[Tensor]]
 
@@ -43,16 +44,24 @@ class CompiledRows:
         for result in results:
             recording.adopt(result)
         outputs = [recording.array(result) for result in results]
-        statements = loops.needed(recording.statements, outputs)
+        statements = loops.needed(recording.statements, set(outputs))
         self.seconds = loops.nominal_seconds(statements)
-        writer = loops.Writer(loops.fuse(statements), [*inputs, *outputs])
-        self._run = toolchain.load(writer.source(inputs, outputs))
+        writer = loops.Writer(statements, [*inputs, *outputs])
+        self._run = toolchain.load(writer.source(self._for_lanes(writer, inputs, outputs)))
         self._constants, self._tables = torch.cat(recording.constants), torch.cat(recording.tables)
         self._given, self._shapes = (
             [tensor.shape[1:] for tensor in given],
             [result.shape[1:] for result in results],
         )
-        self._workspace, self._pointers = writer.workspace, ctypes.c_void_p * (len(inputs) + len(outputs))
+        self._workspace = writer.workspace
+
+    def _for_lanes(self, writer: loops.Writer, inputs: list[Array], outputs: list[Array]) -> Iterator[str]:
+        """The lines for one vector of draws: out of contiguous tensors, through the loops, and into others."""
+        for number, array in enumerate(inputs):
+            yield f"take(w + {array.start}, io[{number}], {array.size}, {array.size}, first, last);"
+        yield from writer.calls
+        for number, array in enumerate(outputs, len(inputs)):
+            yield f"give(w + {array.start}, io[{number}], {array.size}, {array.size}, first, last);"
 
     def __call__(self, *tensors: Tensor) -> list[Tensor]:
         count = tensors[0].shape[0]
@@ -60,22 +69,27 @@ class CompiledRows:
             assert tensor.shape == (count, *shape) and tensor.dtype == torch.float64 and tensor.is_cpu
         given = [tensor.contiguous() for tensor in tensors]
         results = [given[0].new_empty((count, *shape)) for shape in self._shapes]
-        pointers = self._pointers(*[tensor.data_ptr() for tensor in (*given, *results)])
-        threads = max(1, min(torch.get_num_threads(), int(count * self.seconds / _WORTH_A_THREAD)))
+        self._launch(count, self.seconds, [tensor.data_ptr() for tensor in (*given, *results)])
+        return results
+
+    def _launch(self, count: int, seconds: float, addresses: list[int]) -> None:
+        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
+        threads = max(1, min(torch.get_num_threads(), int(count * seconds / _WORTH_A_THREAD)))
         share = LANES * math.ceil(count / threads / LANES)
 
         def run(first: int) -> None:
-            workspace = given[0].new_empty(LANES * self._workspace)  # torch aligns it to 64 bytes
+            workspace = self._constants.new_empty(LANES * self._workspace)  # torch aligns it to 64 bytes
             data = workspace.data_ptr(), self._constants.data_ptr(), self._tables.data_ptr()
-            self._run(first, min(count, first + share), *data, pointers)
+            if self._run(first, min(count, first + share), *data, pointers):
+                raise IndexError("an index is out of range")
 
         others = [_pool(getpid()).submit(run, first) for first in range(share, count, max(share, 1))]
         try:
             run(0)
         finally:
-            for other in others:
-                other.result()
-        return results
+            wait(others)
+        for other in others:
+            other.result()
 
 
 @cache
@@ -95,17 +109,28 @@ def compile_rows(function: RowFunction, *examples: Tensor) -> CompiledRows:
         raise NotCompilable("only float64 on a CPU is compiled")
     toolchain.compiler()
     expected = function(*examples)
-    try:
+    with blaming_the_recording():
         compiled = CompiledRows(function, examples)
+    require_agreement(compiled(*examples), expected)
+    return compiled
+
+
+@contextmanager
+def blaming_the_recording() -> Iterator[None]:
+    """For a function that has just run in torch."""
+    try:
+        yield
     except NotCompilable:
         raise
-    except Exception as error:  # it ran in torch just now, so the fault is the recording's
+    except Exception as error:
         raise NotCompilable(f"{type(error).__name__}: {str(error).strip()[:200]}") from error
-    for found, wanted in zip(compiled(*examples), expected, strict=True):
+
+
+def require_agreement(results: Sequence[Tensor], expected: Sequence[Tensor], tolerance: float = 1e-6) -> None:
+    for found, wanted in zip(results, expected, strict=True):
         wanted = wanted.detach().double()
         finite = wanted.isfinite()
         size = wanted.nan_to_num(0.0, 0.0, 0.0).abs().reshape(len(wanted), -1).amax(1)
-        error = torch.where(finite, found - wanted, 0.0).abs().reshape(len(wanted), -1).amax(1)
-        if not (torch.equal(found.isfinite(), finite) and (error <= 1e-6 * (1 + size)).all()):
+        error = torch.where(finite, found.double() - wanted, 0.0).abs().reshape(len(wanted), -1).amax(1)
+        if not (torch.equal(found.isfinite(), finite) and (error <= tolerance * (1 + size)).all()):
             raise NotCompilable("the compiled code gave other values than torch")
-    return compiled

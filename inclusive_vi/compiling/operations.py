@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
+from inclusive_vi.compiling.lookups import look_up, search_sorted
 from inclusive_vi.compiling.recording import Indexed, Recorder, Recording, whole_storage
 from inclusive_vi.compiling.statements import NotCompilable
 
@@ -95,7 +97,9 @@ _INDEPENDENT = [
 _LONGEST_UNROLLED, _LONGEST_SUM, _FITS_THE_CACHE = 8, 64, 256
 
 Rule = Callable[..., None]
-_RULES: dict[str, Rule] = {}
+_RULES: dict[str, Rule] = {"searchsorted": search_sorted}
+#: For operations of our own. Each is given the recorder, the result and the arguments.
+OWN_RULES: dict[Any, Rule] = {}
 
 
 def lower(recorder: Recorder, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -115,6 +119,10 @@ def lower(recorder: Recorder, func: Any, args: Sequence[Any], kwargs: dict[str, 
     if func._schema.is_mutable:
         raise NotCompilable(f"{name} writes into its arguments")
     given = _in_order(func, args, kwargs)
+    if func in OWN_RULES:
+        result = func(*args, **kwargs)
+        OWN_RULES[func](recorder, result, *given)
+        return result
     if name in _RULES:
         result = func(*args, **kwargs)
         _RULES[name](recording, name, result, *given)
@@ -168,7 +176,7 @@ def _bitwise(recording: Recording, name: str, result: Tensor, *given: Any) -> No
 @_rule("_to_copy")
 def _convert(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
     if source.is_floating_point() and not (result.is_floating_point() or result.dtype == torch.bool):
-        raise NotCompilable("it rounds a draw to an integer")
+        return recording.assign(result, "{0} < 0 ? -floor(-{0}) : floor({0})", source)
     recording.assign(result, "truth({0} != 0)" if result.dtype == torch.bool else "{0}", source)
 
 
@@ -262,9 +270,7 @@ def _product(recording: Recording, name: str, result: Tensor, left: Tensor, righ
     recording.assign(total, "{0} + {1} * {2}", total, left, right)
 
 
-def _element_numbers(recording: Recording, tensor: Tensor, indices: Any) -> Tensor:
-    if any(map(recording.varies, torch.utils._pytree.tree_leaves(indices))):
-        raise NotCompilable("it looks values up by a draw")
+def _element_numbers(tensor: Tensor) -> Tensor:
     return torch.arange(len(whole_storage(tensor))).as_strided(
         tensor.shape, tensor.stride(), tensor.storage_offset()
     )
@@ -272,13 +278,10 @@ def _element_numbers(recording: Recording, tensor: Tensor, indices: Any) -> Tens
 
 @_rule(*_MOVES)
 def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
+    if any(map(recording.varies, tree_leaves(options))):
+        return look_up(recording, name, result, source, *options)
     operation = getattr(torch.ops.aten, name)
-    numbers = (
-        operation(
-            _element_numbers(recording, source, options) + 1, *options[: 2 if name == "gather" else None]
-        )
-        - 1
-    )
+    numbers = operation(_element_numbers(source) + 1, *options[: 2 if name == "gather" else None]) - 1
     if (numbers >= 0).all():
         return recording.assign(result, "{0}", Indexed(source, numbers))
     recording.assign(result, "{1} != 0 ? {0} : all(0)", Indexed(source, numbers.clamp_min(0)), numbers >= 0)
@@ -286,7 +289,9 @@ def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *opti
 
 @_rule("index_put", "index_add", "scatter", "scatter_add")
 def _scatter(recording: Recording, name: str, result: Tensor, base: Tensor, where: Any, *given: Any) -> None:
-    numbers = _element_numbers(recording, result, where if name == "index_put" else given[0])
+    if any(map(recording.varies, tree_leaves(where if name == "index_put" else given[0]))):
+        return look_up(recording, name, result, base, where, *given)
+    numbers = _element_numbers(result)
     if name == "index_put":
         numbers, values, factor = torch.ops.aten.index(numbers, where), given[0], 1.0 if given[1] else None
     elif name == "index_add":
@@ -350,9 +355,31 @@ def _log_sum_exp(values: Tensor, axes: list[int], keep: bool) -> Tensor:
     return total + largest.reshape(total.shape)
 
 
+def _softmax(values: Tensor, axis: int, _: bool) -> Tensor:
+    weights = (values - values.amax(axis, keepdim=True)).exp()
+    return weights * weights.sum(axis, keepdim=True).reciprocal()
+
+
 def _mean(values: Tensor, axes: Any = None, keep: bool = False, dtype: Any = None) -> Tensor:
     total = values.sum(axes if isinstance(axes, list | tuple) else None, keepdim=keep)
     return total * (total.numel() / values.numel())
+
+
+def _variance(values: Tensor, axes: Any, correction: float | None, keep: bool) -> Tensor:
+    total = (values - _mean(values, axes, True)).square().sum(axes, keepdim=keep)
+    return total / (values.numel() / total.numel() - (1 if correction is None else correction))
+
+
+def _extreme(
+    reduce: Callable[..., Tensor], values: Tensor, axis: int | None = None, keep: bool = False
+) -> Any:
+    """Along an axis, with the first position that holds it."""
+    if axis is None:
+        return reduce(values)
+    best, size = reduce(values, axis, keepdim=True), values.shape[axis]
+    positions = torch.arange(size).view(size, *[1] * (values.ndim - 1 - axis % values.ndim))
+    found = torch.where((values == best).logical_or(values.isnan()), positions, size).amin(axis, keep)
+    return best.view(found.shape), found
 
 
 def _solve_triangular(matrix: Tensor, right: Tensor, upper: bool, left: bool, unit: bool) -> Tensor:
@@ -368,13 +395,38 @@ def _solve_triangular(matrix: Tensor, right: Tensor, upper: bool, left: bool, un
     return torch.stack(solved[::-1] if upper else solved, -2)
 
 
+def _cholesky(matrix: Tensor, upper: bool, check: bool) -> tuple[Tensor, Tensor]:
+    """By columns, for the small covariances of a filter. The second result says whether it failed."""
+    size, columns = matrix.shape[-1], []
+    if size > _LONGEST_UNROLLED:
+        raise NotCompilable("it factorises a large matrix")
+    rest = matrix.mT if upper else matrix
+    for place in range(size):
+        column = rest[..., place] / rest[..., place, place, None].sqrt()
+        columns.append(torch.where(torch.arange(size) >= place, column, 0.0))
+        rest = rest - columns[-1][..., None] * columns[-1][..., None, :]
+    factor = torch.stack(columns, -2 if upper else -1)
+    return factor, (~(factor.diagonal(0, -2, -1) > 0)).any(-1).int()
+
+
 # Those of torch take a second to import, and these are in many models.
-_COMPOSITES: dict[str, Callable[..., Tensor]] = {
+_COMPOSITES: dict[str, Callable[..., Any]] = {
+    "linalg_cholesky_ex": _cholesky,
     "binary_cross_entropy_with_logits": _cross_entropy,
     "logsumexp": _log_sum_exp,
     "mean": _mean,
+    "var": _variance,
+    "std": lambda *given: _variance(*given).sqrt(),
+    "max": lambda values, *along: _extreme(torch.amax, values, *along),
+    "min": lambda values, *along: _extreme(torch.amin, values, *along),
     "linalg_solve_triangular": _solve_triangular,
     "_log_softmax": lambda values, axis, _: values - values.logsumexp(axis, keepdim=True),
-    "_softmax": lambda values, axis, _: values.log_softmax(axis).exp(),
+    "_softmax": _softmax,
+    "_softmax_backward_data": lambda seed, shares, axis, _: (
+        shares * (seed - (seed * shares).sum(axis, keepdim=True))
+    ),
+    "_log_softmax_backward_data": lambda seed, logs, axis, _: (
+        seed - logs.exp() * seed.sum(axis, keepdim=True)
+    ),
     "addmm": lambda base, left, right, beta, alpha: beta * base + alpha * (left @ right),
 }

@@ -25,7 +25,14 @@ INLINE V truth(Mask mask) { return mask ? all(1) : all(0); }
 INLINE V abs(V x) { return (V)((Bits)x << 1 >> 1); }
 INLINE V maximum(V x, V y) { return x > y || x != x ? x : y; }
 INLINE V minimum(V x, V y) { return x < y || x != x ? x : y; }
-BY_LANE(sqrt) BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor)
+#if LANES == 8 && !defined(__clang__)
+INLINE V sqrt(V x) { return __builtin_ia32_sqrtpd512_mask(x, x, -1, 4); }
+#elif LANES == 4 && !defined(__clang__)
+INLINE V sqrt(V x) { return __builtin_ia32_sqrtpd256(x); }
+#else
+BY_LANE(sqrt)
+#endif
+BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor)
 BY_PAIR(pow) BY_PAIR(atan2) BY_PAIR(fmod)
 
 // Adding it rounds to a whole number, which the low bits then hold.
@@ -101,14 +108,46 @@ PURE V digamma(V x) {
     return result;
 }
 
+// Elements at positions that differ between draws. An index out of range is noted, and not followed.
+static __thread bool strayed;
+INLINE V checked(V i, double low, double size) { return i >= low && i < size ? (i < 0 ? i + size : i) : NOT_A_NUMBER; }
+INLINE V at(const V* from, long i) { return from[i]; }
+INLINE V at(const double* from, long i) { return all(from[i]); }
+INLINE double at(const V* from, long i, int lane) { return ((const double*)from)[i * LANES + lane]; }
+INLINE double at(const double* from, long i, int) { return from[i]; }
+
+template <class Pointer> APART V pick(Pointer from, V shift) {
+    V found = shift;
+    _Pragma("GCC unroll 8") EACH if (shift[lane] >= 0) found[lane] = at(from, shift[lane], lane); else strayed = true;
+    return found;
+}
+
+APART void put(V* into, V shift, V value) {
+    EACH if (shift[lane] >= 0) into[(long)shift[lane]][lane] = value[lane]; else strayed = true;
+}
+
+// How many of the sorted bounds lie below x: by counting where they are few, and else by halving.
+template <bool right, long size, long stride, class Pointer> INLINE V search(Pointer bounds, V x) {
+    V count = all(0);
+    if (size <= 48) {
+        for (long i = 0; i < size; i++) count = (right ? at(bounds, i * stride) > x : at(bounds, i * stride) >= x) ? count : count + 1;
+        return count;
+    }
+    for (long gap = 1L << (63 - __builtin_clzl(size)); gap; gap /= 2) {
+        V next = minimum(count + (double)gap, all(size)), bound = pick(bounds, (next - 1) * (double)stride);
+        count = (right ? bound > x : bound >= x) ? count : next;
+    }
+    return count;
+}
+
 // Lanes beyond the last draw repeat it.
-APART void take(V* into, const double* rows, long size, long first, long last) {
+APART void take(V* into, const double* rows, long size, long stride, long first, long last) {
     EACH {
-        const double* row = rows + size * (first + lane < last ? first + lane : last - 1);
+        const double* row = rows + stride * (first + lane < last ? first + lane : last - 1);
         for (long i = 0; i < size; i++) into[i][lane] = row[i];
     }
 }
 
-APART void give(const V* from, double* rows, long size, long first, long last) {
-    EACH if (first + lane < last) for (long i = 0; i < size; i++) rows[size * (first + lane) + i] = from[i][lane];
+APART void give(const V* from, double* rows, long size, long stride, long first, long last) {
+    EACH if (first + lane < last) for (long i = 0; i < size; i++) rows[stride * (first + lane) + i] = from[i][lane];
 }

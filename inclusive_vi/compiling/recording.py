@@ -1,7 +1,8 @@
 """Running a function once, and writing down as statements whatever depends on its inputs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from inclusive_vi.compiling.statements import Array, NotCompilable, Place, Statement
+from inclusive_vi.compiling.statements import Array, NotCompilable, Place, Repeat, Statement
 
 _MOST_NUMBERS, _MOST_STATEMENTS = 3 * 10**7, 4000
 
@@ -21,7 +22,20 @@ class Indexed(NamedTuple):
     numbers: Tensor
 
 
-Operand = Tensor | Indexed | float
+class Stepped(NamedTuple):
+    """The entry along the first axis that belongs to the present step of a `Repeat`."""
+
+    tensor: Tensor
+
+
+class Picked(NamedTuple):
+    """The addresses of a tensor's elements. The rest of its storage may be reached from them."""
+
+    tensor: Tensor
+
+
+Located = Tensor | Indexed | Stepped | Picked
+Operand = Located | float
 
 
 class Recording:
@@ -31,7 +45,7 @@ class Recording:
     """
 
     def __init__(self) -> None:
-        self.statements: list[Statement] = []
+        self.statements: list[Statement | Repeat] = []
         self.constants: list[Tensor] = [torch.zeros(0, dtype=torch.float64)]
         self.tables: list[Tensor] = [torch.zeros(0, dtype=torch.int32)]
         self._ends = {"constant": 0, "table": 0}
@@ -47,16 +61,17 @@ class Recording:
             self._arrays[key] = Array(self._counted(len(whole_storage(tensor)))), tensor
         return self._arrays[key][0]
 
-    def assign(self, target: Tensor | Indexed, formula: str, *operands: Operand) -> None:
+    def assign(self, target: Located, formula: str, *operands: Operand) -> None:
         """The grid is the target's shape. For a reduction, the target is expanded over the reduced axes."""
-        shape = (target if isinstance(target, Tensor) else target.numbers).shape
+        shape = (target if isinstance(target, Tensor) else target[-1]).shape[isinstance(target, Stepped) :]
         if len(self.statements) > _MOST_STATEMENTS:
             raise NotCompilable(
                 f"it has over {_MOST_STATEMENTS:,} operations; write a long loop with ivi.scan"
             )
-        places, words = [], []
+        places: list[Place] = []
+        words = []
         for operand in operands:
-            if isinstance(operand, Tensor | Indexed):
+            if isinstance(operand, Located):
                 words.append(f"{{{len(places)}}}")
                 places.append(self._place(operand, shape))
             else:
@@ -68,12 +83,27 @@ class Recording:
                 Statement(grid, self._place(target, shape), formula.format(*words), tuple(places))
             )
 
+    @contextmanager
+    def repeating(self, steps: int, reverse: bool) -> Iterator[None]:
+        start = len(self.statements)
+        yield
+        body: list[Any] = self.statements[start:]
+        self.statements[start:] = [Repeat(steps, reverse, body)]
+
     def adopt(self, tensor: Tensor) -> None:
         """Call it before writing into a part of a tensor, which may have been constant so far."""
         if not self.varies(tensor):
             self.assign(whole_storage(tensor), "{0}", whole_storage(tensor).clone())
 
-    def _place(self, operand: Tensor | Indexed, shape: torch.Size) -> Place:
+    def _place(self, operand: Located, shape: torch.Size) -> Place:
+        if isinstance(operand, Stepped):
+            steps = len(operand.tensor)
+            place = self._place(operand.tensor, torch.Size((steps, *shape)))
+            return place._replace(pace=place.strides[0], strides=place.strides[1:]) if steps > 1 else place
+        if isinstance(operand, Picked):
+            whole, tensor = whole_storage(operand.tensor), operand.tensor.expand(shape)
+            array = self._place(whole, whole.shape).array
+            return Place(array, int(tensor.storage_offset()), _strides(tensor), picked=True)
         if isinstance(operand, Indexed):
             table = self._stored(operand.numbers.expand(shape), "table")
             return table._replace(array=self.array(operand.tensor), table=table.array)

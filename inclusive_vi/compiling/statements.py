@@ -18,23 +18,28 @@ class Array:
 
 
 class Place(NamedTuple):
-    """The element of `array` at each point of a grid. With a `table`, that is where the element's number is."""
+    """The element of `array` at each point of a grid. With a `table`, that is where the element's number is.
+
+    Attributes:
+        pace: How far it moves at each step of a `Repeat`.
+        picked: Whether it is only an address, from which the formula finds its own way.
+    """
 
     array: Array
     offset: int
     strides: tuple[int, ...]
     table: Array | None = None
+    pace: int = 0
+    picked: bool = False
 
     @property
     def one_to_one(self) -> bool:
-        return self.table is None and all(self.strides)
+        return self.table is None and not self.picked and all(self.strides)
 
     def apart_from(self, other: "Place") -> bool:
         """Whether they are two single elements, and not the same."""
-        return (
-            not (self.table or other.table or any(self.strides + other.strides))
-            and self.offset != other.offset
-        )
+        unknown = self.table or other.table or self.picked or other.picked
+        return not (unknown or any(self.strides + other.strides)) and self.offset != other.offset
 
 
 class Statement(NamedTuple):
@@ -44,3 +49,11 @@ class Statement(NamedTuple):
     target: Place
     formula: str
     operands: tuple[Place, ...]
+
+
+class Repeat(NamedTuple):
+    """Statements that run once for each step. None of them is a `Repeat` itself."""
+
+    steps: int
+    reverse: bool
+    statements: list[Statement]

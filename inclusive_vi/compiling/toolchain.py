@@ -56,7 +56,7 @@ def _load(body: str, command: tuple[str, ...], folder: Path) -> Any:
                 library = _built(source, command, Path(spare, f"{name}.so"))
         except OSError as error:
             raise NotCompilable(f"the library could not be made or loaded ({error})") from None
-    library.run.argtypes, library.run.restype = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4, None
+    library.run.argtypes, library.run.restype = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4, ctypes.c_bool
     return library.run
 
 

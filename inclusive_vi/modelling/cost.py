@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from inclusive_vi.modelling.recursion.loop import Loop, run_loop
+from inclusive_vi.modelling.recursion.loop import LOOPS, Loop
+from inclusive_vi.modelling.recursion.operation import run_loop
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
 
@@ -52,10 +53,14 @@ class _Counter(TorchFunctionMode):
         return result
 
     def _count_loop(self, loop: Loop, steps: int) -> None:
-        work = loop.work
-        self.operations += _LOOP_OPERATIONS + steps * work.operations // 2  # traced, they cost half as much
-        self.seconds += _PER_NUMBER * steps * work.numbers
-        self.widest = max(self.widest, work.widest, *(steps * item.numel() for item in loop.results))
+        self.operations += _LOOP_OPERATIONS
+        self.widest = max(self.widest, *(steps * item.numel() for item in loop.results))
+        if compiled := LOOPS[loop.digest].compiled:
+            self.seconds += steps * compiled.seconds
+        else:
+            self.operations += steps * len(loop.sizes) // 2  # traced, they cost half as much
+            self.seconds += steps * _PER_NUMBER * sum(loop.sizes)
+            self.widest = max(self.widest, *loop.sizes)
 
 
 @torch.no_grad()

@@ -19,6 +19,7 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.overrides.distributions import LogProb, intercepting
 from inclusive_vi.modelling.overrides.operations import for_all_draws, is_batched
 from inclusive_vi.modelling.overrides.walls import WallFinder
+from inclusive_vi.modelling.recursion.tape import is_recording
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, value_and_gradient
 from inclusive_vi.randomness import Noise
@@ -54,7 +55,7 @@ def find_walls(target: Target, batch: Batch, noise: Noise) -> None:
     finder, space = WallFinder(), target.space
 
     def watched(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
-        finder.watch(distribution, value)
+        finder.watch(distribution, value, in_scan=is_recording())
         return plain(distribution, value)
 
     def evaluate(z: Values) -> Tensor:

@@ -30,6 +30,9 @@ class _Bounded(NamedTuple):
     upper: Any
     axes: int
 
+    def moves(self) -> bool:
+        return any(map(is_batched, (self.value, self.lower, self.upper)))
+
     def outside(self) -> Tensor:
         if self.upper is None:
             return self.value < self.lower
@@ -91,8 +94,7 @@ class Walls:
         def log_prob(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
             masks = []
             for part in _bounded(distribution, value):
-                moves = looped or any(map(is_batched, (part.value, part.lower, part.upper)))
-                if moves and (type(distribution).__name__, part.name) in self.places:
+                if (looped or part.moves()) and (type(distribution).__name__, part.name) in self.places:
                     outside = part.outside()
                     if part.name == "value":  # so that a mixture's other components keep their gradients
                         value = torch.where(outside, part.interior(), value)
@@ -113,10 +115,13 @@ class WallFinder:
     def next_draw(self) -> None:
         self._calls = 0
 
-    def watch(self, distribution: Distribution, value: Tensor) -> None:
+    def watch(self, distribution: Distribution, value: Tensor, in_scan: bool) -> None:
         self._calls += 1
         for part in _bounded(distribution, value):
-            depths = for_all_draws(part.depth()).flatten().tolist()
+            if in_scan:  # one step stands for all, so whatever moves may cross
+                depths = [0.0, math.inf if part.moves() else 0.0]
+            else:
+                depths = for_all_draws(part.depth()).flatten().tolist()
             self._depths[self._calls, type(distribution).__name__, part.name] += depths
 
     def walls(self) -> Walls:

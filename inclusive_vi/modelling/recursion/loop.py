@@ -1,4 +1,4 @@
-"""A loop as one operation of torch, which batches, and whose gradient is another such loop.
+"""A traced step repeated, by compiled code or from Python, and the loop that gives its gradient.
 
 Every tensor here has draws on its first axis, or a first axis of length 1 if all draws share it.
 """
@@ -6,27 +6,24 @@ Every tensor here has draws on its first axis, or a first axis of length 1 if al
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import handle_torch_function, has_torch_function
 
-from inclusive_vi.modelling.recursion.c_loop import CLoop, compile_loop
-from inclusive_vi.modelling.recursion.graph import Body, trace_step
+from inclusive_vi.compiling import toolchain
+from inclusive_vi.compiling.compiled_rows import blaming_the_recording, require_agreement
+from inclusive_vi.compiling.repeats import CompiledLoop, Layout
+from inclusive_vi.compiling.statements import NotCompilable
+from inclusive_vi.errors import logger
+from inclusive_vi.modelling.recursion.graph import Body, apart, trace_step
 
 Mask = tuple[bool, ...]
 
+# Nominal seconds of the traced graph for each draw, when a call has a few dozen.
+_TORCH_PER_OPERATION, _TORCH_PER_NUMBER = 1e-7, 3e-9
+
 # By a digest of what they compute, which is how a traced graph names one, in Inductor's cache on disk too.
-_LOOPS: dict[int, "Loop"] = {}
-
-
-class Work(NamedTuple):
-    """Of one step: operations called from Python, numbers made for each draw, and the most in one tensor."""
-
-    operations: int
-    numbers: int
-    widest: int
+LOOPS: dict[int, "Loop"] = {}
 
 
 class Loop:
@@ -34,45 +31,56 @@ class Loop:
 
     Args:
         examples: Arguments for one step of one draw.
-        carried: How many tensors the carry has.
-        scanned: How many inputs there are. They have steps on their second axis, as the outputs do.
-        reverse: Whether to run from the last step to the first.
+
+    Attributes:
+        sizes: Of each tensor that a step makes for one draw.
     """
 
-    def __init__(
-        self, body: Body, examples: Sequence[Tensor], carried: int, scanned: int, reverse: bool = False
-    ) -> None:
-        self.body, self.examples = body, examples
-        self.carried, self.scanned, self.reverse = carried, scanned, reverse
-        self.graph = trace_step(body, examples)
-        self.results: list[Tensor] = [node.meta["example"] for node in self.graph.graph.output_node().args[0]]  # type: ignore[union-attr]
-        kinds = [(item.shape, item.dtype, item.device) for item in examples]
+    def __init__(self, body: Body, examples: Sequence[Tensor], layout: Layout) -> None:
+        self.body, self.examples, self.layout = body, examples, layout
+        self.carried, self.varying = layout.carried, layout.carried + layout.scanned
+        self.real = [index for index in range(self.carried) if examples[index].is_floating_point()]
+        self.graph, self.results, self.sizes = trace_step(body, examples)
+        kinds = [(item.shape, item.dtype) for item in examples]
         constants = [(item.dtype, item.tolist()) for item in self.graph.buffers()]
-        content = repr((self.graph.code, kinds, constants, carried, scanned, reverse))
+        content = repr((self.graph.code, kinds, constants, layout))
         self.digest = int(hashlib.sha256(content.encode()).hexdigest()[:15], 16)
-        _LOOPS.setdefault(self.digest, self)
+        LOOPS.setdefault(self.digest, self)
         self._adjoints: dict[tuple[Mask, Mask], Loop] = {}
         self._batched: dict[tuple[int, ...], Body] = {}
 
     @cached_property
-    def compiled(self) -> CLoop | None:
-        """Compiling takes about as long as a few eager calls. It is done at once, so that all calls round alike."""
-        return compile_loop(self.graph, self.examples, self.carried, self.scanned, self.reverse)
+    def compiled(self) -> CompiledLoop | None:
+        """Compiling costs as much as ten or so calls without it. It is done at once, so all calls round alike."""
+        try:
+            return apart(self._compile)
+        except NotCompilable as reason:
+            logger.info(f"The step of a scan is not compiled: {reason}.")
+            return None
 
-    @cached_property
-    def work(self) -> Work:
-        calls = [node for node in self.graph.graph.nodes if hasattr(node.target, "is_view")]
-        made = [node.meta["example"] for node in calls if not node.target.is_view]
-        sizes = [item.numel() for item in made if isinstance(item, Tensor)]
-        if _LOOPS[self.digest].compiled:
-            return Work(0, sum(sizes), 0)
-        return Work(len(calls), sum(sizes), max(sizes, default=0))
+    def _compile(self) -> CompiledLoop:
+        def step(*rows: Tensor) -> list[Tensor]:
+            return [result[None] for result in self.graph.forward(*(row[0] for row in rows))]
+
+        toolchain.compiler()
+        with blaming_the_recording():
+            compiled = CompiledLoop(step, [item[None] for item in self.examples], self.layout)
+        if compiled.seconds > sum(_TORCH_PER_OPERATION + _TORCH_PER_NUMBER * size for size in self.sizes):
+            raise NotCompilable("torch is faster on matrices of this size")
+        once = [
+            item[None, None] if self.carried <= index < self.varying else item[None]
+            for index, item in enumerate(self.examples)
+        ]
+        expected = self._interpret(once, self.blanks(once, False))
+        single = any(item.dtype == torch.float32 for item in self.examples)
+        require_agreement(compiled.run(once, self.blanks(once, False)), expected, 1e-3 if single else 1e-6)
+        return compiled
 
     def steps(self, tensors: Sequence[Tensor]) -> int:
         return tensors[self.carried].shape[1]
 
-    def empty_results(self, tensors: Sequence[Tensor], history: bool) -> list[Tensor]:
-        """The last carry, the outputs and, with `history`, the carry that each step was given."""
+    def blanks(self, tensors: Sequence[Tensor], history: bool) -> list[Tensor]:
+        """Room for the last carry, the outputs and, with `history`, the carry that each step was given."""
         draws, steps = max(len(tensor) for tensor in tensors), self.steps(tensors)
         last = self.results[: self.carried]
         stacked = self.results[self.carried :] + (last if history else [])
@@ -82,31 +90,25 @@ class Loop:
         ]
 
     def run(self, tensors: Sequence[Tensor], history: bool) -> list[Tensor]:
-        tensors, results = [tensor.contiguous() for tensor in tensors], self.empty_results(tensors, history)
-        if self.compiled:
-            self.compiled(tensors, results, history)
-        else:
-            self._interpret(tensors, results, history)
-        return results
+        run = self.compiled.run if self.compiled else self._interpret
+        return run(tensors, self.blanks(tensors, history))
 
-    def _interpret(self, tensors: Sequence[Tensor], results: list[Tensor], history: bool) -> None:
-        carried, draws = self.carried, len(results[0])
-        carry = [item.expand(draws, *item.shape[1:]).contiguous() for item in tensors[:carried]]
-        inputs = [item.transpose(0, 1).contiguous() for item in tensors[carried : carried + self.scanned]]
-        constants = tensors[carried + self.scanned :]
-        step = self._for_draws((draws,) * carried + tuple(len(item) for item in tensors[carried:]))
-        rows, direction = [], -1 if self.reverse else 1
+    def _interpret(self, tensors: Sequence[Tensor], results: list[Tensor]) -> list[Tensor]:
+        carried, history = self.carried, len(results) > len(self.results)
+        carry = [last.copy_(first) for last, first in zip(results[:carried], tensors, strict=False)]
+        inputs = [item.transpose(0, 1).contiguous() for item in tensors[carried : self.varying]]
+        constants = [item.contiguous() for item in tensors[self.varying :]]
+        step, rows, direction = self.for_draws(tensors), [], -1 if self.layout.reverse else 1
         for given in list(zip(*inputs, strict=True))[::direction]:
             made = step(*carry, *given, *constants)
             rows.append([*made[carried:], *(carry if history else ())])
             carry = list(made[:carried])
-        for result, value in zip(results, carry, strict=False):
-            result.copy_(value)
-        for result, column in zip(results[carried:], zip(*rows[::direction], strict=True), strict=True):
-            torch.stack(column, 1, out=result)
+        return carry + [torch.stack(column, 1) for column in zip(*rows[::direction], strict=True)]
 
-    def _for_draws(self, counts: tuple[int, ...]) -> Body:
-        """The step with `vmap` traced away, for arguments with so many draws each."""
+    def for_draws(self, tensors: Sequence[Tensor]) -> Body:
+        """The step with `vmap` traced away, for contiguous arguments with as many draws as these."""
+        counts = tuple(len(item) for item in tensors)
+        counts = (max(counts),) * self.carried + counts[self.carried :]
         if counts not in self._batched:
             axes = tuple(0 if count == max(counts) else None for count in counts)
 
@@ -115,10 +117,7 @@ class Loop:
                 return torch.vmap(self.graph.forward, axes)(*given)
 
             examples = [item.expand(n, *item.shape) for item, n in zip(self.examples, counts, strict=True)]
-            graph = trace_step(step, examples)
-            for node in graph.graph.nodes:
-                node.meta.clear()
-            self._batched[counts] = graph.forward
+            self._batched[counts] = trace_step(step, examples).graph.forward
         return self._batched[counts]
 
     def adjoint(self, wanted: Mask, given: Mask) -> "Loop":
@@ -136,8 +135,7 @@ class Loop:
         return self._adjoints[wanted, given]
 
     def _make_adjoint(self, wanted: Mask, given: Mask) -> "Loop":
-        carried, varying = self.carried, self.carried + self.scanned
-        real = [index for index in range(carried) if self.examples[index].is_floating_point()]
+        carried, varying, real = self.carried, self.varying, self.real
         inputs = [index for index in range(carried, varying) if wanted[index - carried]]
         constants = [index for index in range(varying, len(self.examples)) if wanted[index - carried]]
         seeded = [carried + index for index, present in enumerate(given) if present]
@@ -159,7 +157,7 @@ class Loop:
         stacked = [*self.results, *self.examples[:carried]]
         examples = [self.examples[index] for index in real + constants] + list(self.examples[:varying])
         examples += [stacked[index] for index in seeded] + list(self.examples[varying:])
-        return Loop(body, examples, state, varying + len(seeded), not self.reverse)
+        return Loop(body, examples, Layout(state, varying + len(seeded), not self.layout.reverse))
 
 
 def _pull_back(pairs: list[tuple[Tensor, Tensor]], sources: list[Tensor]) -> list[Tensor]:
@@ -169,66 +167,3 @@ def _pull_back(pairs: list[tuple[Tensor, Tensor]], sources: list[Tensor]) -> lis
         return [torch.zeros_like(source) for source in sources]
     found = torch.autograd.grad(terms, sources, create_graph=True, allow_unused=True)
     return [torch.zeros_like(at) if item is None else item for item, at in zip(found, sources, strict=True)]
-
-
-def run_loop(loop: Loop, *tensors: Tensor) -> Sequence[Tensor]:
-    """The last carry and the outputs, from the first carry, the inputs and the constants."""
-    if has_torch_function(tensors):  # so that the cost counter sees one call
-        return handle_torch_function(run_loop, tensors, loop, *tensors)
-    return _Run.apply(loop, torch.is_grad_enabled(), *tensors)[: len(loop.results)]
-
-
-class _Run(torch.autograd.Function):
-    @staticmethod
-    def forward(*args: Any) -> tuple[Tensor, ...]:
-        loop, history, *tensors = args
-        return tuple(torch.ops.inclusive_vi.scan(tensors, loop.digest, history))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.loop, _, *tensors = inputs
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*output[len(ctx.loop.results) :], *tensors[ctx.loop.carried :])
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        loop, saved, needed = ctx.loop, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        carried, varying = loop.carried, loop.carried + loop.scanned
-        real = [index for index in range(carried) if loop.examples[index].is_floating_point()]
-        constants = [index for index in range(varying, len(needed)) if needed[index]]
-        inputs = [index for index in range(carried, varying) if needed[index]]
-        seeds = gradients[carried:]
-        adjoint = loop.adjoint(needed[carried:], tuple(seed is not None for seed in seeds))
-        start = [gradients[index] for index in real] + [None] * len(constants)
-        first = [
-            torch.zeros((1, *like.shape), dtype=like.dtype, device=like.device) if item is None else item
-            for item, like in zip(start, adjoint.examples, strict=False)
-        ]
-        given = [seed for seed in seeds if seed is not None]
-        results = run_loop(adjoint, *first, *saved[:varying], *given, *saved[varying:])
-        found = dict(zip(real + constants + inputs, results, strict=True))
-        # Autograd sums over the draws for a tensor that they share.
-        return None, None, *(found[index] if need else None for index, need in enumerate(needed))
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, loop: Loop, history: bool, *tensors: Tensor) -> Any:
-        """The new axis joins the draws."""
-        moved = [
-            item[None] if axis is None else item.movedim(axis, 0)
-            for item, axis in zip(tensors, axes[2:], strict=True)
-        ]
-        shape = (info.batch_size, max(item.shape[1] for item in moved))
-        joined = [
-            item[0] if item.shape[:2] == (1, 1) else item.expand(*shape, *item.shape[2:]).flatten(0, 1)
-            for item in moved
-        ]
-        results = tuple(item.unflatten(0, shape) for item in _Run.apply(loop, history, *joined))
-        return results, (0,) * len(results)
-
-
-_LIBRARY = torch.library.Library("inclusive_vi", "FRAGMENT")
-_LIBRARY.define("scan(Tensor[] tensors, int loop, bool history) -> Tensor[]")
-_LIBRARY.impl(
-    "scan", lambda tensors, loop, history: _LOOPS[loop].run(tensors, history), "CompositeExplicitAutograd"
-)
-_LIBRARY.impl("scan", lambda tensors, loop, history: _LOOPS[loop].empty_results(tensors, history), "Meta")

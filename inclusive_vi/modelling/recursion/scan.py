@@ -10,10 +10,12 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.utils._pytree import tree_flatten
 
+from inclusive_vi.compiling.repeats import Layout
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.modelling.recursion.graph import Untraceable, apart
-from inclusive_vi.modelling.recursion.loop import Loop, run_loop
-from inclusive_vi.modelling.recursion.recording import Recording, Tape, is_recording, record
+from inclusive_vi.modelling.recursion.loop import Loop
+from inclusive_vi.modelling.recursion.operation import run_loop
+from inclusive_vi.modelling.recursion.tape import Recording, Tape, is_recording, record
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -51,25 +53,26 @@ def scan(step: Step, first: Any, inputs: Any) -> tuple[Any, Any]:
         (tensor(6), tensor([0, 1, 3]))
     """
     recursion = Recursion(step, first, inputs)
-    transforms = {layer.key() for layer in _functorch.get_interpreter_stack() or ()}
-    batched = _functorch.TransformType.Vmap in transforms
     if is_recording() or not recursion.steps:  # a scan within a step is part of that step
         return recursion.in_python()
-    if (batched or is_traced()) and transforms <= {
-        _functorch.TransformType.Vmap,
-        _functorch.TransformType.Grad,
-    }:
+    if _wants_one_operation() and recursion.on_host:
         try:
             return recursion.as_one_operation()
         except Untraceable as reason:
-            if not is_traced():
+            if not _is_traced():
                 warn(f"ivi.scan runs as a slow Python loop, because its step {reason}.")
-    if is_traced():
+    if _is_traced():
         raise NotImplementedError("a scan that runs as a Python loop would be unrolled")
     return recursion.in_python()
 
 
-def is_traced() -> bool:
+def _wants_one_operation() -> bool:
+    """Under `vmap` or a trace. Forward-mode derivatives need the Python loop."""
+    transforms = {layer.key().name for layer in _functorch.get_interpreter_stack() or ()}
+    return ("Vmap" in transforms or _is_traced()) and transforms <= {"Vmap", "Grad"}
+
+
+def _is_traced() -> bool:
     """Whether `make_fx` is at work."""
     tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # slow to import, and absent unless used
     return tracing is not None and tracing.get_proxy_mode() is not None
@@ -135,6 +138,7 @@ class Recursion:
                 f"{self.inputs}. For n steps that need no input, pass torch.arange(n)."
             )
         self.steps, self.carried = len(self.inputs.tensors[0]), len(self.carry.tensors)
+        self.on_host = all(tensor.is_cpu for tensor in (*self.carry.tensors, *self.inputs.tensors))
 
     def _body(self, *tensors: Tensor) -> list[Tensor]:
         carry = [tensor.clone() for tensor in tensors[: self.carried]]  # the step may write `carry += ...`
@@ -196,9 +200,11 @@ class Recursion:
                     )
             return results
 
-        return record(body, [*carry, *entry])
+        return record(body, [*map(_of_each_draw, carry), *entry])
 
     def _make_loop(self, recording: Recording, arguments: list[Tensor]) -> Loop | str:
+        if any(item.is_complex() or not item.is_cpu for item in (*arguments, *recording.constants)):
+            return "has tensors that are complex, or not on the CPU"
         second = [tensor[min(1, self.steps - 1)] for tensor in self.inputs.tensors]
         again = self._record([item.clone() for item in recording.results[: self.carried]], second)
         if again.tape != recording.tape or not apart(lambda: _same(recording.constants, again.constants)):
@@ -207,12 +213,21 @@ class Recursion:
                 "count its calls, draw random numbers or call TorchScript. Pass what changes in the carry or inputs."
             )
         examples = apart(lambda: [_one_draw(tensor) for tensor in (*arguments, *recording.constants)])
-        if any(example.is_complex() for example in examples):
-            return "has complex numbers"
         try:
-            return Loop(recording.tape, examples, self.carried, len(second))
+            return Loop(recording.tape, examples, Layout(self.carried, len(second)))
         except Untraceable as reason:
             return str(reason)
+
+
+def _of_each_draw(tensor: Tensor) -> Tensor:
+    """As a carry will be after a few steps. A distribution masks only the bounds that draws can cross."""
+    layer = _functorch.peek_interpreter_stack()
+    if layer is None or layer.key().name != "Vmap" or not tensor.is_floating_point():
+        return tensor
+    if _functorch.maybe_get_level(tensor) == layer.level():
+        return tensor
+    draws = _functorch.CVmapInterpreterPtr(layer).batchSize()
+    return _functorch._add_batch_dim(tensor.expand(draws, *tensor.shape), 0, layer.level())
 
 
 def _one_draw(tensor: Tensor) -> Tensor:

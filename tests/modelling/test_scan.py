@@ -1,5 +1,6 @@
 import itertools
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -9,10 +10,15 @@ from torch.distributions import Bernoulli, Categorical, Gamma, Normal, Poisson, 
 from torch.utils._pytree import tree_leaves, tree_map
 
 import inclusive_vi as ivi
+from inclusive_vi.compiling.compiled_rows import compile_rows
+from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.modelling.batching import validation
-from inclusive_vi.modelling.recursion import c_loop, loop
+from inclusive_vi.modelling.cost import count_cost
+from inclusive_vi.modelling.recursion import loop
 from inclusive_vi.modelling.recursion import scan as scanning
 from inclusive_vi.modelling.tracing import trace
+from inclusive_vi.training.assembly import assemble
+from inclusive_vi.training.options import FitOptions
 
 pytestmark = pytest.mark.filterwarnings("error::inclusive_vi.InclusiveVIWarning")
 
@@ -36,15 +42,14 @@ def python_loop(step, first, inputs):
 def loops(monkeypatch):
     """The loops that this test makes."""
     monkeypatch.setattr(scanning, "_KNOWN", {})
-    monkeypatch.setattr(loop, "_LOOPS", {})
-    with validation(False):
-        yield loop._LOOPS
+    with validation(False), mock.patch.dict(loop.LOOPS, clear=True):
+        yield loop.LOOPS
 
 
 @pytest.fixture(params=["compiled", "traced"])
 def compiled(request, monkeypatch):
     if request.param == "traced":
-        monkeypatch.setattr(c_loop, "_COMPILERS", ())
+        monkeypatch.setenv("CXX", "absent")
     return request.param == "compiled"
 
 
@@ -103,7 +108,8 @@ def arithmetic(scan, z):
             *(positive.sqrt(), positive.log1p(), positive**a, 2**x, x**3, positive.rsqrt(), x.expm1(), 1 - x),
             *(x.abs(), x.clamp(-0.3, 0.4), x.clamp(min=y), x.relu(), x.maximum(-x * b), x.erf(), x.atan2(c)),
             *(x.sigmoid(), F.logsigmoid(x), x.logaddexp(y), x.softmax(0), x.log_softmax(0), x.cumsum(0)),
-            *(x - x.mean(), x / x.amax(), x * x.min(), x * ((x > y) & ~(x > 1)), x.lerp(y, 0.3), F.silu(x)),
+            *(x - x.mean(), x / x.amax(), x * x.min(), x.max(0).values, x.var()),
+            *(x.std(0, correction=0), x * ((x > y) & ~(x > 1)), x.lerp(y, 0.3), F.silu(x)),
             *(Gamma(positive, 2.0).log_prob(y.exp()), StudentT(positive, a, 1.0).log_prob(y)),
             *(Bernoulli(logits=x).log_prob((y > 0).double()), Poisson(positive).log_prob(y.abs().floor())),
         ]
@@ -120,32 +126,52 @@ def arrays(scan, z):
         written[1:] *= x[0]
         terms = [
             *(outer @ matrix.T, x @ matrix, x @ x, F.linear(x, matrix, z[:3]), outer.tril(), x.diag_embed()),
-            *(
-                outer[order],
-                outer[:, order],
-                outer[order, order],
-                x[[1, 0]],
-                outer.diagonal(),
-                outer.T[1:, ::2],
-            ),
-            *(
-                x.gather(0, order),
-                outer.index_select(1, order),
-                x.index_add(0, order, x),
-                outer.mean(1),
-                written,
-            ),
-            *(
-                torch.cat([outer, matrix], 1),
-                x.roll(1),
-                x.repeat(2),
-                torch.einsum("ij,j,jk->k", outer, x, matrix),
-            ),
+            *(outer[order], outer[:, order], outer[order, order]),
+            *(x[[1, 0]], outer.diagonal(), outer.T[1:, ::2]),
+            *(x.gather(0, order), outer.index_select(1, order), x.index_add(0, order, x)),
+            *(outer.mean(1), written),
+            *(torch.cat([outer, matrix], 1), x.roll(1)),
+            *(x.repeat(2), torch.einsum("ij,j,jk->k", outer, x, matrix)),
             *(outer[None, ..., symbol], Categorical(logits=x).log_prob(symbol), x.detach() * x),
         ]
         return (matrix @ x).tanh(), terms
 
     return scan(step, z[:3], SYMBOLS)
+
+
+def lookups(scan, z):
+    """At positions that differ between steps, and between draws."""
+    few, many = torch.linspace(-1, 1, 3).double(), torch.linspace(-2, 2, 60).double()
+
+    def step(x, entry):
+        symbol, y = entry
+        near, at = (
+            torch.searchsorted(few, x.detach() * 1).clamp_max(2),
+            torch.searchsorted(many, y, right=True),
+        )
+        square = z.view(3, 3) * y
+        terms = [square[near, symbol - 3], square[:, near], square.gather(1, near[:, None]), many[at] * x]
+        terms += [
+            square.index_select(0, near),
+            x.scatter_add(0, near, x * y),
+            x.index_add(0, near, x, alpha=2),
+        ]
+        return x.roll(1) * x[near].cos(), [*terms, (3 * x).long()]
+
+    return scan(step, z[:3], (SYMBOLS, Y))
+
+
+def kalman_filter(scan, z):
+    moves, identity = 0.5 * z[:4].view(2, 2), torch.eye(2).double()
+
+    def step(belief, y):
+        mean, spread = moves @ belief[0], moves @ belief[1] @ moves.T + z[4].exp() * identity
+        root = torch.linalg.cholesky(spread + identity)
+        half = torch.linalg.solve_triangular(root, spread, upper=False)
+        white = torch.linalg.solve_triangular(root, (y - mean)[:, None], upper=False)[:, 0]
+        return (mean + white @ half, spread - half.T @ half), white @ white + root.diagonal().log().sum()
+
+    return scan(step, (z[5:7], identity), Y.view(3, 2))[1]
 
 
 def nested(scan, z):
@@ -158,13 +184,15 @@ def nested(scan, z):
     return scan(year, z[1], Y)
 
 
-@pytest.mark.parametrize("model", [autoregression, trees, hidden_markov, arithmetic, arrays, nested])
+@pytest.mark.parametrize(
+    "model", [autoregression, trees, hidden_markov, arithmetic, arrays, lookups, kalman_filter, nested]
+)
 def test_values_and_gradients_are_those_of_the_python_loop(model, compiled, loops):
     assert_as_the_loop(model)
     assert [item.compiled is not None for item in loops.values()] == [compiled] * 2
 
 
-def test_a_step_with_no_c_form_runs_as_its_traced_graph(loops):
+def test_a_step_with_no_compiled_form_runs_as_its_traced_graph(loops):
     def factorising(scan, z):
         def step(spread, y):
             root = torch.linalg.cholesky(spread + torch.eye(3))
@@ -216,7 +244,7 @@ def test_first_and_second_derivatives_reach_latents_and_parameters(compiled):
     ],
 )
 def test_it_composes_with_torch_func(transform, monkeypatch):
-    monkeypatch.setattr(c_loop, "_COMPILERS", ())
+    monkeypatch.setenv("CXX", "absent")
     found, expected = (
         transform(total(scan, autoregression))(normal(2, 4, 3)) for scan in (ivi.scan, python_loop)
     )
@@ -335,3 +363,72 @@ def test_a_traced_gradient_holds_a_scan_as_two_nodes():
     )
     with pytest.raises(NotImplementedError, match="unrolled"):
         traced(lambda scan, z: scan(lambda h, y: (Doubled.apply(h), None), z, Y))
+
+
+@pytest.mark.parametrize("model", [trees, hidden_markov, nested])
+def test_a_compiled_density_holds_a_scan_as_a_loop(model):
+    compiled = compile_rows(lambda points: with_gradient(total(ivi.scan, model), points), normal(2, 9))
+    points = normal(11, 9, seed=5)
+    torch.testing.assert_close(tuple(compiled(points)), with_gradient(total(python_loop, model), points))
+
+
+class Density(ivi.Model):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def latents(self, schema):
+        return {"z": ivi.Latent((3,))}
+
+    def log_prior(self, z):
+        return self.function(z["z"])
+
+
+def prepared(function):
+    """As a fit would have it."""
+    dataset = as_dataset(None)
+    return assemble(Density(function), dataset, None, None, FitOptions()).target, dataset.train
+
+
+def test_in_a_fit_a_step_may_fill_a_new_tensor_and_mix_precisions(loops):
+    def model(scan, z):
+        def step(state, y):
+            change = torch.zeros(2)
+            change[0], change[1] = z[0] * state[1], y - z[1] * state[0]
+            return state + torch.eye(2) @ change / 4, state.sum()
+
+        return scan(step, torch.ones(2), Y)[1].sum()
+
+    target, _ = prepared(lambda z: model(ivi.scan, z))
+    points = normal(4, 3)
+    expected = []
+    for a, b, _ in points.tolist():
+        u, v, summed = 1.0, 1.0, 0.0
+        for y in Y.tolist():
+            u, v, summed = u + a * v / 4, v + (y - b * u) / 4, summed + u + v
+        expected.append(summed)
+    assert target.log_density(points, {}).tolist() == pytest.approx(expected, rel=1e-12)
+    assert loops and not target.batcher.looped
+
+
+def test_a_bound_that_only_a_later_step_crosses_gives_density_zero(loops):
+    def function(z):
+        def step(level, y):
+            return level + z[0], Poisson(level).log_prob(y)
+
+        return ivi.scan(step, 1.0, torch.zeros(4).double())[1].sum()
+
+    target, _ = prepared(function)
+    found = target.log_density(torch.tensor([[-0.2, 0, 0], [-0.4, 0, 0]]).double(), {})
+    assert found.tolist() == pytest.approx([-2.8, -math.inf]) and loops
+
+
+def test_a_compiled_scan_costs_its_arithmetic_and_a_traced_one_its_calls_too(compiled):
+    def cost(steps):
+        inputs = normal(steps)
+        target, rows = prepared(lambda z: ivi.scan(lambda h, y: (z[0] * h.tanh() + y, None), z[1], inputs)[0])
+        return count_cost(target, rows, normal(3))
+
+    short, long = cost(100), cost(10_000)
+    assert long.per_draw > 30 * short.per_draw
+    assert long.per_call == short.per_call if compiled else long.per_call > 30 * short.per_call
