@@ -45,6 +45,10 @@ class Weights:
 
 def resample(log_weights: Tensor, uniform: Tensor) -> Tensor:
     """Independent indices along the first axis, one for each uniform number."""
-    bounds = log_weights.softmax(0).cumsum(0).movedim(0, -1).contiguous()
-    found = torch.searchsorted(bounds, uniform.movedim(0, -1).contiguous(), right=True)
-    return found.clamp_max_(len(log_weights) - 1).movedim(-1, 0)
+    # Under vmap, only a copy is sure to be contiguous.
+    bounds, uniform = (
+        item.movedim(0, -1).clone(memory_format=torch.contiguous_format)
+        for item in (log_weights.softmax(0).cumsum(0), uniform)
+    )
+    found = torch.searchsorted(bounds, uniform, right=True)
+    return found.clamp_max(len(log_weights) - 1).movedim(-1, 0)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from inclusive_vi.estimators.laplace_paths import laplace
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.kernels import CIS, CSMC
+from inclusive_vi.modelling.recursion.loop import Loop
 from inclusive_vi.objectives import MSC
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
@@ -149,6 +152,27 @@ def test_a_curved_transition_matches_quadrature():
         points = smc.sweep(q, smc.drawn_noise(q, 3, CHAINS, noise), points).points
     gap = points[:, 0].mean(0) - log_joint.softmax(0) @ grid
     assert (gap.abs() < 4 * points[:, 0].std(0) / CHAINS**0.5).all()
+
+
+class Untraceable(Scalar):
+    def transition(self, theta, state):
+        assert state.isfinite().all()
+        return super().transition(theta, state)
+
+
+@pytest.mark.parametrize("conditional", [True, False])
+@torch.no_grad()
+def test_a_sweep_is_the_same_compiled_in_blocks_and_in_python(conditional):
+    noise, found = Noise("same"), []
+    moves, uniform = noise.normal((5, 3, 11, 1)), noise.uniform((5, 3, 11, 1))
+    retained = noise.normal((11, 1, 5)) if conditional else None
+    for model, blocks, calls in ((Untraceable, [5], 0), (Scalar, [5], 1), (Scalar, [1, 3, 1], 2)):
+        parts, batch = poorly_twisted(model, CASES["scalar"][2])
+        given = zip(moves.split(blocks), uniform.split(blocks), strict=True)
+        with mock.patch.object(Loop, "run", autospec=True, side_effect=Loop.run) as run:
+            found.append(smc.sweep(parts.family(batch), given, retained))
+        assert [call.args[0].compiled is not None for call in run.call_args_list] == [True] * calls
+        torch.testing.assert_close(found[-1], found[0])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """A state-space model at given parameters and observations, as the particle methods see it."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,6 +19,13 @@ class Process(Protocol):
     def initial(self, theta: Values) -> Distribution: ...
     def transition(self, theta: Values, state: Tensor) -> Distribution: ...
     def emission(self, theta: Values, state: Tensor) -> Distribution: ...
+
+
+class Observed(NamedTuple):
+    """Observations, with a stand-in for each that was not `seen`."""
+
+    y: Tensor
+    seen: Tensor
 
 
 class Dynamics:
@@ -46,15 +53,16 @@ class Dynamics:
         with validation(False):
             return state_normal(self.model.transition(self.theta, state), self.algebra, self.y, "transition")
 
-    def log_emission(self, state: Tensor, step: int | slice = slice(None)) -> Tensor:
+    def log_emission(self, state: Tensor, observed: Observed | None = None) -> Tensor:
         """Of one step's observations or, for paths, of each step's. Zero where they are missing."""
+        y, seen = observed or (self.y, self.seen)
         with validation(False):
             emission = self.model.emission(self.theta, state)
             emission = emission.base_dist if isinstance(emission, Independent) else emission
-            terms = emission.log_prob(self.y[step])
+            terms = emission.log_prob(y)
         if emission.event_shape:
-            return torch.where(self.seen[step].all(-1), terms, 0.0)
-        terms = torch.where(self.seen[step], terms, 0.0)
+            return torch.where(seen.all(-1), terms, 0.0)
+        terms = torch.where(seen, terms, 0.0)
         return terms.sum(-1) if self.y.ndim > 2 else terms
 
     def priors(self, paths: Tensor) -> StateNormal:
