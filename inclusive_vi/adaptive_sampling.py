@@ -13,6 +13,7 @@ from inclusive_vi.correction.support_check import support_complaints
 from inclusive_vi.correction.tail_check import tail_problems
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, warn
 from inclusive_vi.estimators.evidence import importance_evidence
 from inclusive_vi.estimators.local_gaussian import LocalGaussian
@@ -74,7 +75,9 @@ def adaptive_imh(
     model = as_model(model, latents)
     dataset = as_dataset(data, model)
     _check_model(model, dataset)
-    parts = assemble(model, dataset, "FullRankGaussian", "MSC", options)
+    parts = assemble(
+        model, dataset, "FullRankGaussian", "MSC", options, choose_device(None, model, dataset.train)
+    )
     if warm_start:
         run_warm_start(parts, dataset.train, parts.noise(seed, "warm start"))
 

@@ -8,6 +8,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import inclusive_vi as ivi
 from inclusive_vi.devices import choose_device
+from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
 from tests.training.cases import data
 
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
@@ -65,11 +66,11 @@ def test_what_cannot_be_used_is_refused(arguments, message):
         fit(**arguments)
 
 
-def test_on_a_mac_auto_is_the_cpu_and_gpu_gets_a_message(monkeypatch):
+def test_on_a_mac_auto_is_the_cpu_and_gpu_gets_a_message(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda: True)
     assert choose_device("auto").type == "cpu"
-    assert fit(max_steps=1, trainer={"accelerator": "auto"}).sample(1)["beta"].is_cpu
+    assert RunTrainer(TrainerSettings(accelerator="auto"), tmp_path).strategy.root_device.type == "cpu"
     with pytest.raises(ivi.InclusiveVIError, match="MPS has no float64"):
-        fit(device="gpu")
+        RunTrainer(TrainerSettings(accelerator="gpu"), tmp_path)

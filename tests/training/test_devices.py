@@ -95,6 +95,16 @@ def test_priors_of_plain_numbers_and_tensor_bounds_follow_the_device():
         assert engine.step()["elbo"].is_meta
 
 
+def test_off_the_host_an_update_is_traced_and_compiled_with_no_cpp_wrapper(monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        "torch._inductor.compile", lambda graph, inputs, options: asked.append(options) or graph
+    )
+    case = PlainNumbers(), data(), None, ivi.objectives.ELBO(draws=2), {"compile": True}
+    assert on_meta(case, strict=False).step()["elbo"].is_meta
+    assert [options["cpp_wrapper"] for options in asked] == [False]
+
+
 def test_the_device_is_found_in_a_model_its_data_or_a_closure(monkeypatch):
     monkeypatch.setattr("inclusive_vi.devices._usable", torch.device)
     there, model = torch.ones(3, device="meta"), PlainNumbers()
