@@ -19,12 +19,23 @@ from inclusive_vi.modelling.model import Model, Statement
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 
 
+def refuse_many_classes(schema: Schema) -> None:
+    """Their codes would pass for numbers."""
+    if len(classes := schema.labels.get("y", [])) > 2:
+        raise InclusiveVIError(
+            f"The target holds {len(classes)} different words ('{classes[0]}', '{classes[1]}', '{classes[2]}'"
+            f"{', ...' * (len(classes) > 3)}), but this model takes numbers or two classes. Use Formula, which "
+            "has categorical and ordinal likelihoods, or keep two classes with data.where."
+        )
+
+
 def feature_names(schema: Schema) -> list[str]:
     if len(schema.shape("x")) != 1 or schema.shape("y") != ():
         raise InclusiveVIError(
             f"A regression needs 'x' of shape (rows, features) and 'y' of shape (rows,), but one row of each has "
             f"shape {schema.shape('x')} and {schema.shape('y')}."
         )
+    refuse_many_classes(schema)
     return schema.labels.get("x") or [str(index) for index in range(schema.shape("x")[0])]
 
 

@@ -10,6 +10,7 @@ from inclusive_vi.modelling.densities import normal_log_prob, require_finite
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Schema
+from inclusive_vi.models.regression.generalised_linear import refuse_many_classes
 
 _SCALE_RATE = 0.02
 _SCALES = ("sigma_a1", "sigma_a2", "sigma_y")
@@ -36,6 +37,7 @@ class Radon(Model):
                 f"Radon needs a table with one feature and the grouping column '{self.group}'. "
                 f"Set data.features to one column, and data.groups to [{self.group}]."
             )
+        refuse_many_classes(schema)
         levels = schema.labels[self.group]
         offsets = Latent((len(levels),), labels=levels)
         scales = {name: Latent(support=constraints.positive) for name in _SCALES}

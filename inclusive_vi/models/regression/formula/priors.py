@@ -49,7 +49,7 @@ class Prior:
     remark: str = ""
 
     def __str__(self) -> str:
-        text = f"{self.family}({', '.join(f'{value:.6g}' for value in self.arguments)})"
+        text = f"{self.family}({', '.join(f'{value:.4g}' for value in self.arguments)})"
         return text + ", above 0" * self.truncated + f", {self.remark}" * bool(self.remark)
 
     @property
