@@ -9,6 +9,7 @@ from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.latent import Latent
+from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.storage.files import KEY, read_file
 from inclusive_vi.storage.matching import traced
@@ -18,6 +19,7 @@ from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions, OptimizerFactory
 
 
+@outside_inference_mode()
 def fit(
     model: ModelLike,
     data: Any = None,
@@ -112,6 +114,7 @@ def _named_device(device: DeviceLike | None, trainer: Mapping[str, Any] | None) 
     return accelerator if device is None else device
 
 
+@outside_inference_mode()
 def load(
     path: str | os.PathLike[str],
     *,

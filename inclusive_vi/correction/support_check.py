@@ -7,17 +7,18 @@ from torch import Tensor
 
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.row_samples import first_rows
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.series.dynamics import Dynamics
 from inclusive_vi.modelling.target import Target, count_rows
 
-_MOST_LATENTS, _MOST_ROWS, _MOST_PATHS = 16, 2**13, 64
+_MOST_LATENTS, _MOST_PATHS = 16, 64
 
 
 @torch.no_grad()
 def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[str], list[str]]:
     """Problems and notes, from trying each shared latent's extreme draws with validation on."""
-    batch = rows.take(slice(0, _MOST_ROWS) if target.separable else slice(None))
+    batch = first_rows(rows, target.separable)
     own: Values = {}
     if target.structure.nested:  # any value inside their supports will do for the rows' latents
         own = target.row_space.constrain(draws.new_zeros(count_rows(batch), target.row_space.size))

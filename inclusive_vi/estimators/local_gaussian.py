@@ -9,6 +9,9 @@ from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import dense_map
 from inclusive_vi.families.maps import Diagonal
 
+#: The warm start stops searching at this many, so a list so long may lack some.
+MOST_MODES = 16
+
 
 class LocalGaussian(NamedTuple):
     """N(centre, factor factor'), where `factor` is a square matrix or, for many coordinates, a vector of sds."""

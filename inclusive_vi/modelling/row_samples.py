@@ -8,7 +8,7 @@ from torch import Tensor
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.randomness import Noise
 
-_MOST_ROWS = 20_000
+_MOST_ROWS, _FIRST_ROWS = 20_000, 2**13
 
 
 def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
@@ -18,6 +18,11 @@ def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
     sample = Rows(rows.take(noise.integers(rows.count, (most,)).sort().values))
     sample.dtype, sample.device = rows.dtype, rows.device
     return sample
+
+
+def first_rows(rows: Rows, separable: bool) -> Batch:
+    """Enough to show a fault of a model, or all of them where its likelihood cannot be split."""
+    return rows.take(slice(0, _FIRST_ROWS) if separable else slice(None))
 
 
 def cluster(rows: Rows, count: int, noise: Noise) -> tuple[Tensor, Batch, Tensor]:

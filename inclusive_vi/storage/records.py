@@ -51,11 +51,7 @@ def to_record(fit: Fit) -> dict[str, Any]:
         "digests": dataset.digests,
         "schema": asdict(target.schema),
         "probe": matching.probe(parts, dataset.train),
-        "batching": {
-            "looped": target.batcher.looped,
-            "tolerant": target.batcher.tolerant,
-            "differentiable": target.differentiable,
-        },
+        "batching": target.batcher.settings() | {"differentiable": target.differentiable},
         "draws_from_family": parts.objective.draws_from_family,
         "state": dict(parts.state_dict()),
         "rivals": [list(mode) for mode in parts.other_modes],
@@ -132,7 +128,7 @@ def _approximation(
         parts, absent = parts | placeholders, list(placeholders)
         target = Target(parts["model"], Schema(**record["schema"]))
         batching = record["batching"]
-        target.batcher.looped, target.batcher.tolerant = batching["looped"], batching["tolerant"]
+        target.batcher.restore(batching)
         target.differentiable = batching["differentiable"]
         approximation = Approximation(target, parts["family"], parts["objective"], _DTYPES[record["dtype"]])
     skipped = tuple("target." if name == "model" else f"{name}." for name in absent)

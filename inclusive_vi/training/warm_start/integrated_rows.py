@@ -35,6 +35,8 @@ class _Integrated(Target):
         return self.weight * torch.cat(terms).reshape(*points.shape[:-1], -1)
 
     def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:
+        if not batch:
+            return self.log_prior(points)
         return self.log_prior(points) + (likelihood_scale * self.log_likelihood(points, batch)).sum(-1)
 
 

@@ -1,26 +1,30 @@
 """Climb from several starts, choose among the places passed by their ELBO, and refine the best."""
 
 import math
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.estimators.local_gaussian import MOST_MODES, LocalGaussian
 from inclusive_vi.families.family import WhitenedFamily
-from inclusive_vi.modelling.model_checks import finite_points
-from inclusive_vi.modelling.row_samples import subsample
+from inclusive_vi.modelling.model_faults import drop_nan_gradients
+from inclusive_vi.modelling.row_samples import first_rows, subsample
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
-from inclusive_vi.training.warm_start.climbing import climb
+from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
 from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
+from inclusive_vi.training.warm_start.search import Search
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
-_OTHER_MODE_NATS, _MOST_OTHER_MODES = 30.0, 3
+_KEPT_NATS, _WEIGHTY_NATS = 30.0, 8.0  # how far a mode's ELBO may lie below the best
+_MORE_STARTS = 16  # of each kind, in each further round of a search that has met several modes
 _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 
 
@@ -38,8 +42,10 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     if not target.structure.all_shared or not isinstance(family, WhitenedFamily):
         return
     density = _on_sample(approximation, rows, _SEARCH_ROWS, noise)
-    explored = _explore(density, noise)
-    found = _distinct([refine(density, candidate.gaussian, noise) for candidate in _distinct(explored)])
+    found = _modes(density, noise)
+    nearby = found[0].gaussian.density().sample(noise.normal((8, target.space.size)))
+    if drop_nan_gradients(target, first_rows(density.rows, target.separable), nearby, share=0.25):
+        found = _modes(density, noise)
     if density.rows is not rows:
         found = _distinct([_polish(approximation, rows, candidate.gaussian, noise) for candidate in found])
     best, covering = found[0].gaussian, approximation.objective.covering
@@ -56,10 +62,41 @@ def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Nois
     return FullDensity(approximation.target, subsample(rows, count, noise), rows.count / count)
 
 
-def _explore(density: FullDensity, noise: Noise) -> list[Candidate]:
+def _modes(density: FullDensity, noise: Noise) -> list[Candidate]:
+    """The best first. The search goes on from each new mode that holds mass, until it meets no more."""
+    search = Search(density, noise)
+    found: list[Candidate] = []
+    points = search.starts()
+    weighty: list[Candidate] = []
+    for _ in range(MOST_MODES):
+        explored = _distinct(_explore(density, points, noise), found)[: None if len(weighty) > 1 else 4]
+        known = found
+        found = _distinct(known + [refine(density, candidate.gaussian, noise) for candidate in explored])
+        weighty = found[:1] + [
+            mode
+            for mode in found[1:]
+            if mode.elbo > found[0].elbo - _WEIGHTY_NATS
+            and search.parted(mode.gaussian.centre, found[0].gaussian.centre)
+        ]
+        new = [
+            mode.gaussian
+            for mode in weighty
+            if not any(mode.gaussian.overlaps(old.gaussian) for old in known)
+        ]
+        if not new or len(weighty) == MOST_MODES:
+            break
+        starts = [search.hills(mode) for mode in new[:4]]
+        if len(weighty) > 1 and search.thorough:
+            starts += [search.scattered(_MORE_STARTS), search.relabelled(new[0].centre, _MORE_STARTS)]
+        points = torch.cat(starts)[: None if search.thorough else 2]
+        if not len(points):
+            break
+    return found
+
+
+def _explore(density: FullDensity, points: Tensor, noise: Noise) -> list[Candidate]:
     """For each start, the best Gaussian on its path, as in Pathfinder: in a funnel that is not the last."""
     size = density.target.space.size
-    points = finite_points(density, 8 if size <= 100 and not density.target.batcher.looped else 4, noise)
     factor = torch.ones_like(points)
     best = [
         Candidate(LocalGaussian(point, 0.1 * unit), -math.inf)
@@ -96,15 +133,16 @@ def _explore(density: FullDensity, noise: Noise) -> list[Candidate]:
     return best
 
 
-def _distinct(candidates: list[Candidate]) -> list[Candidate]:
-    """The best, and those of the next best that lie elsewhere and might hold mass."""
+def _distinct(candidates: list[Candidate], known: Sequence[Candidate] = ()) -> list[Candidate]:
+    """The best first, of those that might hold mass and lie apart from one another and from the `known`."""
     ranked = sorted(candidates, key=lambda candidate: -candidate.elbo)
-    kept = ranked[:1]
-    for candidate in ranked[1:]:
-        matters = candidate.elbo > kept[0].elbo - _OTHER_MODE_NATS
-        if matters and not any(candidate.gaussian.overlaps(other.gaussian) for other in kept):
+    floor = max(candidate.elbo for candidate in (ranked[0], *known)) - _KEPT_NATS
+    kept: list[Candidate] = []
+    for candidate in ranked:
+        apart = not any(candidate.gaussian.overlaps(other.gaussian) for other in (*known, *kept))
+        if apart and (candidate.elbo > floor or not (known or kept)):
             kept.append(candidate)
-    return kept[: 1 + _MOST_OTHER_MODES]
+    return kept[: MOST_MODES if len(ranked[0].gaussian.centre) <= NEWTON_SIZE else 4]
 
 
 def _polish(approximation: Approximation, rows: Rows, gaussian: LocalGaussian, noise: Noise) -> Candidate:
