@@ -1,8 +1,10 @@
 """Which device a fit runs on, and getting tensors there without waiting for it."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -20,7 +22,8 @@ def choose_device(device: DeviceLike | None, *holders: Any) -> torch.device:
     if device is not None:
         return _usable(device)
     seen: set[int] = set()
-    found = {tensor.device for holder in holders for tensor in _tensors_in(holder, _DEEPEST, seen)} - {HOST}
+    found = {tensor.device for holder in holders for tensor in _tensors_in(holder, _DEEPEST, seen)}
+    found = {device for device in found if device.type not in ("cpu", "mps")}  # from MPS they go to the host
     if len(found) > 1:
         raise InclusiveVIError(
             f"The model and the data have tensors on {' and '.join(sorted(map(str, found)))}. "
@@ -70,10 +73,12 @@ def _tensors_in(holder: Any, depth: int, seen: set[int]) -> Iterator[Tensor]:
 
 
 def _parts(holder: Any) -> list[Any]:
-    if isinstance(holder, Mapping):
-        return list(holder.values())
-    if isinstance(holder, list | tuple):
-        return list(holder[:100])  # a long one holds numbers
+    if isinstance(holder, dict | list | tuple):  # a long one holds numbers
+        return list(islice(holder.values() if isinstance(holder, dict) else holder, 100))
+    if isinstance(holder, partial):
+        return [holder.func, holder.args, holder.keywords]
+    if inspect.ismethod(holder):
+        return [holder.__self__]
     if inspect.isfunction(holder):  # a bare log density holds its own data
         named = [holder.__globals__.get(name) for name in holder.__code__.co_names]
         for cell in holder.__closure__ or ():

@@ -17,6 +17,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher, Tolerance, validation
 from inclusive_vi.modelling.latent import Latent, Space, Values
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.overrides.host_tensors import FollowDevice
 from inclusive_vi.modelling.rows import Batch, Schema
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.models.pyro_bridge.new_rows import on_new_rows
@@ -56,7 +57,7 @@ class PyroModel(Model):
         self._bounds: dict[str, list[Tensor]] = {}
         self._padding: frozenset[str] = frozenset()
         self._watch_bounds = True
-        with torch.no_grad(), seeded("pyro"):
+        with torch.no_grad(), seeded("pyro"), FollowDevice():  # its arguments may be on a device already
             with Tolerance():
                 first = self._first_run()
                 if not self._latents:
