@@ -1,5 +1,6 @@
 """A Gaussian around one place of a posterior, as the warm start finds it and the tail check uses it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,9 @@ from inclusive_vi.families.maps import Diagonal
 
 #: The warm start stops searching at this many, so a list so long may lack some.
 MOST_MODES = 16
+#: The most coordinates in which the search is thorough.
+SEARCHED_SIZE = 40
+VALLEY_NATS = 1.0
 
 
 class LocalGaussian(NamedTuple):
@@ -31,6 +35,12 @@ class LocalGaussian(NamedTuple):
         return (
             max(self.distance(other.centre), other.distance(self.centre)) < 2 + 0.5 * len(self.centre) ** 0.5
         )
+
+
+def parted(density: Callable[[Tensor], Tensor], first: Tensor, second: Tensor) -> bool:
+    """Whether a valley lies between two places. Along a funnel or a ridge, none does."""
+    seen = density(first.lerp(second, torch.linspace(0, 1, 17).to(first)[:, None]))
+    return bool(seen.min() < seen[[0, -1]].min() - VALLEY_NATS)
 
 
 def moment_match(draws: Tensor) -> LocalGaussian:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from inclusive_vi.estimators.local_gaussian import SEARCHED_SIZE
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.overrides.distributions import LogProb, intercepting
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise, seeded
-from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
+from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.curvature import stretch
 
 _LEVELS = 3  # of a hierarchy
@@ -29,7 +30,7 @@ def prior_draws(density: FullDensity, count: int, noise: Noise) -> Tensor:
                 draws, _ = _from_distributions(target, centre, count)
                 break
     unknown = draws.isnan().all(0)
-    if unknown.any() and target.has_likelihood and len(centre) <= NEWTON_SIZE:
+    if unknown.any() and target.has_likelihood and len(centre) <= SEARCHED_SIZE:
         draws = torch.where(unknown, _around_peak(density, centre, count, noise), draws)
     return draws
 

@@ -11,6 +11,7 @@ from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 
 _GOOD_SPREAD = 0.5  # an sd of the log weights that leaves nothing to mend
+_MOST_REWEIGHED = 20  # coordinates
 _LOST_DRAW_COST = 10.0  # nats, so that a little mass outside the support does not rule a Gaussian out
 
 
@@ -27,6 +28,39 @@ def robust_elbo(log_weights: Tensor) -> float:
 
 
 def refine(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -> Candidate:
+    """The best Gaussian nearby."""
+    found, size = _by_gradients(density, gaussian, noise), len(gaussian.centre)
+    if size > _MOST_REWEIGHED or density.target.batcher.looped:
+        return found
+    lost = density(found.gaussian.density().sample(noise.normal((64, size)))).isinf()
+    return _by_weights(density, found, noise) if lost.sum() > 1 else found
+
+
+def _by_weights(density: FullDensity, found: Candidate, noise: Noise) -> Candidate:
+    """Matches the moments of draws under tempered importance weights. Gradients cannot see a wall."""
+    gaussian, size, arrivals = found.gaussian, len(found.gaussian.centre), 0
+    powers = torch.logspace(0, -8, 33).to(gaussian.centre)[:, None]
+    for _ in range(40):
+        white = noise.normal((256 + 32 * size, size))
+        points, log_q = gaussian.density().draw(white)
+        log_weights = density(points) - log_q
+        if (kept := int(log_weights.isfinite().sum())) < 4 * (size + 1):
+            centre = points[log_weights.argmax()] if kept else gaussian.centre
+            gaussian = LocalGaussian(centre, 0.3 * gaussian.factor)
+            continue
+        options = (powers * log_weights).softmax(1)
+        even = options.square().sum(1) < 1 / max(0.2 * kept, 2 * (size + 1))
+        weights = options[even.int().argmax() if even.any() else -1]
+        mean = weights @ white
+        root = torch.linalg.cholesky_ex((white - mean).mT @ (weights[:, None] * (white - mean))).L
+        gaussian = LocalGaussian(gaussian.centre + gaussian.factor @ mean, gaussian.factor @ root)
+        found = Candidate(gaussian, float(log_weights.logsumexp(0)) - math.log(len(white)))
+        if (arrivals := arrivals + int(even[0])) == 3:
+            break
+    return found
+
+
+def _by_gradients(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -> Candidate:
     """Each step regresses the gradient on the draws, which is Newton's method averaged over q."""
     size, dense = len(gaussian.centre), gaussian.factor.ndim == 2
     pairs = max(16 if density.target.batcher.looped else 48, int(1.25 * size) if dense else 0)

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.estimators.local_gaussian import SEARCHED_SIZE, VALLEY_NATS, LocalGaussian
 from inclusive_vi.modelling.cost import count_cost
 from inclusive_vi.modelling.model_checks import finite_points
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
-from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE
 from inclusive_vi.training.warm_start.prior_draws import prior_draws
 
 _NOMINAL_SECONDS, _FEWEST_POINTS, _MOST_POINTS = 0.008, 32, 2048  # for one batch of the search
@@ -19,7 +18,7 @@ _DECADES = (-4.0, 7.0)
 _FARTHEST_TRANSFORMED = 15.0  # beyond exp(15), special functions in a model return rounding noise
 _BATCHES_FOR_A_START = 32  # while no point has a finite density
 _MOST_AXES, _RADII = 8, 12
-_VALLEY_NATS, _LOWEST_HILL_NATS, _MOST_HILLS = 1.0, 200.0, 8
+_LOWEST_HILL_NATS, _MOST_HILLS = 200.0, 8
 
 
 class Search:
@@ -32,7 +31,7 @@ class Search:
         affordable = int(seconds / count_cost(density.target, density.rows, origin).per_draw)
         self.count = 32 * (min(_MOST_POINTS, max(_FEWEST_POINTS, affordable)) // 32)
         self.prior = origin.new_empty((0, len(origin)))  # the latest draws from it
-        self.thorough = self.space.size <= NEWTON_SIZE
+        self.thorough = self.space.size <= SEARCHED_SIZE
         self.transformed = torch.zeros_like(origin, dtype=torch.bool)
         for name, transform in self.space.transforms.items():
             self.transformed[self.space.slices[name]] = transform is not None
@@ -87,7 +86,7 @@ class Search:
         for points, seen in lines:
             floor = seen.cummin(1).values.clamp_max(top)
             peak = (seen > seen.roll(1, 1)) & (seen >= torch.cat([seen[:, 1:], seen[:, -1:]], 1))
-            hill = peak & (seen > floor + _VALLEY_NATS) & (seen > top - _LOWEST_HILL_NATS)
+            hill = peak & (seen > floor + VALLEY_NATS) & (seen > top - _LOWEST_HILL_NATS)
             places.append(points[hill])
             heights.append(seen[hill])
         return torch.cat(places)[torch.cat(heights).argsort(descending=True)[:_MOST_HILLS]]
@@ -117,11 +116,6 @@ class Search:
         seen = self.density(points)
         up, down = seen.where(offsets > 0, top), seen.where(offsets < 0, top)
         return [(points, up), (points.flip(1), down.flip(1))]
-
-    def parted(self, first: Tensor, second: Tensor) -> bool:
-        """Whether a valley lies between two places. Along a funnel or a ridge, none does."""
-        seen = self.density(first.lerp(second, torch.linspace(0, 1, 17).to(first)[:, None]))
-        return bool(seen.min() < seen[[0, -1]].min() - _VALLEY_NATS)
 
     def relabelled(self, mode: Tensor, count: int) -> Tensor:
         """Copies of a mode with its latents' entries reordered or negated, which is how symmetric modes differ."""

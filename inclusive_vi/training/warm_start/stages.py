@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import MOST_MODES, LocalGaussian
+from inclusive_vi.estimators.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
 from inclusive_vi.modelling.row_samples import first_rows, subsample
@@ -15,7 +15,7 @@ from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
-from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
+from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
@@ -76,7 +76,7 @@ def _modes(density: FullDensity, noise: Noise) -> list[Candidate]:
             mode
             for mode in found[1:]
             if mode.elbo > found[0].elbo - _WEIGHTY_NATS
-            and search.parted(mode.gaussian.centre, found[0].gaussian.centre)
+            and parted(density, mode.gaussian.centre, found[0].gaussian.centre)
         ]
         new = [
             mode.gaussian
@@ -142,7 +142,7 @@ def _distinct(candidates: list[Candidate], known: Sequence[Candidate] = ()) -> l
         apart = not any(candidate.gaussian.overlaps(other.gaussian) for other in (*known, *kept))
         if apart and (candidate.elbo > floor or not (known or kept)):
             kept.append(candidate)
-    return kept[: MOST_MODES if len(ranked[0].gaussian.centre) <= NEWTON_SIZE else 4]
+    return kept[: MOST_MODES if len(ranked[0].gaussian.centre) <= SEARCHED_SIZE else 4]
 
 
 def _polish(approximation: Approximation, rows: Rows, gaussian: LocalGaussian, noise: Noise) -> Candidate:
