@@ -1,9 +1,15 @@
 """New observations, drawn from a model's `predictive` at posterior draws."""
 
+import math
+from collections.abc import Iterable
+from contextlib import nullcontext, suppress
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
+from torch.overrides import TorchFunctionMode
 
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.errors import InclusiveVIError
@@ -15,6 +21,7 @@ from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.randomness import Noise, seeded
 
 _DRAWS_PER_CALL, _NUMBERS_PER_CALL = 256, 2**20
+_FILLS = ("normal_", "uniform_", "exponential_", "cauchy_")
 
 
 def require_predictive(model: Model) -> None:
@@ -30,30 +37,48 @@ def simulate(target: Target, values: Values, batch: Batch, noise: Noise) -> Tens
     require_predictive(target.model)
     shape = torch.Size((count_rows(batch), *target.schema.shape(target.model.observed)))
 
-    def draw(z: Values) -> Tensor:
+    def draw(z: Values, batched: bool) -> Tensor:
         distribution = target.model.predictive(z, batch)
         leading = shape[: len(shape) - len(distribution.event_shape)]
-        drawn = (
-            distribution if distribution.batch_shape == leading else distribution.expand(leading)
-        ).sample()
+        if distribution.batch_shape != leading:
+            distribution = distribution.expand(leading)
+        with _NoiseForEachDraw(next(iter(z.values()))) if batched else nullcontext():
+            drawn = distribution.sample()
         return drawn.long() if isinstance(distribution, Bernoulli | Categorical) else drawn.to(noise.dtype)
 
-    def pieces(size: int) -> list[Values]:
-        parts = zip(*(value.split(size) if size else value for value in values.values()), strict=True)
-        return [dict(zip(values, part, strict=True)) for part in parts]
+    def named(parts: Iterable[Iterable[Tensor]]) -> list[Values]:
+        return [dict(zip(values, part, strict=True)) for part in zip(*parts, strict=True)]
 
     size = max(1, min(_DRAWS_PER_CALL, _NUMBERS_PER_CALL // shape.numel()))
     with validation(False), Tolerance(), seeded(int(noise.integers(2**62, ()))):
+        with suppress(RuntimeError, TypeError, ValueError):  # not every sampler can be batched
+            pieces = named(value.split(size) for value in values.values())
+            drawn = torch.cat([torch.vmap(draw, randomness="different")(z, batched=True) for z in pieces])
+            if not drawn.isnan().any():
+                return drawn
         try:
-            return torch.cat([torch.vmap(draw, randomness="different")(piece) for piece in pieces(size)])
-        except (RuntimeError, TypeError, ValueError):  # not every sampler can be batched
-            try:
-                return torch.stack([draw(z) for z in pieces(0)])
-            except NotImplementedError:
-                raise InclusiveVIError(
-                    f"The distribution that {type(target.model).__name__}.predictive returns cannot be drawn "
-                    "from. Give it sample() and expand()."
-                ) from None
+            return torch.stack([draw(z, False) for z in named(values.values())])
+        except NotImplementedError:
+            raise InclusiveVIError(
+                f"The distribution that {type(target.model).__name__}.predictive returns cannot be drawn "
+                "from. Give it sample() and expand()."
+            ) from None
+
+
+class _NoiseForEachDraw(TorchFunctionMode):
+    """Lets `vmap` batch a sampler that fills an empty tensor with noise, as Student's t does."""
+
+    def __init__(self, batched: Tensor) -> None:
+        super().__init__()
+        self.batched = batched
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _FILLS:
+            args[0].fill_(
+                math.nan
+            )  # which shows up a sampler that goes on with this, and not with the result
+            args = (self.batched.new_empty(args[0].shape, dtype=args[0].dtype), *args[1:])
+        return func(*args, **(kwargs or {}))
 
 
 def class_labels(target: Target) -> list[str] | None:

@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Categorical, Distribution, Normal
+from torch.distributions import Categorical, Distribution, Laplace, Normal, StudentT
 
 import inclusive_vi as ivi
 from inclusive_vi.cli import main
+from inclusive_vi.modelling.rows import Schema
+from inclusive_vi.modelling.target import Target
 from inclusive_vi.posterior.draws_table import draws_table
+from inclusive_vi.posterior.predictive_draws import simulate
+from inclusive_vi.randomness import Noise
 from inclusive_vi.report.effects import effect_curves, effect_sweeps
 
 RANDOM = np.random.default_rng(0)
@@ -190,6 +194,30 @@ class Schools(ivi.Model):
 
     def predictive(self, z, data):
         return self.kind(z["effect"])
+
+
+class FillsInPlace(Normal):
+    def sample(self):
+        noise = torch.empty(self.batch_shape)
+        noise.normal_()
+        return self.loc + noise
+
+
+@pytest.mark.parametrize(
+    ("kind", "exact", "batched"),
+    [
+        (lambda centre: StudentT(4.0, centre), stats.t(4), True),
+        (lambda centre: Laplace(centre, 1.0), stats.laplace(), None),
+        (lambda centre: FillsInPlace(centre, 1.0), stats.norm(), False),
+    ],
+)
+def test_every_draw_gets_noise_of_its_own(kind, exact, batched):
+    model, calls = Schools(), []
+    model.kind = lambda centre: calls.append(1) or kind(centre)
+    target, centres = Target(model, Schema(2, {"y": ()})), torch.arange(2000.0).view(-1, 2)
+    drawn = simulate(target, {"effect": centres}, {"y": torch.zeros(2)}, Noise(0))
+    assert stats.kstest((drawn - centres).ravel(), exact.cdf).pvalue > 1e-3
+    assert batched in (None, len(calls) < 10)
 
 
 def test_rows_that_go_by_position_and_a_distribution_that_cannot_be_drawn_from(tmp_path):
