@@ -84,9 +84,9 @@ class Search:
             rays = self._along_rays(mode)
             lines.append((rays, self.density(rays)))
         for points, seen in lines:
-            floor = seen.cummin(1).values.clamp_max(top)
+            floor = seen.cummin(1).values
             peak = (seen > seen.roll(1, 1)) & (seen >= torch.cat([seen[:, 1:], seen[:, -1:]], 1))
-            hill = peak & (seen > floor + VALLEY_NATS) & (seen > top - _LOWEST_HILL_NATS)
+            hill = peak & (floor < seen.minimum(top) - VALLEY_NATS) & (seen > top - _LOWEST_HILL_NATS)
             places.append(points[hill])
             heights.append(seen[hill])
         return torch.cat(places)[torch.cat(heights).argsort(descending=True)[:_MOST_HILLS]]
