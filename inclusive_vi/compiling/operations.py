@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from inclusive_vi.compiling.lookups import look_up, search_sorted
-from inclusive_vi.compiling.recording import Indexed, Recorder, Recording, whole_storage
+from inclusive_vi.compiling.recording import Indexed, Picked, Recorder, Recording, whole_storage
 from inclusive_vi.compiling.statements import NotCompilable
 
 #: Formulas of an operation's arguments, in the order of its schema. prelude.h has the functions.
@@ -341,6 +341,39 @@ def _pad(
     recording.assign(result, "{0}", source)
 
 
+@_rule("linalg_cholesky_ex")
+def _cholesky(
+    recording: Recording, name: str, results: Any, matrix: Tensor, upper: bool, check: bool
+) -> None:
+    factor, failed = results
+    lower, matrix = (factor.mT, matrix.mT) if upper else (factor, matrix)
+    _on_matrices(recording, "factorise", [matrix.shape[-1]], lower, matrix)
+    diagonal = factor.diagonal(0, -2, -1)
+    recording.assign(failed, "{0}", 0.0)
+    recording.assign(
+        failed[..., None].expand(diagonal.shape), "{1} > 0 ? {0} : all(1)", failed[..., None], diagonal
+    )
+
+
+@_rule("linalg_solve_triangular")
+def _solve_triangular(recording: Recording, name: str, result: Tensor, *given: Any) -> None:
+    matrix, right, upper, left, unit = given
+    if not left:
+        result, matrix, right, upper = result.mT, matrix.mT, right.mT, not upper
+    _on_matrices(recording, "substitute", [*result.shape[-2:], upper, unit], result, matrix, right)
+
+
+def _on_matrices(recording: Recording, function: str, options: list[int], *matrices: Tensor) -> None:
+    """Call a template of prelude.h, which writes the first of the matrices, once for each in a batch."""
+    recording.array(matrices[0])
+    numbers = [*options, *(stride for matrix in matrices for stride in matrix.stride()[-2:])]
+    corners = [Picked(matrix[..., 0, 0]) for matrix in matrices]
+    addresses = ", ".join(f"{{{place}}}" for place in range(len(corners)))
+    recording.assign(
+        corners[0], f"{function}<{', '.join(str(int(n)) for n in numbers)}>({addresses})", *corners
+    )
+
+
 def _cross_entropy(
     logits: Tensor, labels: Tensor, weight: Any, positive_weight: Any, reduction: int
 ) -> Tensor:
@@ -382,36 +415,8 @@ def _extreme(
     return best.view(found.shape), found
 
 
-def _solve_triangular(matrix: Tensor, right: Tensor, upper: bool, left: bool, unit: bool) -> Tensor:
-    """By substitution, for the small factors of correlated effects."""
-    if not left:
-        return _solve_triangular(matrix.mT, right.mT, not upper, True, unit).mT
-    size, solved = matrix.shape[-1], []
-    if size > _LONGEST_UNROLLED:
-        raise NotCompilable("it solves with a large matrix")
-    for row in reversed(range(size)) if upper else range(size):
-        solved.append(right[..., row, :] / (1 if unit else matrix[..., row, row, None]))
-        right = right - matrix[..., row, None] * solved[-1][..., None, :]
-    return torch.stack(solved[::-1] if upper else solved, -2)
-
-
-def _cholesky(matrix: Tensor, upper: bool, check: bool) -> tuple[Tensor, Tensor]:
-    """By columns, for the small covariances of a filter. The second result says whether it failed."""
-    size, columns = matrix.shape[-1], []
-    if size > _LONGEST_UNROLLED:
-        raise NotCompilable("it factorises a large matrix")
-    rest = matrix.mT if upper else matrix
-    for place in range(size):
-        column = rest[..., place] / rest[..., place, place, None].sqrt()
-        columns.append(torch.where(torch.arange(size) >= place, column, 0.0))
-        rest = rest - columns[-1][..., None] * columns[-1][..., None, :]
-    factor = torch.stack(columns, -2 if upper else -1)
-    return factor, (~(factor.diagonal(0, -2, -1) > 0)).any(-1).int()
-
-
 # Those of torch take a second to import, and these are in many models.
 _COMPOSITES: dict[str, Callable[..., Any]] = {
-    "linalg_cholesky_ex": _cholesky,
     "binary_cross_entropy_with_logits": _cross_entropy,
     "logsumexp": _log_sum_exp,
     "mean": _mean,
@@ -419,7 +424,6 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "std": lambda *given: _variance(*given).sqrt(),
     "max": lambda values, *along: _extreme(torch.amax, values, *along),
     "min": lambda values, *along: _extreme(torch.amin, values, *along),
-    "linalg_solve_triangular": _solve_triangular,
     "_log_softmax": lambda values, axis, _: values - values.logsumexp(axis, keepdim=True),
     "_softmax": _softmax,
     "_softmax_backward_data": lambda seed, shares, axis, _: (

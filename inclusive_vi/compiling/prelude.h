@@ -140,6 +140,36 @@ template <bool right, long size, long stride, class Pointer> INLINE V search(Poi
     return count;
 }
 
+// The lower Cholesky factor of a into l. Each matrix has a stride between rows and one between columns.
+template <long size, long l_row, long l_column, long a_row, long a_column, class Pointer>
+APART void factorise(V* l, Pointer a) {
+    for (long j = 0; j < size; j++) {
+        V inverse = all(0);
+        for (long i = 0; i < j; i++) l[i * l_row + j * l_column] = all(0);
+        for (long i = j; i < size; i++) {
+            V rest = at(a, i * a_row + j * a_column);
+            for (long k = 0; k < j; k++) rest -= l[i * l_row + k * l_column] * l[j * l_row + k * l_column];
+            if (i == j) inverse = 1 / sqrt(rest);
+            l[i * l_row + j * l_column] = rest * inverse;
+        }
+    }
+}
+
+// Solves a x = b, where a is triangular.
+template <long size, long width, bool upper, bool unit, long x_row, long x_column, long a_row, long a_column,
+          long b_row, long b_column, class Left, class Right>
+APART void substitute(V* x, Left a, Right b) {
+    for (long count = 0; count < size; count++) {
+        long i = upper ? size - 1 - count : count, first = upper ? i + 1 : 0;
+        V inverse = unit ? all(1) : 1 / at(a, i * (a_row + a_column));
+        for (long j = 0; j < width; j++) {
+            V rest = at(b, i * b_row + j * b_column);
+            for (long k = first; k < first + count; k++) rest -= at(a, i * a_row + k * a_column) * x[k * x_row + j * x_column];
+            x[i * x_row + j * x_column] = rest * inverse;
+        }
+    }
+}
+
 // Lanes beyond the last draw repeat it.
 APART void take(V* into, const double* rows, long size, long stride, long first, long last) {
     EACH {

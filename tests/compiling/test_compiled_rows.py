@@ -82,7 +82,19 @@ def products(x):
     ]
 
 
-@pytest.mark.parametrize("pieces", [arithmetic, reductions, moves, products])
+def factorisations(x):
+    tall = WIDE * x
+    square = tall @ tall.mT + torch.eye(12)
+    lower = torch.linalg.cholesky_ex(square).L
+    return [
+        lower,
+        torch.linalg.cholesky_ex(torch.stack([square[:2, :2], square[2:4, 2:4]]), upper=True).L,
+        torch.linalg.solve_triangular(lower.mT, WIDE, upper=True),
+        torch.linalg.solve_triangular(WIDE[:6], tall, upper=False, left=False, unitriangular=True),
+    ]
+
+
+@pytest.mark.parametrize("pieces", [factorisations, arithmetic, reductions, moves, products])
 def test_values_and_gradients_are_those_of_torch(pieces):
     def one(x):
         flat = torch.cat([piece.flatten() for piece in pieces(x)])
