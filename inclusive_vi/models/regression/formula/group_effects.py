@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
+from inclusive_vi.modelling.densities import log_sigmoid
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.rows import Batch, Schema
 from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
@@ -27,6 +28,7 @@ class GroupEffects(nn.Module):
 
     centring: Tensor
     units: Tensor
+    resolution: Tensor
 
     def __init__(self, schema: Schema, group: str, prefix: str, chosen: ChosenPriors) -> None:
         super().__init__()
@@ -53,11 +55,12 @@ class GroupEffects(nn.Module):
         self.led = next((each for each in self.sets if columns[each[0]] == "intercept" and len(each) > 1), [])
         self.centred = bool(self.led) and self.correlation is None and self.chosen[self.led[0]] is None
         self.register_buffer("centring", torch.eye(self.width, dtype=torch.float64))
-        self.register_buffer("units", torch.ones(self.width, dtype=torch.float64))
+        for name in ("units", "resolution"):
+            self.register_buffer(name, torch.ones(self.width, dtype=torch.float64))
 
     def latents(self) -> dict[str, Latent]:
-        """The sds over their units, and a Cholesky factor for each set."""
-        latents = {self._key("sd"): Latent((self.width,), constraints.positive, labels=self.columns)}
+        """Coordinates of the sds, and a Cholesky factor for each set."""
+        latents = {self._key("sd"): Latent((self.width,), labels=self.columns)}
         for members in self.sets:
             if len(members) > 1:
                 latents[self._key("cor", members)] = Latent((len(members),) * 2, constraints.corr_cholesky)
@@ -77,14 +80,30 @@ class GroupEffects(nn.Module):
             self.centring[self.led[0], followers] = -means[followers]
         elif followers:  # zero may lie far from the rows
             self.units[self.led[0]] = unit.hypot((means * self.units)[followers].norm())
+        self.resolution.copy_(self.units)
 
-    def sds(self, z: Values) -> Tensor:
-        """Those that the priors are on."""
-        return self.units * z[self._key("sd")]
+    def set_resolution(self, data: Batch, weights: Tensor) -> None:
+        """To the standard error of one group's effect, where `weights` are the rows' information on eta."""
+        information = weights @ (data[f"slopes {self.group}"] @ self.centring).square() / len(self.levels)
+        self.resolution.copy_(information.rsqrt().minimum(self.units))
 
-    def factor(self, z: Values) -> Tensor:
+    def sds(self, z: Values) -> tuple[Tensor, Tensor]:
+        """Those that the priors are on, and the log Jacobian.
+
+        The data cannot tell apart sds below the resolution. On a log scale those would be a long thin tail, which
+        q misses. So the scale is logarithmic above the resolution and linear below it, with a soft wall at zero.
+        """
+        wall = 0.2 * len(self.levels) ** -0.25  # about a third of the posterior's width there
+        beyond = (z[self._key("sd")] + 1) / wall
+        place = wall * nn.functional.softplus(beyond, threshold=40)
+        rise = place.expm1()
+        sinh = 0.5 * (rise + rise / (1 + rise))
+        slope = self.resolution * (1 + rise - sinh)
+        return self.resolution * sinh, (slope.log() + log_sigmoid(beyond)).sum()
+
+    def factor(self, z: Values, sds: Tensor) -> Tensor:
         """A square root of the covariance of a group's effects: (width, width)."""
-        scaled = self.centring * self.sds(z)
+        scaled = self.centring * sds
         if not self.pairs:
             return scaled
         parts = [scaled[:, members[0] : members[-1] + 1] for members in self.sets]
@@ -93,14 +112,13 @@ class GroupEffects(nn.Module):
                 parts[place] = parts[place] @ z[self._key("cor", members)]
         return torch.cat(parts, 1)
 
-    def log_prior(self, z: Values) -> Tensor:
-        """Of `latents`."""
-        relative = z[self._key("sd")]
-        total = -relative.sum()
+    def log_prior(self, z: Values, sds: Tensor) -> Tensor:
+        """Of the sds and the correlations."""
+        default = -sds / self.units - self.units.log()
+        total = default.sum()
         for place, prior in enumerate(self.chosen):
             if prior is not None:
-                unit = self.units[place]
-                total = total + relative[place] + prior.log_prob(unit * relative[place]) + unit.log()
+                total = total - default[place] + prior.log_prob(sds[place])
         for members in self.sets:
             if len(members) > 1:
                 total = total + (self.correlation or _CORRELATION).log_prob(z[self._key("cor", members)])
@@ -121,7 +139,7 @@ class GroupEffects(nn.Module):
 
     def spreads(self, factor: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The effects' sds, and the correlation of each of `pairs`."""
-        sds = factor.square().sum(1).sqrt()
+        sds = factor.square().sum(1).clamp_min(torch.finfo(factor.dtype).tiny).sqrt()
         return sds, [
             (factor[one] * factor[other]).sum() / (sds[one] * sds[other]) for one, other in self.pairs
         ]

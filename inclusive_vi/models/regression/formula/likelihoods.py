@@ -126,7 +126,7 @@ class Binomial(Bernoulli):
         return trials * log_sigmoid(eta) - failures * eta + ways
 
     def distribution(self, eta: Tensor, z: Values, data: Batch) -> Distribution:
-        return distributions.Binomial(data["trials"], logits=eta)
+        return distributions.Binomial(data["trials"] + torch.zeros_like(eta), logits=eta)  # batched alike
 
 
 class Categorical(Bernoulli):

@@ -134,7 +134,7 @@ class Formula(Model):
             return family.log_prob(eta if family.outcome == "classes" else eta[:, 0], parameters, data)
 
         exact = family.quadratic and len(self._predictors[0].blocks) == 1
-        for stage, steps in enumerate((1,) if exact else _PILOT_STEPS):
+        for stage, steps in enumerate((1, 1) if exact else _PILOT_STEPS):
             point = pilot.improve(log_density, space, point) if stage else point
             z = space.constrain(point) | middle
             parameters = self._likelihood_parameters(z)
@@ -145,6 +145,9 @@ class Formula(Model):
                     predictor.set_quadratic(z, sharpness, data, weight, pull)
                 step = self._eta(self._derived(z), data).view_as(eta) - eta
                 eta = eta + step.nan_to_num().clamp(-_LONGEST_STEP * self.unit, _LONGEST_STEP * self.unit)
+        for predictor, weight in zip(self._predictors, weights.mT, strict=True):
+            for grouping in predictor.groupings:
+                grouping.set_resolution(data, weight)
 
     def _likelihood_parameters(self, z: Values) -> Values:
         values = {
@@ -244,7 +247,7 @@ class Formula(Model):
         values = [each.common.prior_values(drawn.beta)[each.common.first :] for each, drawn in pairs]
         values += [self._cutpoints(draw, centred=self._chosen["cutpoints"] is None)] if self._cuts else []
         values += [draw.parameters[name][None] for name in self._family.parameters]
-        values += [grouping.sds(z) for each in self._predictors for grouping in each.groupings]
+        values += [grouping.sds(z)[0] for each in self._predictors for grouping in each.groupings]
         named = zip(self._priors().items(), torch.cat(values), strict=True)
         return {name: (value, cast(Distribution, prior)) for (name, prior), value in named}
 

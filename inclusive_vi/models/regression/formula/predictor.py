@@ -65,8 +65,11 @@ class Predictor(nn.Module):
 
     def forward(self, z: Values, sharpness: Tensor | float) -> Coefficients:
         """Its `log_prior` is a density of the latents."""
-        common, effects, terms = z[self.key], {}, []
-        factors = {grouping.group: grouping.factor(z) for grouping in self.groupings}
+        common, effects, factors, terms = z[self.key], {}, {}, []
+        for grouping in self.groupings:
+            sds, log_jacobian = grouping.sds(z)
+            factors[grouping.group] = grouping.factor(z, sds)
+            terms += [grouping.log_prior(z, sds), log_jacobian]
         for block in self.blocks:
             whites = [[z[f"white {name}"] for name in grouping.names] for grouping in block.groupings]
             solution = block(
@@ -77,7 +80,6 @@ class Predictor(nn.Module):
             terms += [solution.log_jacobian, normal_log_prob(standard).sum()]
             for grouping, vectors in zip(block.groupings, solution.standard, strict=True):
                 effects[grouping.group] = mix(factors[grouping.group], vectors)
-                terms.append(grouping.log_prior(z))
         beta = self.common(common)
         return Coefficients(beta, effects, factors, sum(terms, self.common.log_prior(beta)))
 
