@@ -78,6 +78,8 @@ class _NoiseForEachDraw(TorchFunctionMode):
                 math.nan
             )  # which shows up a sampler that goes on with this, and not with the result
             args = (self.batched.new_empty(args[0].shape, dtype=args[0].dtype), *args[1:])
+        elif func is torch.binomial:  # its rule for vmap takes the result's shape from the counts alone
+            args = (args[0] + self.batched.new_zeros(()), *args[1:])
         return func(*args, **(kwargs or {}))
 
 

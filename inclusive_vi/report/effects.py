@@ -36,13 +36,13 @@ class Sweep(NamedTuple):
     batch: Batch
 
 
-def effects(fit: Fit) -> Html:
+def effects(fit: Fit, summary: pd.DataFrame) -> Html:
     target, model = fit.target, fit.model
     by_position = model.independent_rows and not target.separable  # its rows cannot be rearranged
     if by_position or not isinstance(fit, SharedFit) or target.schema.shape(model.observed) != ():
         return Html()
     rows, draws = _EFFORT if model.independent_rows and target.structure.all_shared else _LESS_EFFORT
-    sweeps, columns = effect_sweeps(fit, rows)
+    sweeps, columns = effect_sweeps(fit, summary, rows)
     if not sweeps:
         return Html()
     curves, outcome, lines = effect_curves(fit, sweeps, draws)
@@ -69,17 +69,17 @@ def effects(fit: Fit) -> Html:
     return join(tag("p", text), image(figure, "Each column's effect on the outcome"))
 
 
-def effect_sweeps(fit: Fit, rows: int) -> tuple[list[Sweep], int]:
+def effect_sweeps(fit: Fit, summary: pd.DataFrame, rows: int) -> tuple[list[Sweep], int]:
     """With the number of columns that there are."""
     layout, schema = fit.dataset.layout, fit.target.schema
     if layout is not None and fit.dataset.examples is not None:
         groups = getattr(layout, "group_columns", {}).values()
         names = [name for name in layout.inputs if name not in groups]
-        return list(_table_sweeps(fit, _clearest(fit, names), rows)), len(names)
+        return list(_table_sweeps(fit, _clearest(summary, names), rows)), len(names)
     if len(schema.shapes.get("x", ())) != 1:
         return [], 0
     names = schema.labels.get("x") or [str(index) for index in range(schema.shape("x")[0])]
-    return list(_matrix_sweeps(fit, names, _clearest(fit, names), rows)), len(names)
+    return list(_matrix_sweeps(fit, names, _clearest(summary, names), rows)), len(names)
 
 
 def effect_curves(fit: SharedFit, sweeps: list[Sweep], draws: int) -> tuple[list[np.ndarray], str, list[str]]:
@@ -103,11 +103,10 @@ def effect_curves(fit: SharedFit, sweeps: list[Sweep], draws: int) -> tuple[list
     )
 
 
-def _clearest(fit: Fit, names: list[str]) -> list[str]:
+def _clearest(summary: pd.DataFrame, names: list[str]) -> list[str]:
     """Of too many columns, those whose coefficients are the most sds from zero, if they have any."""
     if len(names) <= _MOST_COLUMNS:
         return names
-    summary = fit.summary()
     columns = summary.index.str.extract(r"^beta\[([^=]*)[=\]]", expand=False)
     distance = (summary["mean"].abs() / summary["sd"]).groupby(columns).max().reindex(names).fillna(0)
     chosen = set(distance.nlargest(_MOST_COLUMNS).index)

@@ -1,5 +1,7 @@
 """The summary, as tables and pictures."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from inclusive_vi.modelling.structure import PER_ROW, SEQUENTIAL
@@ -10,11 +12,16 @@ from inclusive_vi.report.markup import Html, bullets, image, join, number, secti
 from inclusive_vi.report.plots import in_short_latents, interval_figure, leading_rows, marginal_figure
 
 _ROWS_SHOWN, _ROWS_FOLDED, _NAMES_LISTED = 20, 5000, 6
-_HEADER = ["Name", "Estimate", "Uncertainty (sd)", "5%", "Median", "95%", "Calculation error"]
+_HEADER = {"mean": "Estimate", "sd": "Uncertainty (sd)", "q05": "5%", "q50": "Median", "q95": "95%"}
 _HOW_TO_READ = (
     "The estimate is the posterior mean. Given the model and the data, there is a 90% chance that the true "
     "value lies between the 5% and 95% columns."
 )
+_MIXING = (
+    "ESS is how many independent draws an entry's are worth, in the middle or the tails, whichever is fewer. "
+    "R-hat is 1 where separate chains agree."
+)
+_HEAVY_TAILS = "† The tails are too heavy for a reliable estimate and sd. Use the median and the range."
 _OTHER_READINGS = {
     PER_ROW: "Every row has unknowns of its own. These figures are for a training row picked at random, so "
     "they show how rows differ rather than how sure the fit is. For a given row, use predict.",
@@ -23,9 +30,22 @@ _OTHER_READINGS = {
 }
 
 
-def estimates_section(fit: Fit) -> Html:
-    structure, original = fit.target.structure, has_original_units(fit)
-    summary = _summary(fit, original)
+class Summaries(NamedTuple):
+    """Made once for a page. They are one table unless the fit has original units of its own."""
+
+    fitted: pd.DataFrame
+    original: pd.DataFrame
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Summaries":
+        fitted = fit.summary()
+        if fit.target.structure.in_time:  # the states have pictures of their own
+            fitted = fitted[~fitted.index.str.startswith("state[")]
+        return cls(fitted, fit.summary(original_units=True) if has_original_units(fit) else fitted)
+
+
+def estimates_section(fit: Fit, summaries: Summaries) -> Html:
+    structure, original, summary = fit.target.structure, has_original_units(fit), summaries.original
     if summary.empty:
         return Html()
     scale = "" if structure.amortised else scale_sentence(fit, original_units=original)
@@ -35,19 +55,13 @@ def estimates_section(fit: Fit) -> Html:
         tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
         tag("p", tag("strong", scale)) if scale else Html(),
         _summary_table(summary),
-        _as_fitted(fit) if original else Html(),
+        tag("p", _MIXING, class_="quiet") if "r_hat" in summary else Html(),
+        _as_fitted(fit, summaries.fitted) if original else Html(),
     )
 
 
-def _summary(fit: Fit, original_units: bool) -> pd.DataFrame:
-    summary = fit.summary(original_units=original_units)
-    if fit.target.structure.in_time:  # the states have pictures of their own
-        summary = summary[~summary.index.str.startswith("state[")]
-    return summary
-
-
-def range_sections(fit: Fit) -> list[Html]:
-    summary, original = _summary(fit, False), has_original_units(fit)
+def range_sections(fit: Fit, summaries: Summaries) -> list[Html]:
+    summary, original = summaries.fitted, has_original_units(fit)
     if summary.empty:
         return []
     text = "Each dot is a median, and its bar covers the middle 90% of plausible values."
@@ -56,7 +70,7 @@ def range_sections(fit: Fit) -> list[Html]:
     sections = [
         section("Ranges", tag("p", text), image(interval_figure(summary), "The 90% interval of each unknown"))
     ]
-    if marginals := marginal_figure(fit, _summary(fit, True) if original else summary, original):
+    if marginals := marginal_figure(fit, summaries.original, original):
         shown = len(marginals.axes)
         text = "The taller the shape, the more plausible the value; the line is the median."
         if shown < len(summary):
@@ -100,12 +114,12 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:_NAMES_LISTED]) + more
 
 
-def _as_fitted(fit: Fit) -> Html:
+def _as_fitted(fit: Fit, summary: pd.DataFrame) -> Html:
     return tag(
         "details",
         tag("summary", "The same estimates on the scale that the model saw"),
         tag("p", scale_sentence(fit)),
-        _summary_table(fit.summary()),
+        _summary_table(summary),
     )
 
 
@@ -131,9 +145,20 @@ def _summary_table(summary: pd.DataFrame) -> Html:
 
 
 def _rows(summary: pd.DataFrame) -> Html:
-    width = len(_HEADER) if summary["mcse"].notna().any() else -1
-    rows = (
-        [name, *(number(value, values[1]) for value in values), number(error, 10 * error)][:width]
-        for name, *values, error in summary[["mean", "sd", "q05", "q50", "q95", "mcse"]].itertuples()
+    heavy = summary.get("heavy_tails", pd.Series(0, summary.index)) > 0
+    precision = summary["sd"].mask(heavy, (summary["q95"] - summary["q05"]) / 3)
+    columns = {"Name": list(summary.index)}
+    for key, title in _HEADER.items():
+        marks = heavy.map({True: " †" * (key in ("mean", "sd")), False: ""})
+        columns[title] = [
+            number(*pair) + mark for *pair, mark in zip(summary[key], precision, marks, strict=True)
+        ]
+    if summary["mcse"].notna().any():
+        columns["Calculation error"] = [number(error, 10 * error) for error in summary["mcse"]]
+    if "r_hat" in summary:
+        columns["ESS"] = [number(size, 10) for size in summary[["ess_bulk", "ess_tail"]].min(axis=1)]
+        columns["R-hat"] = [number(value, 0.1) for value in summary["r_hat"]]
+    return join(
+        table(list(columns), zip(*columns.values(), strict=True)),
+        tag("p", _HEAVY_TAILS, class_="caution") if heavy.any() else Html(),
     )
-    return table(_HEADER[:width], rows)

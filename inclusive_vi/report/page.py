@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -15,7 +16,7 @@ from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.calibration import held_out_section
 from inclusive_vi.report.effects import effects
-from inclusive_vi.report.estimates import estimates_section, range_sections
+from inclusive_vi.report.estimates import Summaries, estimates_section, range_sections
 from inclusive_vi.report.markup import Html, image, join, section, tag
 from inclusive_vi.report.model_statement import model_section
 from inclusive_vi.report.picture_plots import picture_figure
@@ -39,16 +40,16 @@ def write_report(
 ) -> None:
     """`extra_metrics` are what a run adds to `metrics.json`, such as "test_error"."""
     metrics = fit.metrics() | dict(extra_metrics or {})
-    title = _title(fit)
+    title, summaries = _title(fit), Summaries.of(fit)
     body = [
         tag("h1", title),
         tag("p", _description(fit), class_="quiet"),
         verdict_box(fit),
         model_section(fit),
-        estimates_section(fit),
-        _if_possible("Each column's effect", effects, fit),
+        estimates_section(fit, summaries),
+        _if_possible("Each column's effect", partial(effects, summary=summaries.fitted), fit),
         _if_possible("Does the model reproduce the data?", predictive_check, fit),
-        *range_sections(fit),
+        *range_sections(fit, summaries),
         _pictures_section(fit),
         held_out_section(fit, metrics),
         evidence_section(fit.evidence()),
@@ -59,8 +60,8 @@ def write_report(
     page = tag(
         "html", tag("head", _HEAD, tag("title", title), tag("style", style)), tag("body", *body), lang="en"
     )
-    with replacing(path) as partial:
-        partial.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+    with replacing(path) as file:
+        file.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
 
 
 def _if_possible(title: str, content: Callable[[Fit], Html], fit: Fit) -> Html:

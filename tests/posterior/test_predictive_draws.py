@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Categorical, Distribution, Laplace, Normal, StudentT
+from torch.distributions import Binomial, Categorical, Distribution, Laplace, Normal, StudentT
 
 import inclusive_vi as ivi
 from inclusive_vi.cli import main
@@ -133,7 +133,7 @@ def test_a_run_writes_its_draws(fitted, folder):
 
 
 def test_effects_are_in_the_tables_units(fitted):
-    sweeps, _ = effect_sweeps(fitted.fitted, 12)
+    sweeps, _ = effect_sweeps(fitted.fitted, fitted.summary(), 12)
     (dose, arm), outcome, _ = effect_curves(fitted.fitted, sweeps, 1000)
     assert (outcome, sweeps[1].values, sweeps[0].values.max()) == ("mean y", ["a", "b"], TABLE["dose"].max())
     exact = MEAN[0] + MEAN[1] * sweeps[0].values + MEAN[2] / 2
@@ -218,6 +218,15 @@ def test_every_draw_gets_noise_of_its_own(kind, exact, batched):
     drawn = simulate(target, {"effect": centres}, {"y": torch.zeros(2)}, Noise(0))
     assert stats.kstest((drawn - centres).ravel(), exact.cdf).pvalue > 1e-3
     assert batched in (None, len(calls) < 10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_binomial_counts_with_trials_that_all_draws_share():
+    model = Schools()
+    model.kind = lambda centre: Binomial(torch.tensor([10.0, 40.0]), logits=centre)
+    target, logits = Target(model, Schema(2, {"y": ()})), torch.zeros(4000, 2, dtype=torch.float64)
+    drawn = simulate(target, {"effect": logits}, {"y": torch.zeros(2)}, Noise(0))
+    np.testing.assert_allclose([drawn.mean(0), drawn.var(0)], [[5, 20], [2.5, 10]], rtol=0.1)
 
 
 def test_rows_that_go_by_position_and_a_distribution_that_cannot_be_drawn_from(tmp_path):

@@ -1,6 +1,7 @@
 import base64
 import copy
 import math
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -11,6 +12,7 @@ import torch
 from torch.distributions import Normal
 
 import inclusive_vi as ivi
+from inclusive_vi.report import estimates
 from inclusive_vi.report.held_out_predictions import held_out_predictions, reliability
 from inclusive_vi.report.markup import number
 from inclusive_vi.report.page import write_report
@@ -181,3 +183,17 @@ def test_a_path_that_cannot_be_written_is_named(classifier, tmp_path):
 )
 def test_numbers_show_the_digits_that_mean_something(value, precision, written):
     assert number(value, precision) == written
+
+
+def test_the_table_shows_mixing_and_marks_unreliable_moments():
+    summary = pd.DataFrame(
+        [
+            [1.0, 0.5, 0.2, 1.0, 1.8, 0.01, 3000, 2500, 1.002, 0],
+            [40.0, 900.0, -6.3, 0.1, 6.3, 20, 800, 950, 1.012, 1],
+        ],
+        ["mu", "ratio"],
+        ["mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat", "heavy_tails"],
+    )
+    cells = re.findall("<td>(.*?)</td>", estimates._rows(summary))
+    assert cells[:9] == ["mu", "1.00", "0.50", "0.20", "1.00", "1.80", "0.01", "2,500", "1.00"]
+    assert cells[9:] == ["ratio", "40.0 †", "900.0 †", "-6.3", "0.1", "6.3", "20", "800", "1.01"]
