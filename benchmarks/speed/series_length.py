@@ -24,7 +24,7 @@ def started(steps: int, warm_start: bool) -> Engine:
     for _ in range(steps):
         state.append(0.9 * state[-1] + 0.4 * random.normal(size=SERIES))
     dataset = as_dataset({"y": (np.exp(np.array(state[1:]) / 2) * random.normal(size=(steps, SERIES))).T})
-    options = FitOptions(compile=True, warm_start=warm_start)
+    options = FitOptions(warm_start=warm_start)
     engine = Engine(
         assemble(ivi.models.StochasticVolatility(), dataset, None, None, options), dataset, options
     )
@@ -70,9 +70,9 @@ def run(quick: bool) -> str:
     )
     return f"""# Time series: cost against length
 
-{SERIES} simulated volatility series, with the default 8 chains of 10 particles, and `compile=True`. Sweeps
-are never compiled, so the first update costs about what the median of the next {updates - 1} does. Memory is the
-peak that three updates add, on Linux, in another process whose allocator returns what is freed.
+{SERIES} simulated volatility series, with the default 8 chains of 10 particles, after a fit of 12
+steps has compiled the sweep's step, which serves every length. A later update is the median of {updates - 1}.
+Memory is the peak that three updates add, on Linux, in another process whose allocator returns what is freed.
 
 {table(header, rows)}
 

@@ -161,7 +161,9 @@ def noise_shapes(particles: int, runs: int, series: int, steps: int, size: int) 
 def given_noise(q: TwistedPaths, noise: dict[str, Tensor]) -> Blocks:
     """From standard normal noise of `noise_shapes`."""
     moves = noise["moves"] if q.dynamics.algebra.axes else noise["moves"][..., 0]
-    return [(moves.movedim(0, 2), to_uniform(noise["ancestors"]).movedim(0, 2))]
+    # The noise was drawn in single precision, where this is several times faster but can round up to 1.
+    uniform = to_uniform(noise["ancestors"].float()).clamp_max_(1 - 2**-24).to(moves.dtype)
+    return [(moves.movedim(0, 2), uniform.movedim(0, 2))]
 
 
 def drawn_noise(q: TwistedPaths, particles: int, runs: int, noise: Noise) -> Iterator[tuple[Tensor, Tensor]]:

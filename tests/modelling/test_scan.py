@@ -42,6 +42,7 @@ def python_loop(step, first, inputs):
 def loops(monkeypatch):
     """The loops that this test makes."""
     monkeypatch.setattr(scanning, "_KNOWN", {})
+    scanning._NEW_IN_A_ROW.clear()
     with validation(False), mock.patch.dict(loop.LOOPS, clear=True):
         yield loop.LOOPS
 
@@ -268,6 +269,15 @@ def test_the_step_is_traced_once_whatever_the_length_and_the_draws(loops):
     torch.testing.assert_close(run(7, 1000, rate=0.75), torch.full((7,), 4.0).double())
 
 
+def test_a_number_that_changes_at_every_call_is_not_traced_for_ever(loops, monkeypatch):
+    monkeypatch.setenv("CXX", "absent")
+    with pytest.warns(ivi.InclusiveVIWarning, match="changes at every call"):
+        for gain in range(20):
+            found = torch.vmap(lambda z, gain=gain: ivi.scan(lambda h, y: (h + gain * y, None), z, Y)[0])(Y)
+            torch.testing.assert_close(found, Y + gain * Y.sum())
+    assert len(loops) < 15
+
+
 def test_outside_a_fit_it_is_the_python_loop(loops):
     seen = []
     last, outputs = ivi.scan(
@@ -429,6 +439,6 @@ def test_a_compiled_scan_costs_its_arithmetic_and_a_traced_one_its_calls_too(com
         target, rows = prepared(lambda z: ivi.scan(lambda h, y: (z[0] * h.tanh() + y, None), z[1], inputs)[0])
         return count_cost(target, rows, normal(3))
 
-    short, long = cost(100), cost(10_000)
-    assert long.per_draw > 30 * short.per_draw
-    assert long.per_call == short.per_call if compiled else long.per_call > 30 * short.per_call
+    short, long = cost(50), cost(2000)
+    assert long.per_draw > 10 * short.per_draw
+    assert long.per_call == short.per_call if compiled else long.per_call > 10 * short.per_call

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_map_only
 Body = Callable[..., Sequence[Tensor]]
 T = TypeVar("T")
 
+_KEEP_VALUES = {getattr(torch.ops.aten, name).default for name in ("clone", "view", "expand", "alias")}
 _DEPENDS_ON_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
@@ -52,6 +53,7 @@ def trace_step(body: Body, examples: Sequence[Tensor]) -> Traced:
         graph = tracer.graph
         graph.output([tracer.node(result) for result in results])
         graph.eliminate_dead_code()
+        _drop_idle(graph)
         sizes = [node.meta["size"] for node in graph.nodes if "size" in node.meta]
         return Traced(fx.GraphModule(tracer.constants, graph), [item.detach() for item in results], sizes)
 
@@ -103,9 +105,28 @@ class _Tracer(TorchDispatchMode):
             self.nodes[result] = self.nodes[args[0]]
             return result
         node = self.graph.call_function(func, *arguments)
-        node.meta["size"] = result.numel() if isinstance(result, Tensor) and not func.is_view else 0
+        is_view = func.is_view or func is torch.ops.aten._unsafe_view.default
+        node.meta["size"] = result.numel() if isinstance(result, Tensor) and not is_view else 0
+        node.meta["idle"] = func in _KEEP_VALUES and _same_layout(args[0], result)
         self._note(node, result)
         return result
+
+
+def _same_layout(given: Tensor, result: Tensor) -> bool:
+    return given.shape == result.shape and given.stride() == result.stride()
+
+
+def _drop_idle(graph: fx.Graph) -> None:
+    """Views that change nothing and, where nothing is written in place, copies that no result needs."""
+    calls: list[Any] = [node for node in graph.nodes if "idle" in node.meta]
+    writes, output = any(node.target._schema.is_mutable for node in calls), graph.output_node()
+    for node in calls:
+        source = node.args[0] if node.meta["idle"] else None
+        if source is None or (writes and not node.target.is_view):
+            continue
+        if output not in node.users or (source.meta.get("size") and output not in source.users):
+            node.replace_all_uses_with(source)
+            graph.erase_node(node)
 
 
 def _reads_values(func: Any, args: Any) -> bool:

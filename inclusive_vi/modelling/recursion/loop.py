@@ -9,6 +9,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
 
 from inclusive_vi.compiling import toolchain
 from inclusive_vi.compiling.compiled_rows import blaming_the_recording, require_agreement
@@ -51,7 +52,7 @@ class Loop:
 
     @cached_property
     def compiled(self) -> CompiledLoop | None:
-        """Compiling costs as much as ten or so calls without it. It is done at once, so all calls round alike."""
+        """A few dozen calls repay it. It is done at the first, so that a resumed run rounds as the whole did."""
         try:
             return apart(self._compile)
         except NotCompilable as reason:
@@ -161,9 +162,10 @@ class Loop:
 
 
 def _pull_back(pairs: list[tuple[Tensor, Tensor]], sources: list[Tensor]) -> list[Tensor]:
-    # As scalars, since `grad_outputs` would make torch import SymPy.
-    terms = [(result * seed).sum() for result, seed in pairs if result.requires_grad]
-    if not terms:
+    """As `torch.autograd.grad`, whose check of the seeds would import SymPy."""
+    pairs = [(result, seed) for result, seed in pairs if result.requires_grad]
+    if not pairs:
         return [torch.zeros_like(source) for source in sources]
-    found = torch.autograd.grad(terms, sources, create_graph=True, allow_unused=True)
+    results, seeds = zip(*pairs, strict=True)
+    found = _engine_run_backward(results, seeds, True, True, tuple(sources), True, accumulate_grad=False)
     return [torch.zeros_like(at) if item is None else item for item, at in zip(found, sources, strict=True)]

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 #: For each step seen, and the length of its carry: its loop, or why it has none.
 _KNOWN: dict[tuple[Tape, int], Loop | str] = {}
+#: For each sequence of torch's functions: the new tapes that have come since one was known.
+_NEW_IN_A_ROW: defaultdict[tuple[Any, ...], deque[Tape]] = defaultdict(lambda: deque(maxlen=12))
 
 
 def scan(step: Step, first: Any, inputs: Any) -> tuple[Any, Any]:
@@ -179,12 +182,7 @@ class Recursion:
             first = [tensor.to(dtype) for tensor, dtype in zip(first, types, strict=True)]
         if not recording.results:
             return self._build([])
-        key = (recording.tape, self.carried)
-        if key not in _KNOWN:
-            _KNOWN[key] = self._make_loop(recording, [*first, *entry])
-        loop = _KNOWN[key]
-        if isinstance(loop, str):
-            raise Untraceable(loop)
+        loop = self._loop(recording, [*first, *entry])
         tensors = [tensor[None] for tensor in (*first, *self.inputs.tensors, *recording.constants)]
         return self._build([result.squeeze(0) for result in run_loop(loop, *tensors)])
 
@@ -201,6 +199,22 @@ class Recursion:
             return results
 
         return record(body, [*map(_of_each_draw, carry), *entry])
+
+    def _loop(self, recording: Recording, arguments: list[Tensor]) -> Loop:
+        tape = recording.tape
+        recent = _NEW_IN_A_ROW[tuple([call[0] for call in tape.calls])]
+        loop = _KNOWN.get((tape, self.carried))
+        if loop is not None:
+            recent.clear()
+        else:
+            restless = len(recent) == recent.maxlen and tape not in recent
+            recent.append(tape)
+            if restless:  # or every call would be compiled
+                raise Untraceable("uses a Python number or a shape that changes at every call")
+            loop = _KNOWN[tape, self.carried] = self._make_loop(recording, arguments)
+        if isinstance(loop, str):
+            raise Untraceable(loop)
+        return loop
 
     def _make_loop(self, recording: Recording, arguments: list[Tensor]) -> Loop | str:
         if any(item.is_complex() or not item.is_cpu for item in (*arguments, *recording.constants)):

@@ -121,7 +121,7 @@ class _Recorder(TorchFunctionMode):
         ):
             raise Untraceable("uses vmap, a gradient, no_grad or an autograd.Function")
         if varies and (name in _READERS or (name in _BUILDERS and not isinstance(args[-1], Tensor))):
-            raise Untraceable("takes a Python value from a tensor, as `if` and `.item()` do")
+            raise Untraceable("takes a Python value from a tensor, as `if`, `.item()` and validate_args do")
         if kwargs.get("out") is not None:
             raise Untraceable("passes out= to torch")
         in_place = writes(name) or name in _UPDATES or kwargs.get("inplace")
