@@ -26,6 +26,7 @@ nav:
       - docs/control-variates.md
       - docs/extending.md
   - Running and storing:
+      - docs/lightning.md
       - docs/devices.md
       - docs/parallel.md
       - docs/formats.md

@@ -50,7 +50,7 @@ def fit(
     Args:
         model: An `ivi.Model` or the name of a ready-made one; or a log density, from a dict with one draw
             of each latent to a scalar.
-        data: A dict of arrays with one entry for each row, a pair (x, y), or an `ivi.Table`.
+        data: A dict of arrays with one entry for each row, a pair (x, y), a torch Dataset or an `ivi.Table`.
         latents: For a log density: the name, shape and support of each latent.
         family: The form of q, or its name. By default one that suits the model.
         objective: How q is trained, or its name. By default MSC, and SLDAIS for a large table.
@@ -74,7 +74,7 @@ def fit(
         device: "cpu", "cuda", "cuda:1", or "auto" for CUDA if there is one. The model is moved there. By
             default where the model's and the data's tensors are.
         trainer: What a config's `trainer` section takes, such as Lightning `callbacks`, a `logger`,
-            `max_epochs` and `max_time`.
+            `max_epochs` and `max_time`. With the Trainer's other arguments, `VariationalModule` trains.
     """
     options = FitOptions(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,

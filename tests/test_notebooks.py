@@ -32,6 +32,10 @@ assert covered > 0.75, covered
 assert strange["log_evidence"].max() < answers["log_evidence"].min()
 assert answers["flagged"].mean() < strange["flagged"].mean()
 """,
+    "5-lightning": """
+assert held_out > independent + 3
+assert ((decoded > 0.5) == new).float().mean() > ((share > 0.5) == new).float().mean() + 0.05
+""",
 }
 
 

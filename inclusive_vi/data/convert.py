@@ -222,7 +222,7 @@ def new_batches(
 
 def _split_target(data: Any) -> tuple[Any, np.ndarray | None]:
     """The features and target of a pair, or of a mapping that holds a matrix "x"."""
-    if isinstance(data, Mapping) and "x" in data and np.ndim(data["x"]) == 2:
+    if isinstance(data, Mapping) and "x" in data and np.ndim(data["x"]) >= 2:
         if others := [name for name in data if name not in ("x", "y")]:
             raise InclusiveVIError(
                 f"The fit read a table, so give {listed(others)} and the features as a DataFrame."

@@ -61,6 +61,7 @@ class Table:
         header: The row of column names, counting from 1; 0 if there is none. Detected by default.
         sheet: The sheet of a workbook, by name or counting from 1.
         layout: Another way to turn the table into tensors, such as a price series.
+        row_shape: The shape of a row's features, as [1, 28, 28] for images; auto keeps that of an array.
     """
 
     path: Any = None
@@ -89,6 +90,7 @@ class Table:
     header: int | None = None
     sheet: str | int | None = None
     layout: Layout | None = None
+    row_shape: list[int] | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
         codes: Any = self.missing_values
@@ -206,6 +208,8 @@ class Table:
             for name in inspect.signature(Tabular.__init__).parameters
             if name in defaults and repr(value := getattr(self, name)) != repr(defaults[name])
         }
+        if isinstance(self.row_shape, str) and self.row_shape == "auto":
+            options["row_shape"] = self._shape_in_array()
         layout = Tabular() if self.layout is None else resolve(self.layout, Layout)
         signature = inspect.signature(type(layout).__init__)
         if unused := [f"data.{name}" for name in options if name not in signature.parameters]:
@@ -220,6 +224,16 @@ class Table:
         if has_none and default_target not in (None, *as_names(self.drop), *as_names(self.features)):
             options.setdefault("target", default_target)
         return type(layout)(**{**given, **options}) if options else copy.deepcopy(layout)
+
+    def _shape_in_array(self) -> list[int]:
+        file = memory_mapped.array_file(self.path)
+        shape = getattr(self.path if file is None else file.open(), "shape", ())
+        if len(shape) < 3:
+            raise InclusiveVIError(
+                "data.row_shape auto is for an array or .npy file with three axes or more. For a table, give the "
+                "shape, as in [1, 28, 28]."
+            )
+        return list(shape[1:])
 
     def _matching(self, frame: DataFrame, notes: list[str]) -> DataFrame:
         if not self.where:

@@ -39,13 +39,20 @@ class CIS(Kernel):
         chains = (self.chains, *row_axis)
         return {"proposal": (self.proposals, *chains, noise_size), "choice": chains}
 
+    def under_new_density(self, state: State, log_density: LogDensityFunction) -> State:
+        """`step` then evaluates the retained draws with the proposals, which saves a call of the model."""
+        return {name: value for name, value in state.items() if name != "log_density"}
+
     def step(
         self, state: State, log_density: LogDensityFunction, q: Density, noise: State
     ) -> tuple[State, KernelInfo]:
         with torch.no_grad():
             proposals = q.sample(noise["proposal"])
             candidates = torch.cat([state["position"][None], proposals])
-            densities = torch.cat([state["log_density"][None], reject_non_finite(log_density(proposals))])
+            if "log_density" in state:
+                densities = torch.cat([state["log_density"][None], reject_non_finite(log_density(proposals))])
+            else:
+                densities = reject_non_finite(log_density(candidates))
         log_q = q.log_prob(candidates)
         with torch.no_grad():
             weights = Weights(densities - log_q)

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from inclusive_vi.component import Component
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
-from inclusive_vi.modelling.target import LogDensityFunction, Target
+from inclusive_vi.modelling.target import LogDensityFunction, Target, reject_non_finite
 
 State = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
@@ -56,6 +57,11 @@ class Kernel(Component):
 
     def init(self, position: Tensor, log_density: Tensor) -> State:
         return {"position": position, "log_density": log_density}
+
+    @torch.no_grad()
+    def under_new_density(self, state: State, log_density: LogDensityFunction) -> State:
+        """The state to give `step` when the density is no longer the one that the chains last saw."""
+        return state | {"log_density": reject_non_finite(log_density(state["position"]))}
 
     def step(
         self, state: State, log_density: LogDensityFunction, q: Density, noise: State

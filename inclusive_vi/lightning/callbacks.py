@@ -1,5 +1,6 @@
 """Checkpoints, stopping on a signal, monitored scalars, and the progress bar."""
 
+import math
 import signal
 import sys
 import threading
@@ -15,6 +16,7 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.lightning.periodic_task import PeriodicTask
 from inclusive_vi.storage.files import read_file, write_checkpoint
 from inclusive_vi.training.launch import slurm_job
+from inclusive_vi.training.ranks import Ranks
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 #: SLURM's warning that time is nearly up, by Lightning's convention. Windows has no such signal.
@@ -69,17 +71,17 @@ class LastCheckpoint(Checkpoint):
         self._signal = number
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        engine = pl_module.engine
-        wishes = [float(self._signal), float(self.chore.due(engine.updates))]
-        number, due = engine.ranks.largest(wishes, pl_module.device)
+        wishes = [float(self._signal), float(self.chore.due(trainer.global_step))]
+        number, due = Ranks(trainer.global_rank, trainer.world_size).largest(wishes, pl_module.device)
         if due or number:
             self._save(trainer)
         if number:
-            raise Stopped(int(number), engine.updates)
+            raise Stopped(int(number), trainer.global_step)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._save(trainer)
-        (number,) = pl_module.engine.ranks.largest([float(self._signal)], pl_module.device)
+        ranks = Ranks(trainer.global_rank, trainer.world_size)
+        (number,) = ranks.largest([float(self._signal)], pl_module.device)
         if number:
             raise Stopped(int(number), trainer.global_step)
 
@@ -99,8 +101,12 @@ class LastCheckpoint(Checkpoint):
 class MonitorCheck(Callback):
     """Refuses a monitored scalar that does not exist. It must come before the callbacks that monitor."""
 
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if not sum(trainer.num_val_batches):
+            self.on_validation_end(trainer, pl_module)
+
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        for callback in trainer.callbacks:
+        for callback in () if trainer.sanity_checking else trainer.callbacks:
             name = getattr(callback, "monitor", None)
             if (
                 isinstance(name, str)
@@ -128,12 +134,15 @@ class UpdateBar(ProgressBar):
         self._enabled = True
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        total = trainer.estimated_stepping_batches
+        known = 0 <= total < math.inf  # a stream's epochs have no length
+        extent = " of at most {total:,} |{bar}|" if known else ","
         self._bar = tqdm(
             desc="Training",
             initial=trainer.global_step,
-            total=trainer.max_steps,
+            total=total if known else None,
             unit=" updates",
-            bar_format="{desc}: {n:,} of at most {total:,} |{bar}| {elapsed}, {rate_fmt}{postfix}",
+            bar_format="{desc}: {n:,}" + extent + " {elapsed}, {rate_fmt}{postfix}",
             disable=not self._enabled,
             dynamic_ncols=True,
             miniters=1,
@@ -141,8 +150,7 @@ class UpdateBar(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        names, latest = (pl_module.engine.approximation.objective.watched, "acceptance"), pl_module.latest
-        shown = ", ".join(f"{name} {latest[name]:.2f}" for name in names if name in latest)
+        shown = ", ".join(f"{name} {value:.2f}" for name, value in trainer.progress_bar_metrics.items())
         self._bar.set_postfix_str(shown, refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)
 

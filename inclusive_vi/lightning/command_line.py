@@ -1,12 +1,10 @@
 """A LightningCLI over the model, the table and the trainer."""
 
-import inspect
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import yaml
-from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, OptimizerCallable
 
 from inclusive_vi.data.table import Table
@@ -18,6 +16,8 @@ from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.run import Run
 from inclusive_vi.lightning.settings import Settings
+from inclusive_vi.lightning.stock_run import StockRun
+from inclusive_vi.lightning.stock_settings import STOCK_KEYS, StockConfig
 from inclusive_vi.lightning.trainer import TrainerSettings
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.objectives.objective import Objective
@@ -35,18 +35,15 @@ Fit a Bayesian posterior, correct it, and say whether it can be trusted.
 --config takes a YAML file or a bundled config's name, and flags override it. --print_config shows the
 result, and --model.objective.help CHIVI lists a class's arguments. Defaults are in brackets.
 
+--optimizer, --lr_scheduler, a LightningDataModule as --data, and any other argument of Lightning's Trainer
+(--trainer.gradient_clip_val, --trainer.precision, ...) train by ivi.VariationalModule under a stock Trainer.
+
 Bundled configs: {configs}"""
 
 _ADVICE = {
-    f"trainer.{name}": "Lightning's Trainer has it, but it does not apply to these fits. See --help."
-    for name in inspect.signature(Trainer).parameters
-} | {
     "seed": "Use seed_everything.",
     "model.seed": "Use seed_everything.",
-    "trainer.precision": "Use model.dtype.",
-    "trainer.fast_dev_run": "Use a small trainer.max_steps.",
     "data.batch_size": "Use model.objective.batch_size.",
-    "optimizer": "Use model.optimizer.",
     "model.lr": "Use model.learning_rate.",
 }
 # They pick rows or a class of the config's own table, and have no sense for any other.
@@ -122,7 +119,9 @@ class InferenceCLI(LightningCLI):
             if word.startswith("--") and word.partition("=")[0].endswith(".help"):
                 parser.parse_args(self.words[position : position + (1 if "=" in word else 2)])
         words = [word for word in self.words if word != "--print_config"]
-        self.config = parser.parse_object(_gather(words, Settings(settable(parser), _ADVICE)).tree())
+        settings = _gather(words, Settings([*settable(parser), *STOCK_KEYS], _ADVICE))
+        self.stock = StockConfig(settings.values)
+        self.config = parser.parse_object(settings.tree())
         if not 0 <= self.config.seed_everything < 2**32:
             raise InclusiveVIError(f"seed_everything must be from 0 to {2**32 - 1}.")
         if words != self.words:
@@ -143,11 +142,14 @@ class InferenceCLI(LightningCLI):
             model, family, objective, FitOptions(int(built.seed_everything), **keywords)
         )
         self.datamodule = TableData(built.data, model)
-        self.run = Run(self.model, self.datamodule, built.trainer, self._as_plain(), built.ckpt_path)
+        run = (self.model, self.datamodule, built.trainer, self._as_plain(), built.ckpt_path)
+        self.run = StockRun(*run, self.stock.build()) if self.stock.names else Run(*run)
 
     def _as_plain(self) -> dict[str, Any]:
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
-        return {key: config[key] for key in ("seed_everything", "model", "data", "trainer")}
+        return self.stock.added_to(
+            {key: config[key] for key in ("seed_everything", "model", "data", "trainer")}
+        )
 
 
 def _gather(words: list[str], settings: Settings) -> Settings:

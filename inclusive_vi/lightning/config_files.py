@@ -14,10 +14,13 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d{1,3}$")
 
 
+def bundled_folder() -> Path:
+    """A wheel holds it inside the package, and a checkout beside it."""
+    return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
 def bundled_configs() -> dict[str, Path]:
-    """A wheel holds them inside the package, and a checkout beside it."""
-    folder = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-    return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+    return {file.stem: file for file in sorted(bundled_folder().glob("*.yaml"))}
 
 
 def find_config(name: str | os.PathLike[str]) -> Path:

@@ -133,6 +133,8 @@ class InferenceModule(LightningModule):
         }
         self._unlogged.clear()
         self.latest = means
+        shown = (self.engine.approximation.objective.watched, "acceptance")
+        self.trainer.progress_bar_metrics.update({name: means[name] for name in shown if name in means})
         self._publish({f"train/{name}": value for name, value in means.items()})
         self._publish({"train/learning_rate": self.engine.schedule.rate})
 

@@ -19,6 +19,8 @@ from inclusive_vi.lightning.datamodule import TableData
 from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.run import Run
 from inclusive_vi.lightning.settings import as_config
+from inclusive_vi.lightning.stock_run import StockRun
+from inclusive_vi.lightning.stock_settings import FURTHER, StockSettings, needs_stock_trainer
 from inclusive_vi.lightning.trainer import TrainerSettings
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.objectives.objective import Objective
@@ -40,14 +42,22 @@ def fit_under_lightning(
     trainer: Mapping[str, Any],
 ) -> Posterior:
     """Every process of the run returns the posterior, once its files are written."""
-    settings = _settings(trainer, folder, options.max_steps, device)
+    stock = {name: value for name, value in trainer.items() if needs_stock_trainer(name, value)}
+    settings = _settings(
+        {name: trainer[name] for name in trainer.keys() - stock}, folder, options.max_steps, device
+    )
     config = None
     if settings.default_root_dir is not None:
         config = as_config(model, family, objective, options, dataset)
-        config["trainer"] |= {name: value for name, value in trainer.items() if isinstance(value, int | str)}
+        config["trainer"] |= {
+            name: value for name, value in trainer.items() if isinstance(value, int | float | str)
+        }
     own_device = None if device.type in ("cpu", "cuda") else device  # Lightning knows no other
     module = InferenceModule(model, family, objective, options, own_device)
     run = Run(module, TableData(dataset), settings, config)
+    if stock:
+        further = StockSettings(stock, names=[f"trainer's {name}" for name in stock])
+        run = StockRun(module, run.data, settings, config, stock=further)
     try:
         posterior = run.fit(everywhere=True)
     except Stopped as stop:
@@ -55,7 +65,7 @@ def fit_under_lightning(
             raise KeyboardInterrupt(str(stop)) from None
         raise SystemExit(stop.status) from None
     with keeping_contact():
-        written, requeued = module.engine.ranks.broadcast((run.folder, run.requeued))
+        written, requeued = run.trainer.strategy.broadcast((run.folder, run.requeued))
     if settings.default_root_dir and written != Path(settings.default_root_dir).expanduser() and not requeued:
         warn(f"{settings.default_root_dir} holds another run, so this one went to {written}.")
     assert posterior is not None  # as `everywhere` promises
@@ -70,7 +80,11 @@ def _settings(
 ) -> TrainerSettings:
     given = dict(trainer)
     for name in given:
-        require_choice("trainer setting", name, (field.name for field in dataclasses.fields(TrainerSettings)))
+        require_choice(
+            "trainer setting",
+            name,
+            [*(field.name for field in dataclasses.fields(TrainerSettings)), *FURTHER],
+        )
     if given.get("default_root_dir") is not None:
         given["default_root_dir"] = os.fspath(given["default_root_dir"])
     root = None if folder is None else os.fspath(folder) or os.curdir

@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, ClassVar
+
+from lightning.pytorch import Trainer
 
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.fitted_posterior import Posterior
@@ -48,11 +51,13 @@ class Run:
     config: dict | None
     checkpoint: str | None = None
     requeued: bool = field(default=False, init=False)
+    #: Where its checkpoints hold what resuming needs.
+    state_key: ClassVar[str] = ENGINE_KEY
 
     def fit(self, everywhere: bool = False) -> Posterior | None:
         """The posterior, on the first process or `everywhere`. `self.folder` then holds the run's files."""
         resumed_at = self._read_position()
-        self.data.setup("fit")  # before any other process starts, so that bad data is reported once
+        self._prepare()  # before any other process starts, so that bad data is reported once
         # A process that fits alone needs a folder of its own, whatever rank its environment gives it.
         self._writes = self.config is not None and (not self.settings.several or is_first_process())
         self._wanted = Path(self.settings.default_root_dir or "runs/run").expanduser()
@@ -62,11 +67,10 @@ class Run:
             if self.requeued:
                 resumed_at = self._read_position()
             with quiet_lightning(), keeping_contact():
-                self.trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
-                self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
+                self._train(resumed_at)
             if self.trainer.is_global_zero:
                 return self._conclude()
-            return self.module.engine.finish() if everywhere else None
+            return self._finish() if everywhere else None
         except Stopped as stop:
             if stop.requeue and self._writes and self.settings.enable_checkpointing:
                 requeue()
@@ -84,17 +88,38 @@ class Run:
             if self._writes:
                 run_folder.release(self.folder, existed and self.folder == self._wanted)
 
+    def _prepare(self) -> None:
+        self.data.setup("fit")
+
+    def _train(self, resumed_at: int | None) -> None:
+        self.trainer: Trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
+        self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
+
+    def _finish(self) -> Posterior:
+        if self.trainer.is_global_zero and not self.module.engine.finished:
+            warn("Training was ended by max_time or a callback before q settled. Resume it for a better q.")
+        return self.module.engine.finish()
+
+    def _final_contents(self, posterior: Posterior) -> dict[str, Any]:
+        return {KEY: to_record(posterior.fitted)}
+
     def _read_position(self) -> int | None:
         if self.checkpoint is None:
             return None
         self.checkpoint = str(stored_file(self.checkpoint))
         contents = read_file(self.checkpoint)
-        if ENGINE_KEY not in contents:
+        if self.state_key not in contents and "global_step" in contents:
+            raise InclusiveVIError(
+                f"{self.checkpoint} was written {'without' if ENGINE_KEY in contents else 'under'} a stock "
+                "Trainer, unlike this run. Resume it with its own config.yaml, or begin a new run from its "
+                "parameters with --model.start_from."
+            )
+        if self.state_key not in contents:
             raise InclusiveVIError(
                 f"{self.checkpoint} is a saved posterior, without the chains and the optimiser's state that "
                 f"resuming needs. Use a run's {LAST_CHECKPOINT}."
             )
-        return contents[KEY]["training"]["updates"]
+        return contents["global_step"]
 
     def _choose_folder(self) -> Path:
         folder = self._checkpoints_folder()
@@ -144,12 +169,10 @@ class Run:
 
     def _conclude(self) -> Posterior:
         """The other processes may have left by now, so the posterior is put into their last checkpoint."""
-        if not self.module.engine.finished:
-            warn("Training was ended by max_time or a callback before q settled. Resume it for a better q.")
         logger.info("Correcting and checking the posterior.")
-        posterior = self.module.engine.finish()
+        posterior = self._finish()
         if self.settings.enable_checkpointing:
-            contents = read_file(self.folder) | {KEY: to_record(posterior.fitted)}
+            contents = read_file(self.folder) | self._final_contents(posterior)
             write_checkpoint(contents, self.folder / LAST_CHECKPOINT)
         loggers, updates = self.trainer.loggers, posterior.fitted.record.updates
         figures = {

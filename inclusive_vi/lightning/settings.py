@@ -6,19 +6,22 @@ import inspect
 import os
 import re
 import sys
+import typing
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 import yaml
+from lightning.pytorch import LightningDataModule
+from torch.optim.lr_scheduler import LRScheduler
 
 from inclusive_vi.component import describe, public_classes, public_subpackage
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Kernel
-from inclusive_vi.lightning.config_files import find_config, load_yaml, read_config
+from inclusive_vi.lightning.config_files import bundled_folder, find_config, load_yaml, read_config
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.training.options import FitOptions
@@ -31,6 +34,14 @@ PARTS: dict[str, type] = {
     "model.objective": Objective,
     "model.optimizer": torch.optim.Optimizer,
     "data.layout": Layout,
+}
+_STOCK_PARTS: dict[str, type] = {"optimizer": torch.optim.Optimizer, "lr_scheduler": LRScheduler}
+#: Where the short names of classes that are not ours are looked up.
+_LIBRARIES = {
+    torch.optim.Optimizer: torch.optim,
+    LRScheduler: torch.optim.lr_scheduler,
+    torch.nn.Module: torch.nn,
+    LightningDataModule: None,
 }
 
 
@@ -45,6 +56,9 @@ class Settings:
     def __init__(self, keys: Iterable[str] | None = None, advice: Mapping[str, str] | None = None) -> None:
         self.keys, self.advice = None if keys is None else list(keys), advice or {}
         self.values: dict[str, Any] = {}
+        for folder in (os.getcwd(), str(bundled_folder())):  # the bundled configs name networks beside them
+            if folder not in sys.path:
+                sys.path.append(folder)  # last, so that a user's file cannot hide a library
 
     def read(self, name: str | os.PathLike[str]) -> Self:
         for key, value in read_config(find_config(name)).items():
@@ -52,6 +66,19 @@ class Settings:
         return self
 
     def set(self, key: str, value: Any) -> None:
+        first, *rest = key.split(".")
+        if first == "data" and self._is_datamodule(rest, value):
+            self.values = {name: item for name, item in self.values.items() if not name.startswith("data.")}
+            self.values["data"] = _merged(
+                first, self.values.get(first), _nested(rest, value), LightningDataModule
+            )
+            return
+        if first in _STOCK_PARTS:
+            self._check(first)
+            self.values[first] = _merged(
+                first, self.values.get(first), _nested(rest, value), _STOCK_PARTS[first]
+            )
+            return
         if key in SECTIONS:
             if not isinstance(value := _parsed(value), dict | None):
                 example = "model.model" if key == "model" else f"{key}.NAME"
@@ -70,6 +97,16 @@ class Settings:
             self.values[name] = _extended(name, self.values.get(name), rest, value)
         else:
             self.values[name] = value
+
+    def _is_datamodule(self, steps: list[str], value: Any) -> bool:
+        """Whether this setting of `data` names a LightningDataModule, or an argument of one."""
+        if self.keys is not None and "optimizer" not in self.keys:
+            return False
+        if self.values.get("data") or steps[:1] == ["class_path"]:
+            return True
+        if steps or isinstance(value := _parsed(value), dict):
+            return not steps and "class_path" in value
+        return isinstance(value, str) and re.fullmatch(r"(\w+\.)+[A-Z]\w*[a-z]\w*", value) is not None
 
     def _check(self, key: str) -> None:
         if self.keys is None or key in self.keys:
@@ -163,14 +200,22 @@ def _merged(key: str, current: dict[str, Any] | None, change: Any, kind: type) -
             raise InclusiveVIError(f"{cls.__name__} ({key}) has no argument '{argument}'. {advice}")
         if argument == "kernel" and kind is Objective:
             value = _merged(f"{key}.kernel", arguments.get(argument), value, Kernel)
+        elif argument in parameters and _takes_network(parameters[argument]):
+            value = _merged(f"{key}.{argument}", arguments.get(argument), value, torch.nn.Module)
         arguments[argument] = value
     return {"class_path": path, "init_args": arguments}
 
 
+def _takes_network(parameter: inspect.Parameter) -> bool:
+    return torch.nn.Module in (parameter.annotation, *typing.get_args(parameter.annotation))
+
+
 def find_class(key: str, name: str, kind: type) -> tuple[type, str]:
     """A class and its lasting path, from our short name or from the path of a user's own."""
-    if kind is torch.optim.Optimizer:
-        package, classes = "torch.optim", {name: getattr(torch.optim, name) for name in torch.optim.__all__}
+    if kind in _LIBRARIES:
+        library = _LIBRARIES[kind]
+        package = getattr(library, "__name__", "")
+        classes = {name: getattr(library, name) for name in getattr(library, "__all__", ())}
     else:
         subpackage = public_subpackage(kind)
         package, classes = f"inclusive_vi.{subpackage}", public_classes(subpackage)
@@ -183,8 +228,8 @@ def find_class(key: str, name: str, kind: type) -> tuple[type, str]:
     if not module_name or f"{module_name}.".startswith(f"{package}."):
         if short not in ours:
             raise InclusiveVIError(
-                f"Unknown class '{name}' for {key}. {suggest(short, ours)} A class of your own goes by its "
-                "module and name, as in my_file.MyClass."
+                f"Unknown class '{name}' for {key}. {suggest(short, ours) + ' ' if ours else ''}A class of your "
+                "own goes by its module and name, as in my_file.MyClass."
             )
         return ours[short], f"{package}.{short}"
     members = vars(_imported(key, module_name))
@@ -197,8 +242,6 @@ def find_class(key: str, name: str, kind: type) -> tuple[type, str]:
 
 
 def _imported(key: str, name: str) -> Any:
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that a user's file cannot hide a library
     try:
         if not all(step.isidentifier() for step in name.split(".")):
             raise ModuleNotFoundError(name=name)

@@ -1,7 +1,8 @@
 """Lightning's Trainer, with the settings that mean something here, counted in parameter updates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -90,46 +91,64 @@ class RunTrainer(Trainer):
     ) -> None:
         self.most_updates, self.most_epochs = settings.max_steps, settings.max_epochs
         self.log_every, self.validate_every = settings.log_every_n_steps, settings.val_check_interval
-        given = settings.callbacks or []
-        callbacks = list(given) if isinstance(given, list) else [given]
+        callbacks = _users_callbacks(settings)
         self.wants_validation = bool(settings.logger or callbacks)
         self.monitors = any(getattr(callback, "monitor", None) for callback in callbacks)
-        if self.monitors:
-            callbacks.insert(0, MonitorCheck())
         # A user's ModelCheckpoint acts only if an iteration ends on a multiple of its interval.
         intervals = [getattr(callback, "_every_n_train_steps", None) for callback in callbacks]
         self._stops = [
             PeriodicTask(every) for every in (settings.checkpoint_every_n_steps, *intervals) if every
         ]
-        if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
-            callbacks.append(UpdateBar())
-        path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
-        callbacks.append(LastCheckpoint(path, settings.checkpoint_every_n_steps, started))
-        processes = _processes(settings)
-        try:
+        arguments = trainer_arguments(settings, folder, resumed_at, started)
+        with refusing_bad_settings():
             super().__init__(
-                **processes,
-                default_root_dir=folder,
-                logger=RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
-                callbacks=callbacks,
-                plugins=[SafeCheckpointIO(), *cluster_plugins()],
+                **arguments,
                 max_epochs=-1,
                 val_check_interval=1,  # the module says in which iterations
                 check_val_every_n_epoch=None,
-                max_time=settings.max_time,
-                enable_progress_bar=settings.enable_progress_bar,
-                enable_model_summary=False,
-                enable_autolog_hparams=False,
-                num_sanity_val_steps=0,
                 use_distributed_sampler=False,
                 inference_mode=False,  # drawing from DAIS takes gradients
             )
-        except (MisconfigurationException, ValueError, TypeError) as error:
-            raise InclusiveVIError(f"The trainer's settings cannot be used: {error}") from None
 
     def next_stop(self, updates: int) -> float:
         """The next update at which a callback must get its turn."""
         return min((stop.next_stop(updates) for stop in self._stops), default=math.inf)
+
+
+def trainer_arguments(
+    settings: TrainerSettings, folder: Path, resumed_at: int | None, started: Callable[[], None]
+) -> dict[str, Any]:
+    """What every run gives its Trainer: the processes, the logger, the checkpoints and the progress bar."""
+    callbacks = _users_callbacks(settings)
+    if any(getattr(callback, "monitor", None) for callback in callbacks):
+        callbacks.insert(0, MonitorCheck())
+    if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
+        callbacks.append(UpdateBar())
+    path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
+    return _processes(settings) | {
+        "default_root_dir": folder,
+        "logger": RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
+        "callbacks": [*callbacks, LastCheckpoint(path, settings.checkpoint_every_n_steps, started)],
+        "plugins": [SafeCheckpointIO(), *cluster_plugins()],
+        "max_time": settings.max_time,
+        "enable_progress_bar": settings.enable_progress_bar,
+        "enable_model_summary": False,
+        "enable_autolog_hparams": False,
+        "num_sanity_val_steps": 0,
+    }
+
+
+@contextmanager
+def refusing_bad_settings() -> Iterator[None]:
+    try:
+        yield
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InclusiveVIError(f"The trainer's settings cannot be used: {error}") from None
+
+
+def _users_callbacks(settings: TrainerSettings) -> list[Callback]:
+    given = settings.callbacks or []
+    return list(given) if isinstance(given, list) else [given]
 
 
 def _processes(settings: TrainerSettings) -> dict[str, Any]:

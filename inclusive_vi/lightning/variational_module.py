@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
@@ -50,7 +51,8 @@ class VariationalModule(LightningModule):
     Args:
         model: As for `ivi.fit`. `load_from_checkpoint` needs only the parts that hold code of your own.
         train_set: A Dataset, a dict of tensors or a `Table`. It gives the shapes, the number of rows, the
-            warm start, and the rows on which the posterior is corrected and judged.
+            warm start, and the rows on which the posterior is corrected and judged. It may be left to a
+            LightningDataModule.
         latents: For a bare log density: the name, shape and support of each latent.
         family: The form of q, or its name. By default one that suits the model.
         objective: How q is trained, or its name. By default MSC, and SLDAIS for a large table.
@@ -118,6 +120,17 @@ class VariationalModule(LightningModule):
         """The objective. Those of the DAIS family have parameters too."""
         return self._fit.parts.objective
 
+    def setup(self, stage: str) -> None:
+        """Without a `train_set`, that of a LightningDataModule serves."""
+        data = getattr(self.trainer, "datamodule", None)
+        if self._built is None and stage == "fit" and data is not None and self._request.model is not None:
+            try:
+                held_out = data.val_dataloader()
+            except MisconfigurationException:  # it has none
+                held_out = None
+            self._request.data = data.train_dataloader()
+            self._adopt(self._request.build(held_out))
+
     def forward(self, batch: Any = None) -> Density:
         """q over the unconstrained latents, given these rows if the family is an encoder."""
         return self.family(None if batch is None else self._fit.evaluated(batch))
@@ -128,7 +141,7 @@ class VariationalModule(LightningModule):
             self._begin_epoch(batch)
         loss, _, statistics = self._fit.step(batch, self._ranks)
         # Logging them all costs as much as a small model's update, so it waits until a logger will write.
-        written = first or (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0
+        written = first or (self.global_step + 1) % (getattr(self.trainer, "log_every_n_steps", 1) or 1) == 0
         for name, value in statistics.items():
             if (watched := name == self.objective.watched) or written:
                 self.log(f"train/{name}", value, prog_bar=watched)
@@ -137,6 +150,10 @@ class VariationalModule(LightningModule):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Skips an update whose gradient is not finite."""
         self._fit.drop_gradient_unless_finite(optimizer)
+
+    def on_train_end(self) -> None:
+        """Gives the encoder's batch normalisation the statistics of the training rows, not of the last batches."""
+        self._fit.settle_statistics(self.trainer.train_dataloader)
 
     def configure_optimizers(self) -> Any:
         """`optimizer` and `lr_scheduler`. Override it for parameter groups and the like."""

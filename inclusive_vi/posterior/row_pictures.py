@@ -60,9 +60,11 @@ def _greys(values: Tensor, layout: Layout | None) -> Tensor:
     """(kinds, rows, ...) on one grey scale. Rows that are not images become the lines of one image."""
     shape = values.shape[2:]
     side = math.isqrt(shape.numel())
-    if len(shape) == 1 and side >= _SMALLEST_SIDE and side**2 == shape[0]:
-        if layout is not None and layout.feature_centre is not None and layout.feature_scale is not None:
-            values = (layout.feature_centre + layout.feature_scale * values).to(values.dtype)
+    square = len(shape) == 1 and side >= _SMALLEST_SIDE and side**2 == shape[0]
+    centre, scale = getattr(layout, "feature_centre", None), getattr(layout, "feature_scale", None)
+    if (square or len(shape) > 1) and centre is not None and scale is not None:
+        values = (centre.view(shape) + scale.view(shape) * values).to(values.dtype)
+    if square:
         values = values.unflatten(2, (side, side))
     elif len(shape) == 3:  # channels first
         values = values.mean(2)

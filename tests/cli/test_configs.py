@@ -84,7 +84,7 @@ def test_another_table_inherits_no_choice_of_rows(cli):
         ("--model ProbitRegression", "Set model.model instead"),
         ("--model.correction yes", "one of 'auto', 'imh', 'hmc', 'none'"),
         ("--trainer.max_steps 1.5", "trainer.max_steps must be a whole number"),
-        ("--trainer.precision 16", "Use model.dtype"),
+        ("--trainer.precison 16", "Did you mean 'trainer.precision'?"),
         ("--trainer.devices 0", "at least 1"),
         ("--trainer.default_root_dir my.csv", "it is a file"),
         ("--seed_everything -1", "seed_everything must be from 0"),

@@ -35,7 +35,7 @@ from inclusive_vi.data.reading.columns import (
     refuse_missing,
     source,
 )
-from inclusive_vi.errors import InclusiveVIError, require_choice
+from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice
 from inclusive_vi.modelling.rows import Batch
 
 if TYPE_CHECKING:
@@ -70,6 +70,7 @@ class Tabular(Layout):
         binarise: float | None = None,
         divide_by: float | None = None,
         keep_constant: bool = False,
+        row_shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         require_choice("data.missing", missing, ("refuse", "drop", "impute"))
@@ -84,7 +85,9 @@ class Tabular(Layout):
         self.drop, self.categorical = as_names(drop), as_names(categorical)
         self.groups, self.id = as_names(groups), as_names(id)
         self.standardise, self.standardise_target = standardise, standardise_target
-        self.binarise, self.divide_by, self.keep_constant = binarise, divide_by, keep_constant
+        self.binarise, self.divide_by = binarise, divide_by
+        self.row_shape = None if row_shape is None else _checked_shape(row_shape)
+        self.keep_constant = keep_constant or row_shape is not None
 
         self.columns: list[str] = []
         self._chosen: list[str] = []  # the inputs before constants go, whose missing cells drop a row
@@ -180,6 +183,11 @@ class Tabular(Layout):
         self.inputs = [name for name in self.inputs if name in varying]
         self.levels = {name: levels for name, levels in self.levels.items() if name in varying}
         self.labels["x"] = self._feature_names()
+        if self.row_shape is not None and math.prod(self.row_shape) != len(self.labels["x"]):
+            raise InclusiveVIError(
+                f"data.row_shape {list(self.row_shape)} has {math.prod(self.row_shape):,} entries, but the table "
+                f"has {counted(len(self.labels['x']), 'feature')}. Change it, or set data.target or data.drop."
+            )
         self.means = torch.from_numpy(moments.mean[keep])
         self.feature_centre = self.feature_scale = None
         if self.divide_by is not None:
@@ -263,7 +271,8 @@ class Tabular(Layout):
         elif self.feature_centre is not None and self.feature_scale is not None:
             matrix -= self.feature_centre.numpy()
             matrix /= self.feature_scale.numpy()
-        return torch.from_numpy(matrix)
+        features = torch.from_numpy(matrix)
+        return features if self.row_shape is None else features.unflatten(1, self.row_shape)
 
     def identify(self, frame: DataFrame) -> DataFrame:
         known = [name for column in self.id_columns if (name := match_column(frame, column)) is not None]
@@ -305,6 +314,13 @@ class Tabular(Layout):
             for name, column in zip(self.inputs, columns, strict=True)
         ]
         return np.concatenate(blocks, axis=1)
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if isinstance(shape, str) or not isinstance(shape, Sequence) or not shape:
+        raise InclusiveVIError(f"data.row_shape is a list such as [1, 28, 28], or auto, not {shape!r}.")
+    require_at_least(1, **{f"data.row_shape[{axis}]": size for axis, size in enumerate(shape)})
+    return tuple(shape)
 
 
 def describe_imputed(holes: Mapping[str, int]) -> str:

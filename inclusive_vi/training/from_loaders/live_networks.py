@@ -1,5 +1,6 @@
 """Networks in training mode and mixed precision, under algorithms that compare draws by their densities."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,10 +11,19 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
-from inclusive_vi.modelling.training_mode import is_random, keeps_statistics, layer_names, mixes_rows
+from inclusive_vi.modelling.training_mode import (
+    is_random,
+    keeping_modes,
+    keeps_statistics,
+    layer_names,
+    mixes_rows,
+)
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.randomness import derive_seed, seeded
+from inclusive_vi.randomness import Noise, derive_seed, seeded
+
+_AVERAGED_ROWS, _ROWS_AT_ONCE = 2**14, 128
 
 
 def refuse_unfair_layers(target: Target) -> None:
@@ -31,6 +41,23 @@ def refuse_unfair_layers(target: Target) -> None:
             f"The model has {layer_names(random)} in training mode, so the particles of one filter would meet "
             "different models. Remove it, or call .eval() on it."
         )
+
+
+@torch.no_grad()
+def average_statistics(parts: Approximation, rows: Rows, noise: Noise) -> None:
+    """Running statistics remember some twenty batches, and their noise would shift every row's posterior."""
+    layers: list[Any] = [layer for layer in parts.family.modules() if keeps_statistics(layer)]
+    if not layers or rows.count < 2:
+        return
+    momenta, index = [layer.momentum for layer in layers], noise.permutation(rows.count)[:_AVERAGED_ROWS]
+    with keeping_modes(parts.family):
+        parts.family.eval()
+        for number, piece in enumerate(index.tensor_split(math.ceil(len(index) / _ROWS_AT_ONCE))):
+            for layer in layers:
+                layer.training, layer.momentum = True, 1 / (number + 1)
+            parts.family(rows.take(piece))
+    for layer, momentum in zip(layers, momenta, strict=True):
+        layer.momentum = momentum
 
 
 @contextmanager

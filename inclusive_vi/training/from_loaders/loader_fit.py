@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Sized
 from dataclasses import asdict
 from typing import Any
 
@@ -19,7 +20,11 @@ from inclusive_vi.posterior.by_structure import make_fit
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.storage.records import own_copy
 from inclusive_vi.training.from_loaders.kept_chains import KeptChains
-from inclusive_vi.training.from_loaders.live_networks import autocast_in_networks_only, one_mask
+from inclusive_vi.training.from_loaders.live_networks import (
+    autocast_in_networks_only,
+    average_statistics,
+    one_mask,
+)
 from inclusive_vi.training.from_loaders.loader_feed import LoaderFeed, loader_of
 from inclusive_vi.training.ledger import Ledger
 from inclusive_vi.training.options import FitOptions
@@ -51,7 +56,7 @@ class LoaderFit:
         noise = parts.noise(*keys)
         batch = self.feed.for_update(given, ranks.size, noise)
         with autocast_in_networks_only(parts), one_mask(parts, *keys, "mask"):
-            state = self.chains.of(batch, ranks.rank, parts.noise(*keys, "chains"))
+            state = self.chains.of(batch, ranks.rank, noise)
             shapes = objective.noise_shapes(parts.target, parts.family, count_rows(batch))
             drawn = {name: noise.normal(shape) for name, shape in shapes.items()}
             loss, proposed, statistics = parts(objective.method_for(record.updates), state, batch, drawn)
@@ -89,6 +94,12 @@ class LoaderFit:
             self._iterates, self._window_start = (0.0, 0), updates
         if updates >= ledger.next_entry:
             ledger.extend_history()
+
+    def settle_statistics(self, loader: Any) -> None:
+        """Only if the loader's rows are the training set, which may otherwise be a small sample of them."""
+        source, rows = getattr(loader, "dataset", None), self.dataset.train
+        if isinstance(source, Sized) and len(source) == rows.count:
+            average_statistics(self.parts, rows, self.parts.noise(self.options.seed, "statistics"))
 
     def follow(self) -> None:
         """Bring the rows and the chains to wherever the parameters have been moved."""

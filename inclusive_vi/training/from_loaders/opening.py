@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 
 from inclusive_vi.component import ForeignCodeError, resolve
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.data.torch_rows import first_rows, is_stream
+from inclusive_vi.data.torch_rows import first_rows, is_stream, torch_rows
 from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
@@ -60,9 +60,12 @@ class Request:
         reads_rows = model.sequential or model.defines("log_likelihood") or model.defines("predictive")
         return self.data is not None or not reads_rows
 
-    def build(self) -> LoaderFit:
+    def build(self, held_out: Any = None) -> LoaderFit:
+        """`held_out` is a DataModule's validation loader, whose rows the verdict then covers too."""
         assert isinstance(self.model, Model)
         dataset = matching.traced(self._rows(), self.model)
+        if isinstance(held_out, DataLoader) and not is_stream(held_out) and not self.model.sequential:
+            dataset.test = torch_rows(held_out)
         device = choose_device(None, self.model, self.family, dataset.train.tensors)
         with keeping_modes(self.model, self.family):
             parts = assemble(
