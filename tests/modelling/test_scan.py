@@ -375,7 +375,7 @@ def test_a_traced_gradient_holds_a_scan_as_two_nodes():
         traced(lambda scan, z: scan(lambda h, y: (Doubled.apply(h), None), z, Y))
 
 
-@pytest.mark.parametrize("model", [trees, hidden_markov, nested])
+@pytest.mark.parametrize("model", [trees, hidden_markov, kalman_filter])
 def test_a_compiled_density_holds_a_scan_as_a_loop(model):
     compiled = compile_rows(lambda points: with_gradient(total(ivi.scan, model), points), normal(2, 9))
     points = normal(11, 9, seed=5)
