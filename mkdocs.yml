@@ -17,6 +17,7 @@ nav:
   - Kinds of problem:
       - docs/large-data.md
       - docs/time-series.md
+      - docs/recursions.md
       - docs/amortised.md
       - docs/evidence.md
   - Methods:
