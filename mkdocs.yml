@@ -9,6 +9,7 @@ nav:
   - Home: README.md
   - Getting started:
       - docs/command-line.md
+      - docs/formulas.md
       - docs/tables.md
       - docs/api.md
       - docs/writing-a-model.md

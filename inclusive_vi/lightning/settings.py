@@ -202,6 +202,8 @@ def _merged(key: str, current: dict[str, Any] | None, change: Any, kind: type) -
             value = _merged(f"{key}.kernel", arguments.get(argument), value, Kernel)
         elif argument in parameters and _takes_network(parameters[argument]):
             value = _merged(f"{key}.{argument}", arguments.get(argument), value, torch.nn.Module)
+        elif isinstance(value, dict) and isinstance(earlier := _parsed(arguments.get(argument)), dict):
+            value = value if "class_path" in earlier | value else earlier | value  # a flag for each prior
         arguments[argument] = value
     return {"class_path": path, "init_args": arguments}
 

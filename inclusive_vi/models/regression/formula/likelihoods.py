@@ -24,7 +24,6 @@ class Parameter(NamedTuple):
 
 
 _SIGMA = Parameter("positive", Prior("exponential", (1.0,)), in_units=True)
-_SHAPE = Parameter("positive", Prior("lognormal", (1.0, 2.5)))
 
 
 class Likelihood:
@@ -179,24 +178,29 @@ class Poisson(Likelihood):
 
 
 class NegativeBinomial(Poisson):
-    statement = (
-        "{y} ~ negative_binomial(mean, shape), with log(mean) = eta and variance mean + mean^2 / shape"
-    )
-    parameters: ClassVar = {"shape": _SHAPE}
+    """By its dispersion, since for counts that are nearly Poisson the shape has no mean to report."""
+
+    statement = "{y} ~ negative_binomial, with log(mean) = eta and variance mean + dispersion * mean^2"
+    parameters: ClassVar = {"dispersion": Parameter("positive", Prior("half_cauchy", (1.0,)))}
 
     def log_prob(self, eta: Tensor, z: Values, data: Batch) -> Tensor:
-        y, shape = data["y"], z["shape"]
+        y, shape = data["y"], self._shape(z)
         odds, ways = eta - shape.log(), (y + shape).lgamma() - shape.lgamma() - (y + 1).lgamma()
         return ways + y * odds + (y + shape) * log_sigmoid(-odds)
 
     def distribution(self, eta: Tensor, z: Values, data: Batch) -> Distribution:
-        return distributions.NegativeBinomial(z["shape"], logits=eta - z["shape"].log())
+        shape = self._shape(z)
+        return distributions.NegativeBinomial(shape, logits=eta - shape.log())
+
+    def _shape(self, z: Values) -> Tensor:
+        """Bounded, or the rounding of its lgamma would make false peaks."""
+        return 1 / (z["dispersion"] + torch.finfo(z["dispersion"].dtype).eps ** 0.5)
 
 
 class Gamma(Poisson):
     outcome = "positive"
     statement = "{y} ~ gamma(mean, shape), with log(mean) = eta and variance mean^2 / shape"
-    parameters: ClassVar = {"shape": _SHAPE}
+    parameters: ClassVar = {"shape": Parameter("positive", Prior("lognormal", (1.0, 2.5)))}
 
     def log_prob(self, eta: Tensor, z: Values, data: Batch) -> Tensor:
         shape, log_y = z["shape"], data["y"].log()
