@@ -5,9 +5,9 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, cast
 
 _QUIET_SECONDS = 2.0
 
@@ -50,21 +50,23 @@ def watching(shown: bool | None, seconds: float | None = None) -> Iterator[None]
 @contextmanager
 def keeping_draws() -> Iterator[None]:
     """A first Ctrl-C only asks to be `cut_short`; a second one interrupts."""
-    watch = _watch.get()
-    if watch is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
+    with nullcontext() if _watch.get() else watching(shown=False):
+        watch = cast(_Watch, _watch.get())
+        on_main = threading.current_thread() is threading.main_thread()
+        before = signal.getsignal(signal.SIGINT)
+        if not (on_main and callable(before)):
+            yield
+            return
 
-    def ask(*_: Any) -> None:
-        if watch.interrupted:
-            raise KeyboardInterrupt
-        watch.interrupted = True
+        def ask(*_: Any) -> None:
+            signal.signal(signal.SIGINT, before)
+            watch.interrupted = True
 
-    before = signal.signal(signal.SIGINT, ask)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before or signal.default_int_handler)
+        signal.signal(signal.SIGINT, ask)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, before)
 
 
 def stage(name: str) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from inclusive_vi import InclusiveVIWarning, Model, Posterior
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.estimators.mixing import split_r_hat
-from inclusive_vi.kernels.hmc import Phase, hamiltonian_move, move_noise_shapes
+from inclusive_vi.kernels.trajectories import Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.densities import log_normal_cdf
 from inclusive_vi.modelling.target import value_and_gradient
 from inclusive_vi.models.gaussian_processes.kernel_scales import Likelihood

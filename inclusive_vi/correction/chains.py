@@ -23,9 +23,10 @@ class Chains:
         index: For "imh", (steps + 1, chains): which of the flattened points is the state before each step,
             and after the last.
         divergences: For "hmc", the share of trajectories that diverged.
-        step_size: For "hmc", what it ran with, so that it can go on.
+        step_size: For "hmc", what it ran with.
         duration: For "hmc", a trajectory's mean length.
         log_weights: For "imh", the proposals' log importance weights: (steps, chains).
+        divergent_place: For "hmc", the mean of the points from which trajectories diverged.
     """
 
     method: str
@@ -36,6 +37,7 @@ class Chains:
     step_size: float = 0.0
     duration: float = 0.0
     log_weights: Tensor | None = None
+    divergent_place: Tensor | None = None
 
     def at_states(self, values: Tensor) -> Tensor:
         """Something computed at `points`, at the chains' states."""

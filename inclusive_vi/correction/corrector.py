@@ -1,18 +1,21 @@
 """From a trained approximation of shared latents to corrected draws, the evidence and a verdict."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from inclusive_vi import progress
 from inclusive_vi.correction.budget import plan_budget
 from inclusive_vi.correction.chain_checks import ChainCheck, check_chains, own_draw_problems
 from inclusive_vi.correction.chains import CHAINS, Chains, independent_chains, uncorrected_chains
 from inclusive_vi.correction.diagnostics import Diagnostics
-from inclusive_vi.correction.hamiltonian import HamiltonianSampler, sample_until_sure
+from inclusive_vi.correction.hamiltonian import HamiltonianSampler
 from inclusive_vi.correction.tail_check import tail_problems
+from inclusive_vi.correction.until_sure import sample_until_sure
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.estimators.bridge import bridge_evidence
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
@@ -27,6 +30,9 @@ from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
+_WORTH_COMPILING = 3e-5  # nominal seconds for a draw, at which the first weighing repays it
+_BRIEF_DRAWS = 2048
+_CONFIRMING_MOVES, _CALLS_TO_SPARE, _MOST_UNSEEN_VARIANCE = 32, 4000, 0.04
 _NUMBERS_AT_ONCE = 2**20  # a density makes several copies of the draws it is given
 
 
@@ -46,43 +52,65 @@ class Corrector:
         with torch.no_grad():
             point = approximation.family().sample(noise.normal((64, approximation.family.noise_size)))
             point = point[self.density(point).argmax()] if rows.count <= 2**13 else point[0]
-        cost = count_cost(target, rows, point)
-        target.widest = cost.widest  # which a loaded fit has not counted yet
-        self.budget = plan_budget(cost, target.space.size)
+        self.point, self.cost = point, count_cost(target, rows, point)
+        target.widest = self.cost.widest  # which a loaded fit has not counted yet
+        self._plan(compiling=self.cost.per_draw > _WORTH_COMPILING)
+
+    def _plan(self, compiling: bool) -> None:
+        compiled = self.density.compile(self.point[None]) if compiling else None
+        self.budget = plan_budget(self.cost, self.target.space.size, compiled.seconds if compiled else None)
 
     @torch.no_grad()
+    @progress.keeping_draws()
     def run(self, method: str) -> Corrected:
-        points, log_weights, independent, check = self._independent()
-        tail = float(pareto_k(log_weights))
+        obstacle = self._obstacle_to_hmc()
+        if method == "hmc" and obstacle:
+            raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
+        may_use_hmc = method in ("auto", "hmc") and not obstacle
+        by_hmc = method == "hmc" or (may_use_hmc and self.approximation.family.suits_hmc)
+        progress.stage("Weighing draws")
+        points, log_weights, independent, check = self._independent(
+            briefly=by_hmc, last_resort=not may_use_hmc
+        )
+        tail, flat = float(pareto_k(log_weights)), Weights(log_weights).nearly_flat
         acceptance = float(independent.acceptance.mean())
         evidence = importance_evidence(log_weights, self.approximation.objective.order)
         chains, notes = independent, []
         problems = self._weight_problems(log_weights, tail) or check.problems
-        missed_tails = [] if problems else self._tail_problems(chains, evidence)
+        missed_tails = [] if problems or by_hmc else self._tail_problems(chains, evidence, check)
         problems = problems or missed_tails
-        doubtful = problems or (tail > _PARETO_FOR_IMH and not Weights(log_weights).nearly_flat)
-        if method == "hmc" or (method == "auto" and doubtful and not self._obstacle_to_hmc()):
-            if obstacle := self._obstacle_to_hmc():
-                raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
-            if method == "auto":
+        doubtful = by_hmc or problems or (tail > _PARETO_FOR_IMH and not flat)
+        if may_use_hmc and (doubtful or not (flat or self._confirmed(chains, log_weights))):
+            if not by_hmc:
                 notes.append(
                     f"Independent proposals from q were not enough (acceptance {acceptance:.0%}, k-hat {tail:.2f}), "
                     "so the draws were corrected by HMC."
                 )
                 logger.info(notes[-1].replace("were corrected", "are being corrected"))
+            progress.stage("Correcting by HMC")
+            self._plan(compiling=True)
             start = self._starts(points, log_weights)
             del points, independent, chains  # with thousands of latents, as large as all that HMC keeps
             sampler = HamiltonianSampler(
                 self.density, self._whitener(), start, self.noise, self.budget.capacity
             )
-            chains, check = sample_until_sure(sampler, self.budget.most_calls)
+            chains, check = sample_until_sure(sampler, self.budget.most_calls, self.budget.spare_calls)
             sampler.discard()
-            evidence = self._bridged(evidence, log_weights, chains, check)
-            problems = check.problems + self._tail_problems(chains, evidence, effort=8 if missed_tails else 1)
-        elif problems and method == "auto":
-            notes.append(
-                f"HMC could not take over from the {len(points):,} independent draws: {self._obstacle_to_hmc()}."
+            progress.stage("Checking")
+            evidence = self._bridged(evidence, log_weights, chains, check, sampler)
+            problems = check.problems + self._tail_problems(
+                chains,
+                evidence,
+                check,
+                8 if missed_tails else 1,
+                sampler.walk,
             )
+        elif problems and method == "auto":
+            notes.append(f"HMC could not take over from the {len(points):,} independent draws: {obstacle}.")
+        if reason := progress.cut_short():
+            notes.insert(0, f"Correction was ended early by {reason}. These are the draws so far.")
+        if check.heavy and not problems:
+            notes.append(_heavy_note([self.target.space.names[index] for index in check.heavy]))
         evidence = replace(evidence, reliable=evidence.reliable and not problems)
         if method == "none":
             chains = uncorrected_chains(points)
@@ -113,26 +141,42 @@ class Corrector:
         """At least `count` more draws, made as these were."""
         if chains.method != "hmc":
             return independent_chains(*self._propose(count), self.noise).draws.flatten(0, 1)
+        self._plan(compiling=True)
         sampler = HamiltonianSampler(self.density, self._whitener(), chains.points[-1], self.noise, 2 * count)
-        sampler.step_size, sampler.duration = chains.step_size, chains.duration
+        sampler.refit(chains.points)  # the map that they ran behind is not stored
+        sampler.tune(12, 0.8, 32)
+        sampler.settle(self.budget.most_calls)
+        sampler.step_size = min(sampler.step_size, chains.step_size)
         return sampler.run(math.ceil(count / chains.points.shape[1])).draws.flatten(0, 1)
 
     def _propose(self, count: float) -> tuple[Tensor, Tensor]:
         return self.approximation.propose(self.rows, CHAINS * math.ceil(count / CHAINS), self.noise)
 
-    def _independent(self) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
-        points, log_weights = self._propose(self.budget.first_draws)
+    def _independent(self, briefly: bool, last_resort: bool) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
+        """`briefly` is for draws that only start HMC off, and `last_resort` for those that it cannot replace."""
+        points, log_weights = self._propose(
+            min(self.budget.first_draws, _BRIEF_DRAWS if briefly else math.inf)
+        )
         if not log_weights.isfinite().any():
             raise InclusiveVIError(
                 "The log density was NaN or infinite at every draw from the fitted approximation. Check that each "
                 "latent has its support, and lower learning_rate."
             )
-        for last_try in (False, True):
+        for last_try in (briefly, True):
             chains = independent_chains(points, log_weights, self.noise)
-            check = check_chains(chains, self.target.space)
+            check = check_chains(chains, self.target.space, by_quantiles=last_resort)
             wanted = len(points) * min(check.error / check.aim, 1e3) ** 2
             more = min(1.5 * wanted, self.budget.most_draws) - len(points)
-            if last_try or wanted <= len(points) or more <= 0 or wanted > 2 * self.budget.most_draws:
+            hopeless = progress.cut_short() or not (
+                last_resort or pareto_k(log_weights) < PARETO_LIMIT or Weights(log_weights).nearly_flat
+            )
+            if (
+                last_try
+                or hopeless
+                or wanted <= len(points)
+                or more <= 0
+                or wanted > 2 * self.budget.most_draws
+            ):
                 break
             if not self.budget.affords_hmc:
                 logger.info(f"Weighing {more:,.0f} more draws on all rows, which may take some minutes.")
@@ -151,7 +195,14 @@ class Corrector:
             "Try correction 'auto', more updates, or a richer family: FullRankGaussian, StudentT or a flow."
         ]
 
-    def _tail_problems(self, chains: Chains, evidence: Evidence, effort: int = 1) -> list[str]:
+    def _tail_problems(
+        self,
+        chains: Chains,
+        evidence: Evidence,
+        check: ChainCheck,
+        effort: int = 1,
+        walk: Callable[[Tensor], Tensor] | None = None,
+    ) -> list[str]:
         """More effort is for mass that an earlier look found, which a light one could miss by chance."""
         other_modes = [LocalGaussian(*mode) for mode in self.approximation.other_modes]
         count = effort * max(8, self.budget.first_draws // 50)
@@ -162,7 +213,29 @@ class Corrector:
             evidence.estimate if evidence.reliable else None,
             count,
             self.noise,
+            check.heavy,
+            walk,
         )
+
+    def _confirmed(self, chains: Chains, log_weights: Tensor) -> bool:
+        """Whether a short run of HMC from the draws finds nothing that q's proposals are too rare for.
+
+        k-hat is one noisy figure, and by luck a long tail may yield no large weight at all.
+        """
+        q, space = self._whitener(), self.target.space
+        if not self.approximation.objective.draws_from_family or self.budget.most_calls < _CALLS_TO_SPARE:
+            return True
+        sampler = HamiltonianSampler(
+            self.density, q, chains.draws[-1], self.noise, _CONFIRMING_MOVES * CHAINS
+        )
+        sampler.tune(8, 1.5, 8)
+        visited = sampler.run(_CONFIRMING_MOVES, sampler.calls + 12 * _CONFIRMING_MOVES).draws.flatten(0, 1)
+        beyond = self.density(visited) - q.log_prob(visited) > log_weights.max()
+        if not beyond.any():
+            return True
+        seen = space.flatten(chains.draws.flatten(0, 1))
+        squares = ((space.flatten(visited[beyond]) - seen.mean(0)) / seen.std(0)).square().nan_to_num(0.0)
+        return bool(squares.sum(0).max() < _MOST_UNSEEN_VARIANCE * len(visited))
 
     def _obstacle_to_hmc(self) -> str | None:
         if not self.target.differentiable:
@@ -181,13 +254,18 @@ class Corrector:
         return points[order[torch.arange(self.budget.chains) % int(log_weights.isfinite().sum())]]
 
     def _bridged(
-        self, evidence: Evidence, log_weights: Tensor, chains: Chains, check: ChainCheck
+        self,
+        evidence: Evidence,
+        log_weights: Tensor,
+        chains: Chains,
+        check: ChainCheck,
+        sampler: HamiltonianSampler,
     ) -> Evidence:
-        if check.problems:
+        if check.problems or progress.cut_short():
             return evidence
-        estimate, error = math.nan, math.inf
-        if self.approximation.objective.draws_from_family:
-            estimate, error = self._bridge(self._whitener(), chains.draws, log_weights)
+        refitted, estimate, error = sampler.fitted is not None, math.nan, math.inf
+        if refitted or self.approximation.objective.draws_from_family:
+            estimate, error = self._bridge(sampler.q, chains.draws, None if refitted else log_weights)
         if not error < 0.05:  # fit a Gaussian to half of the chains, and bridge from it to the others
             matched = moment_match(chains.draws[:, ::2].flatten(0, 1)).density()
             other = self._bridge(matched, chains.draws[:, 1::2], None)
@@ -201,7 +279,7 @@ class Corrector:
         self, proposal: Transported, draws: Tensor, log_weights: Tensor | None
     ) -> tuple[float, float]:
         """`log_weights` are of draws from the proposal, if some were made already."""
-        count, size = self.budget.first_draws, draws.shape[-1]
+        count, size = min(self.budget.first_draws, 2 * _BRIEF_DRAWS), draws.shape[-1]
         at_once = max(1, _NUMBERS_AT_ONCE // size)
         if log_weights is None:
             drawn = map(proposal.draw, self.noise.normal((count, size)).split(at_once))
@@ -210,3 +288,11 @@ class Corrector:
         parts = draws.split(math.ceil(at_once / draws.shape[1]))
         visited = torch.cat([self.density(part) - proposal.log_prob(part) for part in parts])
         return bridge_evidence(log_weights, visited)
+
+
+def _heavy_note(names: list[str]) -> str:
+    listed = ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+    return (
+        f"The tails of {listed} are too heavy for a mean or sd to be reliable, and the summary marks them. "
+        "Their quantiles were checked instead: use those."
+    )

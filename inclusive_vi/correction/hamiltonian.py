@@ -1,133 +1,187 @@
-"""Correction by HMC in the space that q whitens, for when q's own proposals are not good enough."""
+"""Many chains of HMC behind a map that straightens the posterior, which they can fit anew as they go."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chain_checks import LARGEST_ERROR, MOST_DIVERGENCES, ChainCheck, check_chains
+from inclusive_vi import progress
 from inclusive_vi.correction.chains import Chains
+from inclusive_vi.correction.whitened_density import WhitenedDensity
+from inclusive_vi.estimators.straightening import States, mismatch, straighten
+from inclusive_vi.families.conditional_maps import Straightening, plan_blocks
 from inclusive_vi.families.density import Transported
-from inclusive_vi.kernels.hmc import Move, Phase, hamiltonian_move, move_noise_shapes
+from inclusive_vi.kernels.trajectories import Move, Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 
-_TARGET_ACCEPTANCE = 0.87
+_TARGET_ACCEPTANCE, _MOST_WALLED, _COST_OF_A_RETRY = 0.85, 0.4, 3.0
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
-_MOST_STEPS, _FIRST_MOVES, _MOST_HALVINGS = 128, 40, 3
-_OVERDRAFT = 2.5  # times the budget, for chains that lack only a little more length
+_MOST_STEPS, _RETRIES = 128, 2
+_CLOSE_FIT, _LEAST_GAIN = 0.25, 0.9
+_MOST_STATES, _NUMBERS_IN_STATES = 1024, 2**19
+# Of the warm-up: the moves, how fast the step size adapts, and the most steps in a trajectory.
+_FIRST_TUNING, _TUNING, _LAST_TUNING = (8, 1.5, 3), (12, 0.8, 32), (12, 0.4, _MOST_STEPS)
 
 
 class HamiltonianSampler:
-    """Many chains in one batch. `calls` counts the gradient evaluations, which is what a run costs."""
+    """Many chains in one batch.
+
+    Attributes:
+        calls: Gradient evaluations so far, which is what a run costs. One on a few of the chains counts half.
+        fitted: What `q` was made from, once the chains have found a better map than the one that they were given.
+    """
 
     def __init__(
         self, density: FullDensity, q: Transported, start: Tensor, noise: Noise, capacity: int
     ) -> None:
-        self.density, self.q, self.noise, self.capacity = density, q, noise, capacity
+        self.density, self.noise, self.capacity = density, noise, capacity
         self.step_size, self.duration = min(0.5, start.shape[-1] ** -0.25), _QUARTER_TURN
-        self.calls = 0
-        white = q.pull(start)[0]
+        self.calls, self.chains, self._reach = 0.0, len(start), 1.0
+        self.fitted: Straightening | None = None
+        self._use(q, start)
+
+    def _use(self, q: Transported, points: Tensor) -> None:
+        white = q.pull(points)[0]
+        self.q, self.whitened = q, WhitenedDensity(self.density, q, white)
         self.phase = Phase(white, *self._evaluate(white))
         self.discard()
 
     def discard(self) -> None:
         self._kept: dict[str, tuple[Tensor, Tensor]] = {}
-        self.moves, self._diverged = 0, 0.0
+        self._diverged: list[Tensor] = []
+        self.moves = 0
 
     def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        self.calls += 1
-        with torch.enable_grad():
-            white = white.detach().requires_grad_()
-            points, log_determinant = self.q.push(white)
-            log_density, gradient = self.density.with_gradient(points.detach())
-            (white_gradient,) = torch.autograd.grad((points * gradient).sum() + log_determinant.sum(), white)
-        return log_density + log_determinant.detach(), white_gradient
+        self.calls += 1 if len(white) == self.chains else 0.5
+        return self.whitened(white)
+
+    @property
+    def points(self) -> Tensor:
+        return self.q.push(self.phase.position)[0]
 
     @property
     def steps(self) -> float:
         return min(self.duration / (0.8 * self.step_size), _MOST_STEPS)
 
-    def _move(self, most_steps: float = _MOST_STEPS) -> Move:
+    def _move(self, most_steps: float = _MOST_STEPS, retries: int = _RETRIES) -> Move:
         chains, size = self.phase.position.shape
         steps = math.ceil(min(self.steps, most_steps) * (0.5 + float(self.noise.uniform(()))))
         noise = {name: self.noise.normal(shape) for name, shape in move_noise_shapes((chains,), size).items()}
-        step_size = self.phase.position.new_tensor(self.step_size)
-        self.phase, move = hamiltonian_move(self.phase, self._evaluate, step_size, steps, noise)
+        step_size = self.phase.position.new_tensor(min(self.step_size, self.duration))
+        self.phase, move = hamiltonian_move(self.phase, self._evaluate, step_size, steps, noise, retries)
+        progress.advance(f"{self.calls:,.0f} gradients")
         return move
 
-    def warm_up(self, most_calls: int) -> None:
-        """Fit the step size to the narrowest direction, and the duration to the widest."""
-        for moves, gain, most_steps in ((8, 1.5, 3), (10, 0.8, _MOST_STEPS), (12, 0.4, _MOST_STEPS)):
-            visited, moved = [], torch.zeros_like(self.phase.log_density, dtype=torch.bool)
-            for _ in range(moves):
-                move = self._move(most_steps)
-                surplus = float(move.acceptance.mean()) - _TARGET_ACCEPTANCE
-                self.step_size *= math.exp(gain * surplus * (2 if surplus > 0 else 1))
-                visited.append(self.phase.position)
-                moved |= move.accepted
-                if self.calls > most_calls:
-                    return
-            self.duration = _QUARTER_TURN * max(1.0, _widest_spread(torch.stack(visited[moves // 2 :])))
-            if moved.any():  # a chain that began on a cliff would stay there, and spoil every check
-                movers = moved.nonzero()[:, 0]
-                own = torch.arange(len(moved), device=moved.device)
-                source = torch.where(moved, own, movers[own % len(movers)])
-                self.phase = Phase(*(part[source] for part in self.phase))
+    def tune(self, moves: int, gain: float, most_steps: int, most_calls: float = math.inf) -> Tensor:
+        """Fit the step size to the narrowest direction, and the duration to the widest. Gives the points passed."""
+        visited, moved = [], torch.zeros_like(self.phase.log_density, dtype=torch.bool)
+        for _ in range(moves):
+            move = self._move(most_steps, retries=0)
+            walled = float(
+                move.walled.double().mean()
+            )  # no step is small enough for those, only a shorter path
+            scores = move.acceptance - _COST_OF_A_RETRY * (move.acceptance < 1e-4)
+            surplus = max(-0.9, float((scores - _TARGET_ACCEPTANCE)[~move.walled].mean().nan_to_num(0.0)))
+            self.step_size = min(
+                self.step_size * math.exp(gain * surplus * (2 if surplus > 0 else 1)), 4 * self.duration
+            )
+            change = min(math.exp(gain * (_MOST_WALLED - walled)), 1 / self._reach)
+            self._reach, self.duration = self._reach * change, self.duration * change
+            visited.append(self.phase.position)
+            moved |= move.accepted
+            if self.calls > most_calls or progress.cut_short():
+                break
+        white = torch.stack(visited[len(visited) // 3 :])
+        self.duration = self._reach * _QUARTER_TURN * max(1.0, _widest_spread(white))
+        if moved.any():  # a chain that began on a cliff would stay there, and spoil every check
+            movers, own = moved.nonzero()[:, 0], torch.arange(len(moved), device=moved.device)
+            self.phase = Phase(
+                *(part[torch.where(moved, own, movers[own % len(movers)])] for part in self.phase)
+            )
+            white = white[:, moved]
+        return self.q.push(white)[0]
+
+    def warm_up(self, most_calls: float, rounds: int = 4, first_gain: float = _LEAST_GAIN) -> Tensor:
+        """Tune, and refit the map for as long as that helps. It returns the latest points passed.
+
+        The first map is taken if its mismatch is under `first_gain` times that of the one given.
+        """
+        self.tune(*_FIRST_TUNING, most_calls)
+        for done in range(1, rounds + 1):
+            moves, gain, most_steps = _TUNING
+            visited = self.tune(moves + 4 * (done - 1), gain, most_steps * (1 + done // 3), most_calls)
+            if self.calls > most_calls or progress.cut_short():
+                break
+            if not self.refit(visited, _LEAST_GAIN if self.fitted else first_gain):
+                break
+        return visited
+
+    def settle(self, most_calls: float) -> None:
+        """The last tuning before draws are kept."""
+        self.tune(*_LAST_TUNING, most_calls)
+        self.discard()
+
+    def refit(self, visited: Tensor, gain: float = _LEAST_GAIN) -> bool:
+        """Take a map fitted to these points, (moves, chains, size), if it is clearly better on other chains'."""
+        moves, chains, size = visited.shape
+        most = min(_MOST_STATES, max(256, _NUMBERS_IN_STATES // size))
+        visited = visited[:: math.ceil(moves * chains / most)].transpose(0, 1).flatten(0, 1)
+        states = States(visited, self.density.with_gradient(visited)[1]).finite()
+        split = len(states.points) // 5
+        held_out, seen = (
+            States(*(part[:split] for part in states)),
+            States(*(part[split:] for part in states)),
+        )
+        if split < 8 or (present := mismatch(held_out, self.q)) < _CLOSE_FIT:
+            return False
+        plan = plan_blocks(self.density.target.space)
+        try:
+            fitted = straighten(self.density, seen, self.noise)
+        except torch.linalg.LinAlgError:  # as when the chains of an improper posterior have run away
+            return False
+        q = Transported(fitted.maps(*plan))
+        found = mismatch(held_out, q)
+        if not (found < gain * present and q.pull(self.points)[0].isfinite().all()):
+            return False
+        self.fitted, self.duration = fitted, self._reach * _QUARTER_TURN
+        self.step_size = max(self.step_size, min(0.5, size**-0.25) / (1 + found))
+        self._use(q, self.points)
+        return True
+
+    def walk(self, points: Tensor, moves: int = 12) -> Tensor:
+        """Where chains go from these points. It ends the present chains."""
+        white, visited = self.q.pull(points)[0], []
+        self.phase = Phase(white, *self._evaluate(white))
+        for _ in range(moves):
+            self._move()
+            visited.append(self.points)
+        return torch.stack(visited)
 
     def run(self, moves: int, most_calls: float = math.inf) -> Chains:
         """Add to the draws so far. Beyond the capacity, those that are kept are spread evenly over the run."""
         for _ in range(moves):
             move = self._move()
             self.moves += 1
-            self._diverged += float(move.diverged.sum())
+            if move.diverged.any():
+                self._diverged.append(self.phase.position[move.diverged])
             # By their reversed binary digits, odd moves go first and from all over the run, then every other even one.
-            self._kept[f"{self.moves:b}"[::-1]] = (self.q.push(self.phase.position)[0], move.acceptance)
+            self._kept[f"{self.moves:b}"[::-1]] = (self.phase.position, move.acceptance)
             if (len(self._kept) - 1) * len(move.diverged) >= self.capacity:
                 del self._kept[max(self._kept)]
-            if self.calls > most_calls and len(self._kept) >= 4:
+            if (self.calls > most_calls or progress.cut_short()) and len(self._kept) >= 4:
                 break
         points, acceptance = map(torch.stack, zip(*self._kept.values(), strict=True))
-        views = zip(points, acceptance, strict=True)  # so that the draws are held once
-        self._kept = dict(zip(self._kept, views, strict=True))
-        divergences = self._diverged / (self.moves * points.shape[1])
-        return Chains("hmc", points, acceptance, None, divergences, self.step_size, self.duration)
-
-
-def sample_until_sure(sampler: HamiltonianSampler, most_calls: int) -> tuple[Chains, ChainCheck]:
-    """Draw until the checks pass, or until it is plain that the budget will not make them pass."""
-    sampler.warm_up(most_calls // 3)
-    moves, halvings, limit = _FIRST_MOVES, 0, most_calls
-    while True:
-        chains = sampler.run(moves, limit)
-        check = check_chains(chains, sampler.density.target.space)
-        if sampler.calls + sampler.steps + 0.5 > most_calls:
-            limit = round(_OVERDRAFT * most_calls) if _nearly_sure(check) else most_calls
-        affordable = (limit - sampler.calls) / (sampler.steps + 0.5)
-        if (
-            check.divergences > MOST_DIVERGENCES / 2
-            and halvings < _MOST_HALVINGS
-            and affordable > 4 * _FIRST_MOVES
-        ):
-            sampler.step_size /= 2
-            sampler.discard()
-            moves, halvings = _FIRST_MOVES, halvings + 1
-            continue
-        done = check.error <= check.aim and not check.problems
-        # Errors shrink with the root of the number of moves, and R-hat's excess with the number itself.
-        needed = sampler.moves * max(min(check.error / LARGEST_ERROR, 1e3) ** 2, (check.r_hat - 1) / 0.05)
-        hopeless = check.divergences > 4 * MOST_DIVERGENCES or needed > 3 * (sampler.moves + affordable)
-        if done or affordable < 1 or (hopeless and sampler.moves >= 3 * _FIRST_MOVES):
-            return chains, check
-        growth = 1.1 * min(check.error / check.aim, 10) ** 2
-        moves = math.ceil(sampler.moves * min(max(growth - 1, 0.3), 2))
-
-
-def _nearly_sure(check: ChainCheck) -> bool:
-    """Whether the Monte Carlo error alone fails, and by no more than the overdraft should mend."""
-    otherwise_sound = not replace(check, error=0.0).problems
-    return otherwise_sound and LARGEST_ERROR < check.error < LARGEST_ERROR * _OVERDRAFT**0.5
+        for piece in points.split(max(1, 2**17 // points[0].numel())):
+            piece.copy_(self.q.push(piece)[0])
+        chains = Chains("hmc", points, acceptance, step_size=self.step_size, duration=self.duration)
+        if self._diverged:
+            places = torch.cat(self._diverged)
+            chains.divergences, chains.divergent_place = (
+                len(places) / (self.moves * self.chains),
+                self.q.push(places[:256])[0].mean(0),
+            )
+        return chains
 
 
 def _widest_spread(white: Tensor) -> float:

@@ -7,6 +7,7 @@ whatever the autocorrelation within them.
 import math
 from statistics import NormalDist
 
+import torch
 from torch import Tensor
 
 _FALSE_ALARMS, _FEWEST_ERRORS, _FEWEST_CHAINS = 1e-3, 5.0, 32
@@ -29,6 +30,42 @@ def split_r_hat(values: Tensor) -> Tensor:
     half = len(values) // 2
     halves = values[: 2 * half].unflatten(0, (2, half)).transpose(0, 1).flatten(1, 2)
     return ((half - 1) / half + halves.mean(0).var(0) / halves.var(0).mean(0)).sqrt()
+
+
+def normal_scores(values: Tensor) -> Tensor:
+    """Each value's rank among all chains' as a normal quantile, which tames any tail. Ties share their mean rank."""
+    rows = values.flatten(0, 1).mT.contiguous()
+    ordered = rows.sort(1).values
+    ranks = (torch.searchsorted(ordered, rows) + torch.searchsorted(ordered, rows, right=True) + 1).to(
+        values.dtype
+    ) / 2
+    return torch.special.ndtri((ranks - 0.375) / (rows.shape[1] + 0.25)).mT.reshape(values.shape)
+
+
+def effective_size(values: Tensor) -> Tensor:
+    """From the autocorrelations of the chains' halves, summed while they fall and stay positive (Geyer, 1992)."""
+    half = len(values) // 2
+    halves = torch.cat([values[:half], values[-half:]], 1)
+    power = torch.fft.rfft(halves - halves.mean(0), 2 * half, dim=0).abs().square().mean(1)
+    covariances = torch.fft.irfft(power, dim=0)[:half] / half
+    correlations = 1 - (covariances[0] * half / (half - 1) - covariances) / (
+        covariances[0] + halves.mean(0).var(0)
+    )
+    correlations[0] = 1
+    pairs = correlations[: half // 2 * 2].unflatten(0, (-1, 2)).sum(1).clamp_min(0).cummin(0).values
+    draws = half * halves.shape[1]
+    return draws / (2 * pairs.sum(0) - 1).clamp_min(1 / math.log10(draws))
+
+
+def rank_diagnostics(values: Tensor) -> Tensor:
+    """The bulk and tail effective sizes and the rank-normalised R-hat of Vehtari et al. (2021): (3, quantities)."""
+    ordered = values.flatten(0, 1).sort(0).values
+    low, middle, high = (ordered[round(level * (len(ordered) - 1))] for level in (0.05, 0.5, 0.95))
+    scores, folded = normal_scores(values), normal_scores((values - middle).abs())
+    tails = [effective_size((values <= bound).to(values.dtype)) for bound in (low, high)]
+    return torch.stack(
+        [effective_size(scores), torch.minimum(*tails), split_r_hat(scores).maximum(split_r_hat(folded))]
+    )
 
 
 def drift(values: Tensor) -> tuple[Tensor, Tensor]:

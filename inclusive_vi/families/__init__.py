@@ -1,5 +1,6 @@
 """The forms that q can take."""
 
+from inclusive_vi.families.conditional import ConditionalGaussian
 from inclusive_vi.families.continuous_encoders import FlowEncoder, GaussianEncoder
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.discrete_encoders import BernoulliEncoder, CategoricalEncoder
@@ -17,6 +18,7 @@ from inclusive_vi.families.twisted import TwistedGaussian
 __all__ = [
     "BernoulliEncoder",
     "CategoricalEncoder",
+    "ConditionalGaussian",
     "CouplingFlow",
     "Density",
     "Family",

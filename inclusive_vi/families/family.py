@@ -20,12 +20,14 @@ class Family(Component, nn.Module):
         reparameterised: Whether draws are differentiable in the parameters.
         learning_rate: The step size that suits it, unless the objective or the user says otherwise.
         patience: The fewest updates over which its progress can be judged.
+        suits_hmc: Whether it is meant to straighten a posterior for HMC, rather than to propose independently.
     """
 
     noise_size: int
     reparameterised = True
     learning_rate = 0.03
     patience = 25
+    suits_hmc = False
 
     def setup(self, target: Target) -> None:
         """Create the parameters, or refuse a target that the family cannot cover. Also runs on loading."""

@@ -1,9 +1,5 @@
 """Hamiltonian Monte Carlo in the space that q whitens (transport score climbing, arXiv:2202.01841)."""
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,56 +7,10 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.families.density import Density, Transported
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Kernel, KernelInfo, Shapes, State, chain_statistics
-from inclusive_vi.modelling.target import LogDensityFunction, Target, reject_non_finite, value_and_gradient
-from inclusive_vi.randomness import to_uniform
+from inclusive_vi.kernels.trajectories import Phase, hamiltonian_move, move_noise_shapes
+from inclusive_vi.modelling.target import LogDensityFunction, Target, value_and_gradient
 
-_DIVERGENCE = 50.0  # an energy error that only an unstable integrator makes
 _FEWEST_FOR_STEIN = 256
-
-
-class Phase(NamedTuple):
-    """Whitened points, with their log density and its gradient in that space."""
-
-    position: Tensor
-    log_density: Tensor
-    gradient: Tensor
-
-
-class Move(NamedTuple):
-    acceptance: Tensor
-    accepted: Tensor
-    diverged: Tensor
-
-
-def hamiltonian_move(
-    start: Phase,
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-    step_size: Tensor,
-    steps: int,
-    noise: State,
-) -> tuple[Phase, Move]:
-    """One leapfrog trajectory and its Metropolis test. Each chain's step is jittered, against resonance."""
-    step = (step_size * (0.4 + 0.8 * to_uniform(noise["jitter"])))[..., None]
-    position, log_density, gradient = start
-    momentum = noise["momentum"] + 0.5 * step * gradient
-    for remaining in reversed(range(steps)):
-        position = position + step * momentum
-        log_density, gradient = evaluate(position)
-        momentum = momentum + (step if remaining else 0.5 * step) * gradient
-    kinetic_gain = 0.5 * (momentum.square() - noise["momentum"].square()).sum(-1)
-    log_ratio = (reject_non_finite(log_density) - start.log_density - kinetic_gain).nan_to_num(nan=-math.inf)
-    acceptance = log_ratio.clamp_max(0).exp()
-    accepted = to_uniform(noise["accept"]) < acceptance
-    end = Phase(
-        torch.where(accepted[..., None], position, start.position),
-        torch.where(accepted, log_density, start.log_density),
-        torch.where(accepted[..., None], gradient, start.gradient),
-    )
-    return end, Move(acceptance, accepted, log_ratio < -_DIVERGENCE)
-
-
-def move_noise_shapes(shape: tuple[int, ...], size: int) -> Shapes:
-    return {"momentum": (*shape, size), "jitter": shape, "accept": shape}
 
 
 class HMC(Kernel):
@@ -130,7 +80,7 @@ class HMC(Kernel):
             if self.target_acceptance is not None:
                 # A slow rate for few chains: a step size that follows one chain's position biases it.
                 rate = min(0.5, self.chains / 100)
-                surplus = move.acceptance.mean(0) - self.target_acceptance
+                surplus = ((move.acceptance - self.target_acceptance) * ~move.walled).mean(0)
                 following["step_size"] = state["step_size"] * (rate * surplus).exp()
         white, log_determinant = q.pull(following["position"])
         log_q = q.base_log_prob(white) - log_determinant
@@ -143,6 +93,7 @@ class HMC(Kernel):
             "acceptance": move.acceptance.mean(),
             "step_size": state["step_size"].mean(),
             "divergences": move.diverged.to(position.dtype).mean(),
+            "walls": move.walled.to(position.dtype).mean(),
         }
         plain = torch.stack([torch.ones_like(share), torch.zeros_like(share)])
         return following, KernelInfo(scores, plain, torch.stack([1 - share, share]), statistics)

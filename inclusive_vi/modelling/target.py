@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from inclusive_vi.compiling.compiled_rows import CompiledRows
+from inclusive_vi.compiling.on_demand import OnDemand
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher
 from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
@@ -20,7 +23,7 @@ LogDensityFunction = Callable[[Tensor], Tensor]
 
 # Numbers in a call's largest tensor: as many as stay in cache, and the most that saving calls is worth.
 _ELEMENTS_PER_CALL, _MOST_ELEMENTS = 2**18, 2**22
-_ROWS_PER_CALL = 2**13
+_ROWS_PER_CALL, _NUMBERS_LIKE_A_CALL = 2**13, 2**17
 _MOST_COORDINATES = 10**6  # the draws that a verdict needs would take 33 GB
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2048
 
@@ -45,6 +48,8 @@ class Target(SpaceHolder):
         results: What users are shown of a point of `shared_space`. For most models it is that space.
         separable: Whether a row's likelihood is the same in any batch, so that the rows may be split.
         widest: As in `Cost`. It shows the size of data that a model holds itself, and of its matrices.
+        compiles: Whether its density may be compiled.
+        shortcut: While an engine trains on all rows, their density as compiled code, with a first derivative only.
     """
 
     def __init__(self, model: Model, schema: Schema) -> None:
@@ -60,7 +65,8 @@ class Target(SpaceHolder):
         self.has_likelihood = model.defines("log_likelihood") or model.defines("predictive")
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
-        self.differentiable, self.widest = True, 0
+        self.differentiable, self.widest, self.compiles = True, 0, True
+        self.shortcut: LogDensityFunction | None = None
         self.separable = model.independent_rows
         self.structure = SHARED
         if model.sequential:
@@ -150,6 +156,40 @@ class FullDensity:
         width = max(min(rows.count, _ROWS_PER_CALL), target.space.size, target.widest)
         fewest = min(_FEWEST_DRAWS, math.ceil(_MOST_ELEMENTS / width))
         self._draws_per_call = min(_MOST_DRAWS, max(fewest, _ELEMENTS_PER_CALL // width))
+        self._numbers_per_draw = max(rows.count, width)
+        self._compiler = OnDemand(None)
+        self._compiled_for: dict[str, Any] = {}
+
+    def whole(self, points: Tensor) -> Tensor:
+        """In one call on all rows, with its graph."""
+        return self.target.log_density(points, self._whole or self.rows.take(), self.likelihood_scale)
+
+    def fits_one_call(self, draws: int) -> bool:
+        return not self.target.batcher.looped and draws * self._numbers_per_draw <= _MOST_ELEMENTS
+
+    def compile(self, points: Tensor) -> CompiledRows | None:
+        """The value and gradient as compiled code, if they can be. It is tried at the first few `points`."""
+        return self._on_demand().now(points)
+
+    def _on_demand(self) -> OnDemand:
+        target, settings = self.target, self.target.batcher.settings()
+        if settings != self._compiled_for:
+            numbers = self.rows.count * sum(map(math.prod, target.schema.shapes.values()))
+            able = (
+                target.compiles
+                and target.differentiable
+                and self.fits_one_call(16)
+                and numbers <= _MOST_ELEMENTS
+            )
+            self._compiler = OnDemand(partial(value_and_gradient, self.whole) if able else None)
+            self._compiled_for = settings
+        return self._compiler
+
+    def _compiled(self, points: Tensor) -> CompiledRows | None:
+        """Once the calls so far would have repaid it."""
+        return self._on_demand().after(
+            1 + len(points) * self._numbers_per_draw / _NUMBERS_LIKE_A_CALL, points
+        )
 
     def _terms(self) -> Iterator[LogDensityFunction]:
         target, scale, whole = self.target, self.likelihood_scale, self._whole
@@ -162,7 +202,14 @@ class FullDensity:
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        pieces = points.reshape(-1, points.shape[-1]).split(self._draws_per_call)
+        flat = points.reshape(-1, points.shape[-1])
+        if compiled := self._compiled(flat):
+            values = [
+                compiled(piece)[0]
+                for piece in flat.split(max(_FEWEST_DRAWS, _MOST_ELEMENTS // flat.shape[1]))
+            ]
+            return reject_non_finite(torch.cat(values)).reshape(points.shape[:-1])
+        pieces = flat.split(self._draws_per_call)
         total = sum(torch.cat([term(piece) for piece in pieces]) for term in self._terms())
         return reject_non_finite(torch.as_tensor(total)).reshape(points.shape[:-1])
 
@@ -171,6 +218,9 @@ class FullDensity:
         if not self.target.differentiable:
             return self(points), self.difference_gradient(points)
         flat = points.reshape(-1, points.shape[-1])
+        if compiled := self._compiled(flat):
+            value, gradient = compiled(flat)
+            return reject_non_finite(value).reshape(points.shape[:-1]), gradient.reshape(points.shape)
         value, gradient = flat.new_zeros(len(flat)), torch.zeros_like(flat)
         for term in self._terms():
             for start in range(0, len(flat), self._draws_per_call):

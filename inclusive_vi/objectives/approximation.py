@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from inclusive_vi.component import class_path
+from inclusive_vi.families.conditional import ConditionalGaussian
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import State
 from inclusive_vi.modelling.rows import Batch, Rows
@@ -16,7 +18,10 @@ class Approximation(nn.Module):
 
     Attributes:
         other_modes: Other modes that the warm start met, each a centre and a factor of its covariance.
+        family_is_open: Whether no family was named, so that a ConditionalGaussian may yet take the default's place.
     """
+
+    family_is_open = False
 
     def __init__(self, target: Target, family: Family, objective: Objective, dtype: torch.dtype) -> None:
         super().__init__()
@@ -30,6 +35,21 @@ class Approximation(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
+
+    def turn_conditional(self) -> ConditionalGaussian:
+        family = ConditionalGaussian()
+        family.setup(self.target)
+        self.family = family.to(self.device, self.dtype).eval()
+        self.objective.setup(self.target, family)
+        self.objective.to(self.device, self.dtype)
+        return family
+
+    def follow(self, family_path: str) -> None:
+        """Make the choice of family that an earlier fit made."""
+        if self.family_is_open and class_path(type(self.family)) != family_path == class_path(
+            ConditionalGaussian
+        ):
+            self.turn_conditional()
 
     def noise(self, *keys: int | str) -> Noise:
         return Noise(*keys, dtype=self.dtype, device=self.device)

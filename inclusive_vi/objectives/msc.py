@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from inclusive_vi.component import resolve
 from inclusive_vi.errors import InclusiveVIError
@@ -32,7 +33,8 @@ class MSC(Objective):
 
     Args:
         kernel: The Markov kernel. By default ParallelIMH for shared latents, giving way to HMC if its
-            proposals stop being accepted; CIS for per-row latents; CSMC for a state-space model.
+            proposals stop being accepted; HMC for a ConditionalGaussian;
+            CIS for per-row latents; CSMC for a state-space model.
         control_variate: Subtract the score at the proposals, which has expectation zero. It has
             no effect with CSMC, whose resampled particles are not draws from q.
         batch_size: Rows in an update. Exact for per-row latents, where the default is 128.
@@ -57,7 +59,7 @@ class MSC(Objective):
 
     def setup(self, target: Target, family: Family) -> None:
         shared = target.structure.all_shared
-        self.first_kernel = self.chosen_kernel or _default_kernel(target)
+        self.first_kernel = self.chosen_kernel or _default_kernel(target, family)
         _require_match(self.first_kernel, target)
         if not self.first_kernel.sequential:
             self.refuse_structures(target)
@@ -68,6 +70,7 @@ class MSC(Objective):
             )
         self.first_kernel.check(target, family)
         hmc_can_run = shared and target.differentiable and isinstance(family(), Transported)
+        hmc_can_run &= not isinstance(self.first_kernel, HMC)
         self.fallback = (
             HMC(chains=self.first_kernel.chains) if hmc_can_run and self.chosen_kernel is None else None
         )
@@ -87,7 +90,7 @@ class MSC(Objective):
         self.fell_back = state["fell_back"]
 
     def patience(self, target: Target, family: Family) -> int:
-        return patience_for(self.kernel.draws, target, family)
+        return family.patience if family.suits_hmc else patience_for(self.kernel.draws, target, family)
 
     def review(self, statistics: Mapping[str, float]) -> str | None:
         if self.fallback is None or self.fell_back:
@@ -111,7 +114,8 @@ class MSC(Objective):
         return self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
-        log_density = partial(batch_log_density, target, batch=batch)
+        shortcut = None if is_in_torch_dispatch_mode() else target.shortcut  # a trace could not see into it
+        log_density = shortcut or partial(batch_log_density, target, batch=batch)
         if self.density_changes:
             with torch.no_grad():
                 state = state | {"log_density": reject_non_finite(log_density(state["position"]))}
@@ -123,7 +127,9 @@ class MSC(Objective):
         return Step(loss, state, info.statistics)
 
 
-def _default_kernel(target: Target) -> Kernel:
+def _default_kernel(target: Target, family: Family) -> Kernel:
+    if family.suits_hmc and target.differentiable:
+        return HMC(chains=32, steps=2)
     if target.structure.all_shared:
         return ParallelIMH(chains=default_draws(target, 128, 1))
     return CSMC() if target.structure.in_time else CIS(proposals=9)

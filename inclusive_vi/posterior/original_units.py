@@ -13,7 +13,7 @@ from inclusive_vi.estimators.mixing import mean_and_error
 from inclusive_vi.modelling.latent import Latent, Space
 from inclusive_vi.models.regression.generalised_linear import Regression, feature_names
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.posterior.summary import summarise
+from inclusive_vi.posterior.summary import summarise_chains
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,17 +123,15 @@ def summary_in_original_units(fit: Fit, draws: Tensor, interval: float) -> pd.Da
     listed = [index for index, name in enumerate(names) if name in summary.index]
     mean[listed] = mean.new_tensor(summary["mean"][[names[index] for index in listed]].tolist())
     converted = _convert(layout, fitted)
-    rows = summarise(
-        names, converted.flatten(0, 1), _convert(layout, mean), mean_and_error(converted)[1], interval
-    )
+    rows = summarise_chains(names, converted, _convert(layout, mean), mean_and_error(converted)[1], interval)
     shrinkage = (summary["mcse"] / summary["sd"]).reindex(names[1:])
     rows.loc[names[1:], "mcse"] = (shrinkage * rows["sd"][names[1:]]).fillna(rows["mcse"])
     if _NOISE_SCALE in summary.index:
-        summary.loc[_NOISE_SCALE] *= layout.target_scale
+        summary.loc[_NOISE_SCALE, :"mcse"] *= layout.target_scale
     added = [name for name in names if name not in summary.index]
     summary = summary.reindex([*added, *summary.index])
     summary.loc[names] = rows
-    return summary
+    return summary.astype({"heavy_tails": int})
 
 
 def _names_of(coefficients: Tensor, latents: Tensor, names: list[str], spare_names: list[str]) -> list[str]:

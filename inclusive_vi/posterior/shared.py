@@ -29,7 +29,7 @@ from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.original_units import shown_draws, summary_in_original_units
 from inclusive_vi.posterior.prediction import log_predictive_density, outcome_means, prediction_columns
 from inclusive_vi.posterior.predictive_draws import simulate
-from inclusive_vi.posterior.summary import summarise
+from inclusive_vi.posterior.summary import summarise_chains
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -62,11 +62,11 @@ class SharedFit(Fit):
         if function is not None:
             names, values = named_quantities(function, *shown_draws(self, chains.points, original_units))
             means = means_of(values, chains, self.approximation)
-            return summarise(names, chains.at_states(values).flatten(0, 1), *means, interval)
+            return summarise_chains(names, chains.at_states(values), *means, interval)
         if original_units:
             return summary_in_original_units(self, chains.draws, interval)
         means = latent_means(chains, self.approximation)
-        return summarise(space.names, space.flatten(chains.draws.flatten(0, 1)), *means, interval)
+        return summarise_chains(space.names, space.flatten(chains.draws), *means, interval)
 
     def some_draws(self, count: int, start: int = 0) -> Tensor:
         """Corrected points in one fixed, shuffled order, which repeats once they are used up."""

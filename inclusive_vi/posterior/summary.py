@@ -6,9 +6,12 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from inclusive_vi.correction.chain_checks import unreliable_moments
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.estimators.mixing import rank_diagnostics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,3 +41,18 @@ def summarise(
 
     columns = {"mean": mean.cpu().numpy(), "sd": values.std(0).cpu().numpy(), **quantiles(values, interval)}
     return pd.DataFrame(columns | {"mcse": mean_error.cpu().numpy()}, index=pd.Index(names, name="name"))
+
+
+def summarise_chains(
+    names: list[str], values: Tensor, mean: Tensor, mean_error: Tensor, interval: float
+) -> pd.DataFrame:
+    """`values` are (steps, chains, names), which adds how well each entry mixed."""
+    table = summarise(names, values.flatten(0, 1), mean, mean_error, interval)
+    values = values.double()
+    mixing = (
+        torch.cat([rank_diagnostics(part) for part in values.split(32, -1)], -1)
+        if len(values) >= 4
+        else values.new_full((3, len(names)), torch.nan)
+    )
+    table[["ess_bulk", "ess_tail", "r_hat"]] = mixing.mT.cpu().numpy()
+    return table.assign(heavy_tails=unreliable_moments(values).long().cpu().numpy())

@@ -22,6 +22,7 @@ from inclusive_vi.randomness import seeded
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.start_from import start_from
 from inclusive_vi.training.warm_start import warm_start
+from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 
 ModelLike = Model | str | Callable[[Values], torch.Tensor]
 
@@ -74,7 +75,9 @@ def assemble(
         chosen_family = resolve(family or target.structure.family(target.space), Family)
         chosen_family = chosen_family if training_mode else copy.deepcopy(chosen_family)
         chosen_objective = copy.deepcopy(resolve(objective or _default_objective(target), Objective))
-        return Approximation(target, chosen_family, chosen_objective, dtype).to(device)
+        parts = Approximation(target, chosen_family, chosen_objective, dtype).to(device)
+        parts.family_is_open = family is None and not training_mode  # a Trainer holds on to the parameters
+        return parts
 
 
 def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
@@ -86,6 +89,7 @@ def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
     elif options.warm_start:
         with parts.target.batcher.exploring():
             warm_start(parts, rows, parts.noise(options.seed, "warm start"))
+            pilot_run(parts, rows, parts.noise(options.seed, "pilot"))
     parts.objective.initialise(parts.target, parts.family, rows, parts.noise(options.seed, "objective"))
 
 

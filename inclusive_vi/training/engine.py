@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from inclusive_vi import progress
+from inclusive_vi.component import class_path
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import logger, warn
 from inclusive_vi.fitted_posterior import Posterior
@@ -19,6 +21,7 @@ from inclusive_vi.training.ledger import Ledger
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.ranks import Ranks
 from inclusive_vi.training.schedule import Schedule
+from inclusive_vi.training.shortcut import Shortcut
 from inclusive_vi.training.stepper import Stepper
 from inclusive_vi.training.update import Group, Update, open_window
 
@@ -33,6 +36,12 @@ class Engine:
     ) -> None:
         self.approximation, self.dataset, self.options = approximation, dataset, options
         self.ranks = ranks or Ranks()
+        approximation.target.compiles = options.compile is not False
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Make all that depends on the family, which the warm start or a checkpoint may replace."""
+        approximation, dataset, options = self.approximation, self.dataset, self.options
         target, family, objective = approximation.target, approximation.family, approximation.objective
         patience = options.patience or objective.patience(target, family)
         self.max_steps = _WINDOWS_ALLOWED * patience if options.max_steps is None else options.max_steps
@@ -52,6 +61,7 @@ class Engine:
         # Every process has all of a state-space model's series, and so chains of its own for each.
         self.sharded = objective.row_state if self.feed.indexed else ()
         self.ledger = Ledger(objective, self.schedule, TrainingRecord(notes=list(dataset.notes)))
+        self.shortcut = Shortcut(approximation, dataset.train)
         self.carry: Group = {}
         self.state: Group = {}
 
@@ -73,9 +83,14 @@ class Engine:
 
     def start(self) -> None:
         parts, rows, seed = self.approximation, self.dataset.train, self.options.seed
+        family = parts.family
+        progress.stage("Finding the posterior")
         start(parts, rows, self.options)
         if self.ranks.size > 1:  # the same seed may round differently on other hardware
+            parts.follow(self.ranks.broadcast(class_path(type(parts.family))))
             parts.load_state_dict(self.ranks.broadcast(plain(dict(parts.state_dict()))))
+        if parts.family is not family:
+            self.prepare()
         self.carry = self.update.initial_carry(self.schedule.rate)
         noise = parts.noise(seed, "chains", self.ranks.rank)
         self.state = self._owned(parts.objective.initial_state(parts.target, parts.family, rows, noise))
@@ -83,9 +98,10 @@ class Engine:
     def advance(self, count: int) -> dict[str, float]:
         """Make up to `count` updates, and return the means of their statistics."""
         end = min(self.updates + count, self.max_steps)
+        progress.stage("Training")
         totals: dict[str, float] = defaultdict(float)
         counts: dict[str, int] = defaultdict(int)
-        while self.updates < end and not self.finished:
+        while self.updates < end and not self.finished and not progress.cut_short():
             for name, values in self._stretch(min(end, self.ledger.next_stop)).items():
                 finite = self.ledger.add(name, values)
                 totals[name], counts[name] = totals[name] + sum(finite), counts[name] + len(finite)
@@ -100,6 +116,7 @@ class Engine:
         while self.updates < stop:
             for name, value in (self._burst(stop) or self.step()).items():
                 seen[name].append(value)
+            progress.advance(f"{self.updates:,} updates")
         vectors = [torch.hstack(values).to(self.approximation.dtype) for values in seen.values()]
         pieces = self.ranks.average(torch.cat(vectors)).cpu().split([len(vector) for vector in vectors])
         return {name: piece.tolist() for name, piece in zip(seen, pieces, strict=True)}
@@ -132,9 +149,10 @@ class Engine:
             places = batch["row"] // self.ranks.size
             state = state | {name: state[name].index_select(1, places) for name in by_row}
         noise = feed.noise(update, method, rows)
-        carry, state, statistics = self.stepper(
-            method, rows, self.carry, state, batch, noise, weight, feed.share(rows)
-        )
+        with self.shortcut.taken():
+            carry, state, statistics = self.stepper(
+                method, rows, self.carry, state, batch, noise, weight, feed.share(rows)
+            )
         for name in by_row:  # in place, so that an update's cost does not grow with the table
             state[name] = self.state[name].index_copy_(1, places, state[name])
         self.carry, self.state, self.record.updates = carry, state, update + 1

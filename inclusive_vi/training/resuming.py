@@ -17,6 +17,10 @@ def resume(engine: Engine, checkpoint: dict[str, Any]) -> None:
     record, state = checkpoint[KEY], checkpoint[ENGINE_KEY]
     parts, optimizer = engine.approximation, engine.stepper.optimizer
     _refuse("other data", matching.data_difference(record, matching.traced(engine.dataset)))
+    family = parts.family
+    parts.follow(record["family"]["class_path"])
+    if parts.family is not family:
+        engine.prepare()
     now = describe_parts(parts) | {"seed": engine.options.seed}
     for name in ("model", "latents", "family", "objective", "dtype", "seed"):
         _refuse("other settings", matching.part_difference(name, record[name], now[name]))

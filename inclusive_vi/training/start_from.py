@@ -20,6 +20,7 @@ def start_from(approximation: Approximation, source: Source) -> None:
     """In place of the warm start: copy the family and the model's parameters. The objective starts afresh."""
     record = to_record(source.fitted) if isinstance(source, Posterior) else read_file(source)[KEY]
     stored_family = record["family"]["class_path"]
+    approximation.follow(stored_family)
     if stored_family != class_path(type(approximation.family)):
         raise InclusiveVIError(
             f"start_from has the family {stored_family.rpartition('.')[2]}, and this fit "

@@ -4,7 +4,13 @@ import torch
 from torch.distributions import Normal
 
 from inclusive_vi.estimators.bridge import bridge_evidence
-from inclusive_vi.estimators.mixing import drift, errors_by_chance, mean_and_error, split_r_hat
+from inclusive_vi.estimators.mixing import (
+    drift,
+    errors_by_chance,
+    mean_and_error,
+    rank_diagnostics,
+    split_r_hat,
+)
 from inclusive_vi.randomness import Noise
 
 
@@ -52,3 +58,19 @@ def test_bridge_is_right_where_importance_weights_have_no_variance():
 def test_thousands_of_quantities_raise_no_more_false_alarms_than_a_few(quantities, chains):
     rate = 2 * quantities * scipy.stats.t(chains - 1).sf(errors_by_chance(quantities, chains))
     assert rate == pytest.approx(1e-3, rel=0.1)
+
+
+def test_rank_diagnostics_are_those_of_arviz():
+    arviz = pytest.importorskip("arviz")
+    shocks, values = Noise("ranks").normal((400, 6, 3)), [torch.zeros(6, 3).double()]
+    for shock in shocks:
+        values.append(torch.tensor([0.0, 0.8, 0.5]) * values[-1] + shock)
+    values = torch.stack(values[1:])
+    values[..., 1] = (3 * values[..., 1]).exp()
+    values[:, 0, 2] *= 3  # which only the folded R-hat sees
+    for column, (bulk, tail, r_hat) in zip(
+        values.permute(2, 1, 0).numpy(), rank_diagnostics(values).mT.tolist(), strict=True
+    ):
+        assert bulk == pytest.approx(float(arviz.ess(column, method="bulk")), rel=0.03)
+        assert tail == pytest.approx(float(arviz.ess(column, method="tail", prob=(0.05, 0.95))), rel=0.05)
+        assert r_hat == pytest.approx(float(arviz.rhat(column)), abs=0.002)

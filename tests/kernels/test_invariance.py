@@ -8,6 +8,7 @@ import torch
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Diagonal
 from inclusive_vi.kernels import CIS, HMC, ParallelIMH
+from inclusive_vi.kernels.trajectories import Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.target import value_and_gradient
 from inclusive_vi.randomness import Noise
 
@@ -95,7 +96,7 @@ def test_non_finite_proposals_are_rejected_and_counted(kernel, bad):
         below_zero = torch.special.ndtr(torch.tensor(0.5 / math.exp(-0.2)))
         assert info.statistics["non_finite"] == pytest.approx(float(below_zero), abs=0.015)
     else:
-        assert info.statistics["divergences"] > 0.05
+        assert info.statistics["walls"] > 0.05
 
 
 def test_hmc_step_size_adapts_to_its_target():
@@ -107,3 +108,29 @@ def test_hmc_step_size_adapts_to_its_target():
         rates.append(float(info.statistics["acceptance"]))
     assert rates[0] < 0.3
     assert sum(rates[-20:]) / 20 == pytest.approx(0.8, abs=0.03)
+
+
+def test_retries_with_smaller_steps_keep_a_funnel_invariant():
+    def funnel(points):
+        log_sd, x = points.unbind(-1)
+        return -0.5 * (log_sd / 1.5) ** 2 - log_sd - 0.5 * (x / log_sd.exp()) ** 2
+
+    def evaluate(points):
+        return value_and_gradient(funnel, points)
+
+    def moved(retries):
+        noise = Noise(5)
+        log_sd = 1.5 * noise.normal((CHAINS,))
+        first = torch.stack([log_sd, log_sd.exp() * noise.normal((CHAINS,))], -1)
+        phase = Phase(first, *evaluate(first))
+        for _ in range(12):
+            drawn = {name: noise.normal(shape) for name, shape in move_noise_shapes((CHAINS,), 2).items()}
+            phase, _ = hamiltonian_move(phase, evaluate, torch.tensor(0.9), 3, drawn, retries)
+        in_neck = log_sd < -2
+        return phase.position, (phase.position != first).all(1)[in_neck].double().mean()
+
+    position, left_the_neck = moved(retries=2)
+    assert left_the_neck > 0.7 and moved(retries=0)[1] < 0.1
+    for normal in (position[:, 0] / 1.5, position[:, 1] / position[:, 0].exp()):
+        levels = torch.special.ndtr(normal).sort().values
+        assert (levels - torch.linspace(0, 1, CHAINS)).abs().max() < 2.2 / CHAINS**0.5

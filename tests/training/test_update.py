@@ -28,6 +28,7 @@ def started(model=None, data=DATA, objective=None, **options):
         dataset,
         options,
     )
+    engine.approximation.target.compiles = True  # so that every warm start rounds alike
     engine.start()
     return engine
 

@@ -14,7 +14,7 @@ from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.curvature import reshape_factor, stretch, whiten_gradient
 
-_NEWTON_SIZE = 40  # above it a Hessian costs more than the L-BFGS steps that it saves
+NEWTON_SIZE = 40  # above it a Hessian costs more than the L-BFGS steps that it saves
 _LENGTHS = (1.0, 0.5, 0.2, 0.03, 2.0, 5.0, 16.0, 2e-3, 5e-5, 1e-7)
 _MEMORY = 10
 _NEGLIGIBLE_GAIN = 1e-3
@@ -42,7 +42,7 @@ def climb(
 
     A round has one step for few coordinates, which is Newton's method, and many L-BFGS steps otherwise.
     """
-    newton = points.shape[1] <= _NEWTON_SIZE or shape_from is not None
+    newton = points.shape[1] <= NEWTON_SIZE or shape_from is not None
     rounds = rounds or (120 if newton else 16)
     starts = torch.arange(len(points), device=points.device)
     idle = torch.zeros_like(starts)

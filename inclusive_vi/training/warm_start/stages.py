@@ -15,10 +15,9 @@ from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
-from inclusive_vi.training.warm_start.climbing import climb
+from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
 from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
-from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
 from inclusive_vi.training.warm_start.search import Search
 
@@ -48,10 +47,7 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
         found = _modes(density, noise)
     if density.rows is not rows:
         found = _distinct([_polish(approximation, rows, candidate.gaussian, noise) for candidate in found])
-    best, covering = found[0].gaussian, approximation.objective.covering
-    family.start_at(
-        *(pilot_run(density, best, noise) if covering and density.rows is rows else best), covering=covering
-    )
+    family.start_at(*found[0].gaussian, covering=approximation.objective.covering)
     approximation.other_modes = [candidate.gaussian for candidate in found[1:]]
 
 
@@ -109,7 +105,7 @@ def _explore(density: FullDensity, points: Tensor, noise: Noise) -> list[Candida
             for item in best
         ]
     half = noise.normal((8, size))
-    white, deadline = torch.cat([half, -half]), math.inf
+    white, deadline, improved = torch.cat([half, -half]), math.inf, 0
     for number, waypoint in enumerate(climb(density, points, factor, noise)):
         judged = waypoint.arrived | (number.bit_count() <= 1) | (number >= deadline)
         gaussians = [
@@ -124,8 +120,11 @@ def _explore(density: FullDensity, points: Tensor, noise: Noise) -> list[Candida
                 waypoint.starts[judged].tolist(), gaussians, density(draws) - log_q, strict=True
             ):
                 if (elbo := robust_elbo(log_weights)) > best[start].elbo:
+                    improved = number if elbo > best[start].elbo + 1 else improved
                     best[start] = Candidate(gaussian, elbo)
-        if number >= deadline:
+        # Starts that go on climbing while their Gaussians get no better are on their way down a funnel.
+        stalled = size > NEWTON_SIZE and number.bit_count() == 1 and number >= max(4, 2 * improved)
+        if number >= deadline or (stalled and max(item.elbo for item in best) > -math.inf):
             break
         leader = max(range(len(best)), key=lambda start: best[start].elbo)
         if leader in waypoint.starts[waypoint.arrived]:

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from inclusive_vi.correction import hamiltonian
+from inclusive_vi.correction import hamiltonian, until_sure
 from inclusive_vi.correction.chain_checks import ChainCheck
-from inclusive_vi.kernels.hmc import Move, Phase
+from inclusive_vi.kernels.trajectories import Move, Phase
 
 BUDGET = 4000
 
@@ -15,16 +15,18 @@ BUDGET = 4000
 class Counted:
     """Chains whose error is known to fall with the root of their length."""
 
-    steps, calls, moves = 9.5, 0, 0
+    calls, moves, chains, capacity = 0, 0, 128, 10**6
     density = SimpleNamespace(target=SimpleNamespace(space=None))
 
     def warm_up(self, most_calls):
         pass
 
+    settle = refit = warm_up
+
     def run(self, moves, most_calls):
         self.moves += min(moves, (most_calls - self.calls) // 10 + 1)
         self.calls = 10 * self.moves
-        return self.calls
+        return SimpleNamespace(calls=self.calls, points=None)
 
 
 @pytest.mark.parametrize(
@@ -34,12 +36,14 @@ class Counted:
 def test_the_budget_is_exceeded_only_where_that_should_pass(
     monkeypatch, error_at_budget, r_hat, passes, most_spent
 ):
-    def check(calls, space):
-        return ChainCheck(error_at_budget * (BUDGET / calls) ** 0.5, 0.02, "x", 100.0, r_hat, False, 0.0)
+    def check(chains, space, by_quantiles):
+        return ChainCheck(
+            error_at_budget * (BUDGET / chains.calls) ** 0.5, 0.02, "x", 100.0, r_hat, False, 0.0
+        )
 
-    monkeypatch.setattr(hamiltonian, "check_chains", check)
-    calls, verdict = hamiltonian.sample_until_sure(Counted(), BUDGET)
-    assert (not verdict.problems) == passes and calls <= most_spent * BUDGET
+    monkeypatch.setattr(until_sure, "check_chains", check)
+    chains, verdict = until_sure.sample_until_sure(Counted(), BUDGET)
+    assert (not verdict.problems) == passes and chains.calls <= most_spent * BUDGET
 
 
 class Numbering(hamiltonian.HamiltonianSampler):
@@ -52,7 +56,7 @@ class Numbering(hamiltonian.HamiltonianSampler):
 
     def _move(self):
         self.phase = Phase(torch.full((4, 1), self.moves + 1.0), None, None)
-        return Move(torch.ones(4), torch.ones(4), torch.zeros(4))
+        return Move(torch.ones(4), torch.ones(4), torch.zeros(4), torch.zeros(4))
 
 
 @pytest.mark.parametrize("stretches", [(50,), (64,), (66,), (40, 60), (40, 80, 15), (275,), (100, 900)])

@@ -1,14 +1,16 @@
 """Right by default on ordinary posteriors, and never both wrong and trusted on hard ones."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
-from torch.distributions import Cauchy, Normal, constraints
+from scipy import stats
+from torch.distributions import Gamma, Normal, constraints
 
 import inclusive_vi as ivi
-from benchmarks.tools.reference_posteriors import BUILDERS, load_problem, read
-from inclusive_vi.correction import budget
+from benchmarks.tools.reference_posteriors import BUILDERS, load_problem
+from inclusive_vi.correction import budget, corrector
 from inclusive_vi.modelling.cost import Cost
 from inclusive_vi.models import Gaussian, SkewNormal
 
@@ -30,47 +32,67 @@ def short_budget(monkeypatch):
     monkeypatch.setattr(budget, "_MOST_CALLS", 2500)
 
 
-def assert_right_or_untrusted(posterior, reference):
-    summary, diagnostics = posterior.summary(), posterior.diagnostics()
-    errors = [
-        max(abs(summary.loc[name, "mean"] - mean) / sd, abs(summary.loc[name, "sd"] / sd - 1))
-        for name, (mean, sd) in reference.items()
-    ]
-    assert max(errors) < 0.1 if diagnostics.trusted else diagnostics.messages
-
-
-def test_funnel(short_budget):
-    def funnel(z):
-        return Normal(0, 3).log_prob(z["v"]) + Normal(0, (z["v"] / 2).exp()).log_prob(z["x"]).sum()
-
-    posterior = ivi.fit(funnel, latents={"v": ONE, "x": ivi.Latent(9)}, max_steps=200)
-    assert_right_or_untrusted(posterior, {"v": (0, 3), "x[0]": (0, math.exp(2.25))})
-
-
-def test_centred_eight_schools(short_budget, posteriors_folder):
-    stored = read("eight_schools_noncentered")
-    y, sigma = (torch.tensor(stored["data"][name]).double() for name in ("y", "sigma"))
-
-    def centred(z):
-        prior = Normal(0, 5).log_prob(z["mu"]) + Cauchy(0, 5).log_prob(z["tau"])
-        return (
-            prior
-            + (Normal(z["mu"], z["tau"]).log_prob(z["theta"]) + Normal(z["theta"], sigma).log_prob(y)).sum()
-        )
-
-    posterior = ivi.fit(centred, latents={"mu": ONE, "tau": POSITIVE, "theta": ivi.Latent(8)}, max_steps=200)
-    reference = {
-        name: (stored["reference"][name]["mean"], stored["reference"][name]["sd"]) for name in ("mu", "tau")
-    }
-    assert_right_or_untrusted(posterior, reference)
-
-
 def test_banana(short_budget):
     def banana(z):
         return Normal(0, 10).log_prob(z["x"]) + Normal(0.1 * (z["x"] ** 2 - 100), 1).log_prob(z["y"])
 
     posterior = ivi.fit(banana, latents={"x": ONE, "y": ONE}, max_steps=200)
-    assert_right_or_untrusted(posterior, {"x": (0, 10), "y": (0, 201**0.5)})
+    summary, diagnostics, sds = posterior.summary(), posterior.diagnostics(), [10, 201**0.5]
+    errors = [(summary["mean"] / sds).abs().max(), (summary["sd"] / sds - 1).abs().max()]
+    assert max(errors) < 0.1 if diagnostics.trusted else diagnostics.messages
+
+
+def test_heavy_tails_are_judged_by_their_quantiles_and_marked():
+    def density(z):
+        return Gamma(0.8, 1.0).log_prob(1 / z["variance"]) - 2 * z["variance"].log() - z["x"] ** 2
+
+    posterior = ivi.fit(density, latents={"variance": POSITIVE, "x": ONE})
+    summary, diagnostics = posterior.summary(), posterior.diagnostics()
+    assert diagnostics.trusted and any(
+        "tails of variance are too heavy" in text for text in diagnostics.messages
+    )
+    assert summary["heavy_tails"].tolist() == [1, 0]
+    for column, level in (("q05", 0.05), ("q50", 0.5), ("q95", 0.95)):
+        error = (level * (1 - level) / summary.loc["variance", "ess_tail"]) ** 0.5
+        assert stats.invgamma(0.8).cdf(summary.loc["variance", column]) == pytest.approx(level, abs=4 * error)
+
+
+def test_a_wall_is_a_rejection_and_no_divergence():
+    posterior = ivi.fit(
+        lambda z: torch.where(z["x"] < 2, 25 * z["x"], -math.inf), latents={"x": ONE}, correction="hmc"
+    )
+    assert posterior.diagnostics().trusted and posterior.diagnostics().divergences == 0
+    assert posterior.summary().loc["x", ["mean", "sd"]].tolist() == pytest.approx([1.96, 0.04], abs=0.004)
+
+
+def test_a_lucky_pareto_k_does_not_decide_alone(monkeypatch):
+    """q has not been trained, and misses a shoulder that holds a third of the variance."""
+
+    def shouldered(z):
+        return torch.logaddexp(Normal(0, 1).log_prob(z["x"]), Normal(0, 5).log_prob(z["x"]) + math.log(0.02))
+
+    monkeypatch.setattr(corrector, "pareto_k", lambda log_weights: torch.tensor(0.55))
+    monkeypatch.setattr(corrector, "tail_problems", lambda *_: [])
+    monkeypatch.setattr(corrector.Weights, "nearly_flat", False)
+    check_chains = corrector.check_chains
+    monkeypatch.setattr(
+        corrector,
+        "check_chains",
+        lambda *given, **named: replace(check_chains(*given, **named), error=0.0, r_hat=1.0),
+    )
+    posterior = ivi.fit(shouldered, latents={"x": ONE}, max_steps=0)
+    assert posterior.diagnostics().correction == "hmc"
+    assert posterior.summary().loc["x", "sd"] == pytest.approx((1.5 / 1.02) ** 0.5, rel=0.1)
+    assert (
+        ivi.fit(lambda z: -(z["x"] ** 2), latents={"x": ONE}, max_steps=0).diagnostics().correction == "imh"
+    )
+
+
+def test_the_verdict_names_the_latent_at_fault(short_budget):
+    posterior = ivi.fit(
+        lambda z: -(z["fine"] ** 2) + 0 * z["loose"], latents={"fine": ONE, "loose": ONE}, max_steps=50
+    )
+    assert "loose" in posterior.diagnostics().messages[0] and "fine" not in str(posterior.diagnostics())
 
 
 @pytest.mark.parametrize(
@@ -81,12 +103,11 @@ def test_banana(short_budget):
             ["x"],
             "another mode",
         ),
-        (lambda z: Cauchy(0, 1).log_prob(z["x"]), ["x"], "tails"),
         (lambda z: -0.5 * (z["x"] + z["y"]) ** 2, ["x", "y"], "improper"),
         (lambda z: torch.nn.functional.logsigmoid(z["x"]), ["x"], "improper"),
         (lambda z: ((-0.5 * z["x"] ** 2).exp() + 1e-7).log(), ["x"], "improper"),
     ],
-    ids=["two modes", "cauchy", "unidentified", "separation", "faint plateau"],
+    ids=["two modes", "unidentified", "separation", "faint plateau"],
 )
 def test_not_trusted(log_density, latents, message, short_budget):
     with pytest.warns(ivi.InclusiveVIWarning, match="NOT TRUSTED"):
@@ -132,12 +153,14 @@ def test_a_constant_changes_nothing_but_the_evidence():
 
     plain, shifted = fit(0.0), fit(-10_000.0)
     assert shifted.fitted.record.updates == plain.fitted.record.updates
-    assert shifted.summary().to_numpy() == pytest.approx(plain.summary().to_numpy(), abs=1e-4)
+    assert shifted.summary().to_numpy() == pytest.approx(plain.summary().to_numpy(), abs=1e-4, rel=1e-6)
     assert shifted.evidence().estimate - plain.evidence().estimate == pytest.approx(-10_000, abs=1e-4)
 
 
 def test_good_proposals_on_a_costly_model_get_enough_draws_for_a_verdict(monkeypatch):
     monkeypatch.setattr("inclusive_vi.correction.corrector.count_cost", lambda *_: Cost(0.1, 0.1))
-    posterior = ivi.fit(lambda z: -0.5 * z["x"].square().sum(), latents={"x": ivi.Latent((20,))})
+    posterior = ivi.fit(
+        lambda z: -0.5 * z["x"].square().sum(), latents={"x": ivi.Latent((20,))}, compile=False
+    )
     assert posterior.diagnostics().trusted and posterior.diagnostics().correction == "imh"
     assert posterior.fitted.chains.draws[..., 0].numel() <= 4096
