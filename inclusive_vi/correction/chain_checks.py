@@ -126,7 +126,7 @@ def unreliable_moments(values: Tensor) -> Tensor:
 def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) -> ChainCheck:
     """`by_quantiles` judges an entry with heavy tails by its ranks, for a caller that will say so."""
     draws = chains.draws.double()
-    values = space.flatten(draws)
+    values, coordinates = space.flatten(draws), space.coordinates
     mean_error, errors, kurtosis = by_columns(_errors, values)
     aim = _aim(len(errors), draws.shape[1])
     heavy = _heavy(errors, kurtosis, aim) & by_quantiles & values.isfinite().all(1).all(0)
@@ -135,8 +135,8 @@ def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) ->
         parts = values[..., heavy].split(_COLUMNS_AT_ONCE, -1)
         mean_error[heavy], errors[heavy] = torch.cat([_quantile_errors(part) for part in parts], -1)
     if by_quantiles:  # a scale's neck is a thin slice of its own range, and a long tail of its logarithm
-        for name in (name for name, transform in space.transforms.items() if transform is not None):
-            free = by_columns(_errors, draws[..., space.slices[name]])
+        for name in (name for name, transform in coordinates.transforms.items() if transform is not None):
+            free = by_columns(_errors, draws[..., coordinates.slices[name]])
             moment_error = max(moment_error, _FREE_WEIGHT * float(free[1].nan_to_num(0.0, 0.0).max()))
     r_hat, shift, shift_error = by_columns(_agreement, draws)
     r_hat = r_hat.nan_to_num(nan=torch.inf).amax(0)
@@ -151,10 +151,10 @@ def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) ->
         r_hat=float(r_hat.max()),
         drifting=drifting,
         divergences=chains.divergences,
-        unmixed=_latent_at(space, drifts if drifting else r_hat),
+        unmixed=_latent_at(coordinates, drifts if drifting else r_hat),
         narrow=""
         if place is None
-        else _latent_at(space, ((place - draws.mean((0, 1))) / draws.std((0, 1))).abs()),
+        else _latent_at(coordinates, ((place - draws.mean((0, 1))) / draws.std((0, 1))).abs()),
         heavy=heavy.nonzero()[:, 0].tolist(),
         moment_error=moment_error,
     )

@@ -128,6 +128,11 @@ class Space:
                 self.transforms[name] = _transform(name, self.latents[name])
 
     @property
+    def coordinates(self) -> "Space":
+        """The latents that the entries of a point belong to. Only `Results` shows others than those."""
+        return self
+
+    @property
     def names(self) -> list[str]:
         """One name for each column of `flatten`."""
         return [entry for name, latent in self.latents.items() for entry in latent.entry_names(name)]

@@ -20,11 +20,15 @@ class Results(Space):
     def __init__(
         self, space: Space, shown: Mapping[str, Latent], function: Callable[[Values], Values]
     ) -> None:
-        self.space, self.latents, self.function, self.size = space, dict(shown), function, space.size
+        self._space, self.latents, self.function, self.size = space, dict(shown), function, space.size
+
+    @property
+    def coordinates(self) -> Space:
+        return self._space
 
     def constrain(self, points: Tensor) -> Values:
         pieces = points.reshape(-1, self.size).split(math.ceil(_NUMBERS_AT_ONCE / self.size))
-        parts = [torch.vmap(self.function)(self.space.constrain(piece)) for piece in pieces]
+        parts = [torch.vmap(self.function)(self._space.constrain(piece)) for piece in pieces]
         return {
             name: torch.cat([part[name] for part in parts]).reshape((*points.shape[:-1], *latent.shape))
             for name, latent in self.latents.items()

@@ -9,6 +9,7 @@ from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.randomness import Noise
 
 _MOST_ROWS, _FIRST_ROWS = 20_000, 2**13
+_MANY_GROUPS = 50
 
 
 def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
@@ -18,6 +19,18 @@ def subsample(rows: Rows, most: int, noise: Noise) -> Rows:
     sample = Rows(rows.take(noise.integers(rows.count, (most,)).sort().values))
     sample.dtype, sample.device = rows.dtype, rows.device
     return sample
+
+
+def has_many_groups(rows: Rows, observed: str) -> bool:
+    """Whether a column of codes sorts the rows into so many groups that no small sample can stand for them all."""
+    sample = rows.take(torch.arange(0, rows.count, 1 + rows.count // _FIRST_ROWS))
+    return any(
+        name != observed
+        and values.ndim == 1
+        and not values.is_floating_point()
+        and len(values.unique()) >= _MANY_GROUPS
+        for name, values in sample.items()
+    )
 
 
 def first_rows(rows: Rows, separable: bool) -> Batch:

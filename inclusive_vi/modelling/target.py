@@ -61,7 +61,7 @@ class Target(SpaceHolder):
         self.row_space = Space({name: item for name, item in self.latents.items() if item.per_row})
         self.space = self.shared_space if self.shared_space.latents else self.row_space
         shown = model._shown()
-        self.results = self.shared_space if shown is None else Results(self.shared_space, shown, model._show)
+        self.results = self.shared_space if shown is None else Results(self.shared_space, shown, self._show)
         self.has_likelihood = model.defines("log_likelihood") or model.defines("predictive")
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
@@ -139,6 +139,9 @@ class Target(SpaceHolder):
             return self._by_row("log_row_prior", z, batch) + self._by_row("log_likelihood", z, batch)
 
         return self.map(joint, values, row_points.shape[:-2]) + log_jacobian
+
+    def _show(self, z: Values) -> Values:
+        return self.model._show(z)  # looked up each time, since a finished fit takes a copy of the model
 
     def _log_prior(self, z: Values) -> Tensor:
         return _checked_shape(self.model.log_prior(z), (), "The log prior or log density")

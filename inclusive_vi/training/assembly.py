@@ -13,6 +13,7 @@ from inclusive_vi.families.family import Family
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.model_checks import check_rows, settle_batching
+from inclusive_vi.modelling.row_samples import has_many_groups
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.modelling.training_mode import is_random, keeps_statistics, layer_names
@@ -74,7 +75,9 @@ def assemble(
         settle_batching(target, _for_trials(target, dataset.train))
         chosen_family = resolve(family or target.structure.family(target.space), Family)
         chosen_family = chosen_family if training_mode else copy.deepcopy(chosen_family)
-        chosen_objective = copy.deepcopy(resolve(objective or _default_objective(target), Objective))
+        chosen_objective = copy.deepcopy(
+            resolve(objective or _default_objective(target, dataset.train), Objective)
+        )
         parts = Approximation(target, chosen_family, chosen_objective, dtype).to(device)
         parts.family_is_open = family is None and not training_mode  # a Trainer holds on to the parameters
         return parts
@@ -108,12 +111,13 @@ def _warn_of_idle_layers(*parts: object) -> None:
         )
 
 
-def _default_objective(target: Target) -> str:
+def _default_objective(target: Target, rows: Rows) -> str:
     if (
         target.structure.all_shared
         and target.schema.rows >= LARGE_ROWS
         and target.separable
         and not target.batcher.looped
+        and not has_many_groups(rows, target.model.observed)
     ):
         logger.info(
             f"With {target.schema.rows:,} rows and no objective named, the fit uses SLDAIS, on minibatches."

@@ -9,7 +9,7 @@ from torch import Tensor
 from inclusive_vi.estimators.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
-from inclusive_vi.modelling.row_samples import first_rows, subsample
+from inclusive_vi.modelling.row_samples import first_rows, has_many_groups, subsample
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
@@ -53,9 +53,12 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
 
 def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Noise) -> FullDensity:
     """The density on all rows or, if they are many, on a sample that stands for them."""
-    if rows.count <= 2 * count or not approximation.target.separable:
-        return FullDensity(approximation.target, rows)
-    return FullDensity(approximation.target, subsample(rows, count, noise), rows.count / count)
+    target = approximation.target
+    # Whoever asks for minibatches may not afford all rows.
+    grouped = approximation.objective.batch_size is None and has_many_groups(rows, target.model.observed)
+    if rows.count <= 2 * count or not target.separable or grouped:
+        return FullDensity(target, rows)
+    return FullDensity(target, subsample(rows, count, noise), rows.count / count)
 
 
 def _modes(density: FullDensity, noise: Noise) -> list[Candidate]:
