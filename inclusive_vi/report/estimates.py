@@ -18,8 +18,8 @@ _HOW_TO_READ = (
     "value lies between the 5% and 95% columns."
 )
 _MIXING = (
-    "ESS is how many independent draws an entry's are worth, in the middle or the tails, whichever is fewer. "
-    "R-hat is 1 where separate chains agree."
+    "ESS is the effective number of independent draws, in the bulk or the tails, whichever is smaller. "
+    "R-hat is near 1 where separate chains agree."
 )
 _HEAVY_TAILS = "† The tails are too heavy for a reliable estimate and sd. Use the median and the range."
 _OTHER_READINGS = {
