@@ -40,8 +40,7 @@ class CSMC(Kernel):
         paths = twisted_paths(q)
         position = smc.sweep(paths, smc.given_noise(paths, noise), state["position"]).points
         assert position is not None
-        with torch.no_grad():
-            density = reject_non_finite(log_density(position))
+        density = reject_non_finite(log_density(position))  # MSC learns the parameters by its gradient
         log_q = q.log_prob(position)
         replaced = (position != state["position"]).to(position.dtype).mean()
         statistics = chain_statistics(density, log_q) | {"acceptance": replaced}

@@ -116,14 +116,17 @@ class MSC(Objective):
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
         shortcut = None if is_in_torch_dispatch_mode() else target.shortcut  # a trace could not see into it
         log_density = shortcut or partial(batch_log_density, target, batch=batch)
-        if self.density_changes:
+        sweeps = type(self.kernel) is CSMC  # it reads no old density, and leaves its new one with a graph
+        if self.density_changes and not sweeps:
             with torch.no_grad():
                 state = state | {"log_density": reject_non_finite(log_density(state["position"]))}
         state, info = self.kernel.step(state, log_density, family(batch), noise)
         weights = info.controlled_weights if self.control_variate else info.weights
         loss = -(weights * info.log_q).sum(0).mean()
         if target.learns:
-            loss = loss - log_density(state["position"]).mean()
+            loss = loss - (state["log_density"] if sweeps else log_density(state["position"])).mean()
+        if sweeps:
+            state = state | {"log_density": state["log_density"].detach()}
         return Step(loss, state, info.statistics)
 
 

@@ -50,7 +50,7 @@ class Engine:
         sweeps = target.structure.in_time  # tracing would unroll the loop over time
         if sweeps and options.compile is True:
             logger.info(
-                "A state-space model runs without compilation, whose time would grow with the series."
+                "A state-space model's sweeps are compiled, and the rest of its update runs without compilation."
             )
         self.compiler = Compiler(False if sweeps else options.compile, expected, target.batcher)
         self.stepper = Stepper(self.update, self.compiler, self.ranks, options.optimizer)
