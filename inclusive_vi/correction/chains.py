@@ -17,7 +17,7 @@ class Chains:
     """Unconstrained draws from independent chains.
 
     Attributes:
-        method: "imh", "hmc", or "none" for the approximation's own draws.
+        method: "imh", "mixture" (the same, but not proposed by q), "hmc", or "none" for the approximation's own draws.
         points: (steps, chains, size): the states or, for "imh", the proposals.
         acceptance: The chance with which each step's proposal was accepted: (steps, chains).
         index: For "imh", (steps + 1, chains): which of the flattened points is the state before each step,

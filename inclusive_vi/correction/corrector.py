@@ -14,6 +14,8 @@ from inclusive_vi.correction.chain_checks import ChainCheck, check_chains, own_d
 from inclusive_vi.correction.chains import CHAINS, Chains, independent_chains, uncorrected_chains
 from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.hamiltonian import HamiltonianSampler
+from inclusive_vi.correction.mixture_proposal import Mixture, fit_mixture
+from inclusive_vi.correction.rounding_check import rounding_problems
 from inclusive_vi.correction.tail_check import tail_problems
 from inclusive_vi.correction.until_sure import sample_until_sure
 from inclusive_vi.errors import InclusiveVIError, logger
@@ -43,12 +45,14 @@ class Corrected(NamedTuple):
 
 
 class Corrector:
-    """Independent Metropolis first; HMC where that fails a check."""
+    """Independent Metropolis first, from a mixture where the posterior needs one; HMC where that fails a check."""
 
     def __init__(self, approximation: Approximation, rows: Rows, noise: Noise) -> None:
         self.approximation, self.rows, self.noise = approximation, rows, noise
         self.target = target = approximation.target
         self.density = FullDensity(target, rows)
+        self.mixture: Mixture | None = None  # while it proposes in q's place
+        self.rounding: list[str] = []
         with torch.no_grad():
             point = approximation.family().sample(noise.normal((64, approximation.family.noise_size)))
             point = point[self.density(point).argmax()] if rows.count <= 2**13 else point[0]
@@ -63,6 +67,20 @@ class Corrector:
     @torch.no_grad()
     @progress.keeping_draws()
     def run(self, method: str) -> Corrected:
+        if method == "auto" and self.budget.affords_hmc and (mixture := self._fit_mixture()):
+            chains, evidence, diagnostics = self._run("imh")
+            if diagnostics.trusted or self.rounding:
+                messages = diagnostics.messages + mixture.notes()
+                diagnostics = replace(diagnostics, correction="mixture", messages=messages)
+                return Corrected(replace(chains, method="mixture"), evidence, diagnostics)
+            self.mixture = None
+        return self._run(method)
+
+    def _fit_mixture(self) -> Mixture | None:
+        self.mixture = fit_mixture(self.approximation, self.density, self.budget.first_draws, self.noise)
+        return self.mixture
+
+    def _run(self, method: str) -> Corrected:
         obstacle = self._obstacle_to_hmc()
         if method == "hmc" and obstacle:
             raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Set correction to 'auto'.")
@@ -76,7 +94,9 @@ class Corrector:
         acceptance = float(independent.acceptance.mean())
         evidence = importance_evidence(log_weights, self.approximation.objective.order)
         chains, notes = independent, []
-        problems = self._weight_problems(log_weights, tail) or check.problems
+        self.rounding = rounding_problems(self.density, chains.draws.flatten(0, 1), self.noise)
+        may_use_hmc &= not self.rounding  # no sampler can mend the density
+        problems = self.rounding + (self._weight_problems(log_weights, tail) or check.problems)
         missed_tails = [] if problems or by_hmc else self._tail_problems(chains, evidence, check)
         problems = problems or missed_tails
         doubtful = by_hmc or problems or (tail > _PARETO_FOR_IMH and not flat)
@@ -98,14 +118,16 @@ class Corrector:
             sampler.discard()
             progress.stage("Checking")
             evidence = self._bridged(evidence, log_weights, chains, check, sampler)
-            problems = check.problems + self._tail_problems(
+            self.rounding = rounding_problems(self.density, chains.draws.flatten(0, 1), self.noise)
+            problems = self.rounding + check.problems
+            problems += self._tail_problems(
                 chains,
                 evidence,
                 check,
                 8 if missed_tails else 1,
                 sampler.walk,
             )
-        elif problems and method == "auto":
+        elif problems and obstacle and method == "auto":
             notes.append(f"HMC could not take over from the {len(points):,} independent draws: {obstacle}.")
         if reason := progress.cut_short():
             notes.insert(0, f"Correction was ended early by {reason}. These are the draws so far.")
@@ -139,6 +161,8 @@ class Corrector:
     @torch.no_grad()
     def extend(self, chains: Chains, count: int) -> Tensor:
         """At least `count` more draws, made as these were."""
+        if chains.method == "mixture" and not self._fit_mixture():  # q alone could miss a mode
+            return chains.draws.flatten(0, 1)[self.noise.integers(chains.acceptance.numel(), (count,))]
         if chains.method != "hmc":
             return independent_chains(*self._propose(count), self.noise).draws.flatten(0, 1)
         self._plan(compiling=True)
@@ -150,7 +174,12 @@ class Corrector:
         return sampler.run(math.ceil(count / chains.points.shape[1])).draws.flatten(0, 1)
 
     def _propose(self, count: float) -> tuple[Tensor, Tensor]:
-        return self.approximation.propose(self.rows, CHAINS * math.ceil(count / CHAINS), self.noise)
+        count = CHAINS * math.ceil(count / CHAINS)
+        return (
+            self.mixture.propose(count)
+            if self.mixture
+            else self.approximation.propose(self.rows, count, self.noise)
+        )
 
     def _independent(self, briefly: bool, last_resort: bool) -> tuple[Tensor, Tensor, Chains, ChainCheck]:
         """`briefly` is for draws that only start HMC off, and `last_resort` for those that it cannot replace."""

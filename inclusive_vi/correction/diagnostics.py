@@ -12,7 +12,7 @@ class Diagnostics:
         pareto_k: The tail of q's importance weights. Under 0.5 is good; over 0.7, q alone is a poor guide.
         acceptance: The share of q's proposals that independent Metropolis accepts.
         messages: What went wrong and what to try, then what else is worth knowing.
-        correction: What made the draws: "imh", "hmc" or "none", or a method of the model's kind.
+        correction: What made the draws: "imh", "mixture", "hmc" or "none", or a method of the model's kind.
         ess: The smallest effective sample size of any latent's mean.
         r_hat: The worst disagreement between chains; 1 is none.
         divergences: The share of HMC trajectories that diverged.

@@ -32,7 +32,8 @@ def support_complaints(target: Target, rows: Rows, draws: Tensor) -> tuple[list[
 
     tried = [target.space.constrain(draws[index]) | own for index in _extremes(target, draws).unique()]
     walls = [f"{kind}(" for kind in target.batcher.walls.kinds]  # beyond these the density is rightly zero
-    complaints = [text for text in _complaints(density, tried) if not any(wall in text for wall in walls)]
+    complaints = _complaints(density, tried, target.batcher.double)
+    complaints = [text for text in complaints if not any(wall in text for wall in walls)]
     return _judge(complaints, len(tried))
 
 
@@ -65,11 +66,11 @@ def _extremes(target: Target, draws: Tensor) -> Tensor:
     return torch.stack([at for part in parts for at in (part.amin(-1).argmin(0), part.amax(-1).argmax(0))])
 
 
-def _complaints(density: Callable[[Values], object], tried: list[Values]) -> list[str]:
+def _complaints(density: Callable[[Values], object], tried: list[Values], double: bool = False) -> list[str]:
     complaints = []
     for z in tried:
         try:
-            with validation(True), Tolerance():
+            with validation(True), Tolerance(double):
                 density(z)
         except ValueError as error:
             complaints.append(str(error))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.rounding_check import rounding_noise
 from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
@@ -18,6 +19,7 @@ _WIDENINGS = (1.5, 2.5, 5.0, 20.0, 200.0)
 _MOST_MISSED_VARIANCE = 0.12  # as a share of the variance seen; about half as much in the sd
 _MOST_MISSED_MASS = 0.01
 _FARTHEST_TRANSFORMED = 15.0  # beyond exp(15), special functions in a model return rounding noise
+_TRIED_FOR_NOISE, _HOPELESS_NOISE = 128, 10.0  # points, and nats
 _RETURNING_CHAINS = 32
 
 
@@ -48,6 +50,10 @@ def tail_problems(
     if missed.sum((0, 1)).max() > _MOST_MISSED_VARIANCE:  # one lucky draw can do that, so look harder
         more_points, more = beyond.probed(probes, log_evidence, 7 * count, noise)
         points, missed = torch.cat([points, more_points], 1), torch.cat([missed, 7 * more], 1) / 8
+        # Far out, the rounding of a function such as lgamma can look like mass.
+        weightiest = missed.amax(-1).flatten().argsort(descending=True)[:_TRIED_FOR_NOISE]
+        noisy = rounding_noise(density, points.flatten(0, 1)[weightiest], noise) > _HOPELESS_NOISE
+        missed.view(-1, missed.shape[-1])[weightiest[noisy]] = 0.0
     shares = missed.sum((0, 1))
     if walk is not None and (alarming := shares > _MOST_MISSED_VARIANCE).any():
         blame = missed[..., alarming].sum(-1).flatten().clamp_max(1e100).cumsum(0)

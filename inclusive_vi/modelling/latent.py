@@ -14,7 +14,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
 from inclusive_vi.devices import HOST
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.modelling.supports import CorrelationFactor
+from inclusive_vi.modelling.supports import CorrelationFactor, StickBreaking
 
 Values = dict[str, Tensor]
 
@@ -73,6 +73,8 @@ def _transform(name: str, latent: Latent) -> Transform | None:
         return ExpTransform()  # torch's own choice goes on to multiply by one and add zero
     if isinstance(latent.support, type(constraints.corr_cholesky)):
         return CorrelationFactor()
+    if isinstance(latent.support, type(constraints.simplex)):
+        return StickBreaking()
     try:
         return biject_to(latent.support)
     except NotImplementedError:

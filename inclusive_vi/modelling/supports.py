@@ -9,11 +9,12 @@ from torch.distributions import (
     ComposeTransform,
     CorrCholeskyTransform,
     ExpTransform,
+    StickBreakingTransform,
     Transform,
     biject_to,
     constraints,
 )
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import logsigmoid, pad, softplus
 
 from inclusive_vi.component import ForeignCodeError
 
@@ -72,6 +73,15 @@ class CorrelationFactor(CorrCholeskyTransform):
 def _log_sech(x: Tensor) -> Tensor:
     """Half of log(1 - tanh(x)^2)."""
     return math.log(2) - x - softplus(-2 * x)
+
+
+class StickBreaking(StickBreakingTransform):
+    """torch's map to a simplex, worked in logs. Its own rounds away a last share under 1e-16 of the one before."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        logits = x - torch.arange(x.shape[-1], 0, -1, dtype=x.dtype, device=x.device).log()
+        taken, left = logsigmoid(logits), logsigmoid(-logits).cumsum(-1)
+        return (pad(taken, [0, 1]) + pad(left, [1, 0])).exp().clamp_min(torch.finfo(x.dtype).tiny)
 
 
 biject_to.register(_Ordered, lambda _: _OrderedTransform())

@@ -15,7 +15,12 @@ _UNTRUSTED = (
     "A check of the calculation failed, so the estimates and ranges below may be wrong. "
     "Do not rely on them until a new fit passes. First what went wrong, then any other notes:"
 )
-_CORRECTIONS = {"imh": "independent Metropolis", "hmc": "Hamiltonian Monte Carlo", "csmc": "conditional SMC"}
+_CORRECTIONS = {
+    "imh": "independent Metropolis",
+    "mixture": "independent Metropolis from a mixture",
+    "hmc": "Hamiltonian Monte Carlo",
+    "csmc": "conditional SMC",
+}
 
 #: By key of `metrics.json`: a name, a format and what the figure means.
 _FIGURES = {

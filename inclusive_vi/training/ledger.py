@@ -43,8 +43,9 @@ class Ledger:
         if statistics.get("skipped", 0.0) > _MOST_SKIPPED:
             raise InclusiveVIError(
                 f"{statistics['skipped']:.0%} of the updates before update {self.record.updates:,} were not "
-                "finite, and were skipped. Lower learning_rate (and a DAIS step size), check that each "
-                "latent has its support, or use MSC, which rejects draws whose density is not finite."
+                "finite, and were skipped. If the density is NaN or infinite at some draws, give each latent its "
+                "support, or use MSC, which rejects them. If only its gradient is, look for a NaN that torch.where "
+                "hides. Otherwise lower learning_rate (and a DAIS step size)."
             )
         self.schedule.close_window(self.window[self.objective.watched], mean_parameters, length)
         self.window.clear()

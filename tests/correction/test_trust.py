@@ -98,16 +98,11 @@ def test_the_verdict_names_the_latent_at_fault(short_budget):
 @pytest.mark.parametrize(
     ("log_density", "latents", "message"),
     [
-        (
-            lambda z: torch.logaddexp(-0.5 * (z["x"] - 10) ** 2, -1 - 0.5 * (z["x"] + 10) ** 2),
-            ["x"],
-            "another mode",
-        ),
         (lambda z: -0.5 * (z["x"] + z["y"]) ** 2, ["x", "y"], "improper"),
         (lambda z: torch.nn.functional.logsigmoid(z["x"]), ["x"], "improper"),
         (lambda z: ((-0.5 * z["x"] ** 2).exp() + 1e-7).log(), ["x"], "improper"),
     ],
-    ids=["two modes", "unidentified", "separation", "faint plateau"],
+    ids=["unidentified", "separation", "faint plateau"],
 )
 def test_not_trusted(log_density, latents, message, short_budget):
     with pytest.warns(ivi.InclusiveVIWarning, match="NOT TRUSTED"):

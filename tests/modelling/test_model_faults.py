@@ -121,6 +121,12 @@ def test_single_precision_never_enters_a_double_fit(function, point, exact):
     assert float(at(tried(function), point)) == pytest.approx(exact, abs=1e-6)
 
 
+def test_a_narrow_pyro_prior_far_from_zero_keeps_its_bounds():
+    pyro = pytest.importorskip("pyro")
+    model = ivi.from_pyro(lambda: pyro.sample("a", pyro.distributions.Uniform(1e6 + 0.01, 1e6 + 0.05)))
+    assert_right(ivi.fit(model), 1e6 + 0.03, 0.04 / 12**0.5)
+
+
 def test_a_model_that_writes_into_its_own_tensors_is_batched():
     def powers(a):
         path, total = torch.ones(3), torch.tensor(0.0)

@@ -58,7 +58,7 @@ class PyroModel(Model):
         self._padding: frozenset[str] = frozenset()
         self._watch_bounds = True
         with torch.no_grad(), seeded("pyro"), FollowDevice():  # its arguments may be on a device already
-            with Tolerance():
+            with Tolerance(double=True):  # so that a narrow support far from zero is not rounded
                 first = self._first_run()
                 if not self._latents:
                     raise InclusiveVIError(
