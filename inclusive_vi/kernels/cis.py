@@ -41,6 +41,8 @@ class CIS(Kernel):
 
     def under_new_density(self, state: State, log_density: LogDensityFunction) -> State:
         """`step` then evaluates the retained draws with the proposals, which saves a call of the model."""
+        if type(self).step is not CIS.step:  # a subclass's own may read the density
+            return super().under_new_density(state, log_density)
         return {name: value for name, value in state.items() if name != "log_density"}
 
     def step(

@@ -137,7 +137,7 @@ class VariationalModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The loss, whose gradient is the objective's update. Its value measures nothing: watch "train/..."."""
-        if first := self._checked_epoch != self.current_epoch:
+        if first := batch_idx == 0 or self._checked_epoch != self.current_epoch:
             self._begin_epoch(batch)
         loss, _, statistics = self._fit.step(batch, self._ranks)
         # Logging them all costs as much as a small model's update, so it waits until a logger will write.
@@ -196,8 +196,9 @@ class VariationalModule(LightningModule):
         It warns if the result is not to be trusted. Further training does not change it.
         """
         posterior = Posterior._of(self._concluded(fresh=True))
-        if not posterior.diagnostics().trusted:
-            warn(str(posterior.diagnostics()))
+        diagnostics = posterior.diagnostics()
+        if diagnostics.prior_conflict or not diagnostics.trusted:
+            warn(str(diagnostics))
         return posterior
 
     def train_dataloader(self) -> DataLoader:

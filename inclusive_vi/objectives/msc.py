@@ -118,8 +118,7 @@ class MSC(Objective):
         log_density = shortcut or partial(batch_log_density, target, batch=batch)
         sweeps = type(self.kernel) is CSMC  # it reads no old density, and leaves its new one with a graph
         if self.density_changes and not sweeps:
-            with torch.no_grad():
-                state = state | {"log_density": reject_non_finite(log_density(state["position"]))}
+            state = self.kernel.under_new_density(state, log_density)
         state, info = self.kernel.step(state, log_density, family(batch), noise)
         weights = info.controlled_weights if self.control_variate else info.weights
         loss = -(weights * info.log_q).sum(0).mean()

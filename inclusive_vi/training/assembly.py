@@ -79,7 +79,7 @@ def assemble(
             resolve(objective or _default_objective(target, dataset.train), Objective)
         )
         parts = Approximation(target, chosen_family, chosen_objective, dtype).to(device)
-        parts.family_is_open = family is None and not training_mode  # a Trainer holds on to the parameters
+        parts.family_is_open = family is None
         return parts
 
 

@@ -30,6 +30,7 @@ class KeptChains:
         self.started = torch.zeros(parts.target.schema.rows if self.row_names else 0, dtype=torch.bool)
         self._moved, self._waiting = torch.zeros_like(self.started), len(self.started)
         self._stored: list[Group] = []
+        self.follow()
 
     def of(self, batch: Batch, rank: int, noise: Noise) -> Group:
         if self.own is None and self._stored:

@@ -76,9 +76,10 @@ def one_mask(parts: Approximation, *keys: int | str) -> Iterator[None]:
 def _replaying(device: torch.device, keys: tuple[int | str, ...]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(seeded(*keys))
-        if device.type != "cpu":
+        backend = torch.get_device_module(device)
+        if device.type != "cpu" and hasattr(backend, "get_rng_state"):  # it has a generator of its own
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
-            torch.get_device_module(device).manual_seed(derive_seed(*keys))
+            backend.manual_seed(derive_seed(*keys))
         yield
 
 

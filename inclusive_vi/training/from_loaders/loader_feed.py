@@ -102,7 +102,9 @@ class LoaderFeed:
             return DataLoader([{}] * objective.patience(target, family), batch_size=None)  # type: ignore[arg-type]
         rows = self._training_rows()
         size = objective.batch_size or rows.count
-        return loader_of(rows, size, self.keeps_row_chains, shuffle=True, drop_last=size < rows.count)
+        processes = torch.distributed.get_world_size() if torch.distributed.is_initialized() else 1
+        several = size * processes < rows.count  # or else dropping a short batch would leave none
+        return loader_of(rows, size, self.keeps_row_chains, shuffle=True, drop_last=several)
 
     def _training_rows(self) -> Rows:
         if self.rows.count != self.parts.target.schema.rows:

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.distributions import Normal, constraints
 from torch.utils.data import DataLoader
 
 import inclusive_vi as ivi
@@ -67,6 +68,27 @@ def test_a_checkpoint_opens_everywhere_and_never_runs_code_that_it_names(tmp_pat
 
     fit(module, rows, 1, path)
     assert posterior.predict(new).equals(expected) and not module.posterior().predict(new).equals(expected)
+
+
+def test_a_family_that_the_warm_start_chose_is_trained_and_restored(tmp_path, monkeypatch):
+    monkeypatch.setattr("inclusive_vi.training.assembly.pilot_run", lambda parts, *rest: turn(parts))
+
+    def turn(parts):
+        assert parts.family_is_open
+        parts.turn_conditional()
+
+    def funnel(z):
+        return Normal(0, 1).log_prob(z["tau"].log()) + Normal(0, z["tau"]).log_prob(z["theta"]).sum()
+
+    latents = {"tau": ivi.Latent(support=constraints.positive), "theta": ivi.Latent(3)}
+    module, fitting = ivi.VariationalModule(funnel, latents=latents), trainer(max_steps=2)
+    before = [parameter.detach().clone() for parameter in module.family.parameters()]
+    fitting.fit(module)
+    fitting.save_checkpoint(tmp_path / "a.ckpt")
+    loaded = ivi.VariationalModule.load_from_checkpoint(tmp_path / "a.ckpt", model=funnel)
+    assert isinstance(loaded.family, ivi.families.ConditionalGaussian)
+    assert differences(before, [parameter.detach() for parameter in loaded.family.parameters()])
+    assert differences(loaded.state_dict(), module.state_dict()) == []
 
 
 def test_a_checkpoint_of_another_fit_is_refused(tmp_path):

@@ -14,7 +14,7 @@ from tests.training.cases import differences
 
 def test_two_processes_reach_the_exact_posterior_and_share_the_rows_chains(tmp_path):
     done = subprocess.run(
-        [sys.executable, "-m", "tests.lightning.variational.two_processes", tmp_path, "ddp"],
+        [sys.executable, "-m", "tests.lightning.variational.two_processes", tmp_path],
         cwd=Path(__file__).parents[3],
         env=os.environ
         | {"MASTER_ADDR": "127.0.0.1"}

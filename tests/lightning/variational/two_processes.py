@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback
 
 import inclusive_vi as ivi
-from tests.lightning.variational.tools import fit_pca, trainer
+from tests.lightning.variational.tools import fit_pca, small_module, trainer
 from tests.training.cases import CASES
 
 
@@ -26,10 +26,13 @@ class Keep(Callback):
 
 
 if __name__ == "__main__":
-    folder, settings = Path(sys.argv[1]), {"strategy": sys.argv[2], "devices": 2}
+    folder, settings = Path(sys.argv[1]), {"strategy": "ddp", "devices": 2}
     module, *_ = fit_pca(128, [Keep(folder / "pca")], **settings)
     if module.global_rank == 0:
         module.posterior().save(folder / "pca.posterior")
+    short = trainer(max_epochs=1, **settings)  # each process has fewer rows than a batch
+    short.fit(small_module(objective=ivi.objectives.MSC(batch_size=16)))
+    assert short.global_step == 1
     model, rows, *_ = CASES["MSC"]()
     shared = ivi.VariationalModule(model, rows, warm_start=False)
     loader = torch.utils.data.DataLoader(ivi.data.Indexed(rows), 23, shuffle=True)
