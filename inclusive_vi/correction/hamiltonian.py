@@ -18,7 +18,7 @@ from inclusive_vi.randomness import Noise
 _TARGET_ACCEPTANCE, _MOST_WALLED, _COST_OF_A_RETRY = 0.85, 0.4, 3.0
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
 _MOST_STEPS, _RETRIES = 128, 2
-_CLOSE_FIT, _LEAST_GAIN = 0.25, 0.9
+_CLOSE_FIT, _POOR_FIT, _LEAST_GAIN = 0.25, 2.5, 0.9
 _MOST_STATES, _NUMBERS_IN_STATES = 1024, 2**19
 # Of the warm-up: the moves, how fast the step size adapts, and the most steps in a trajectory.
 _FIRST_TUNING, _TUNING, _LAST_TUNING = (8, 1.5, 3), (12, 0.8, 32), (12, 0.4, _MOST_STEPS)
@@ -39,6 +39,7 @@ class HamiltonianSampler:
         self.step_size, self.duration = min(0.5, start.shape[-1] ** -0.25), _QUARTER_TURN
         self.calls, self.chains, self._reach = 0.0, len(start), 1.0
         self.fitted: Straightening | None = None
+        self._mismatch = 0.0
         self._use(q, start)
 
     def _use(self, q: Transported, points: Tensor) -> None:
@@ -113,7 +114,9 @@ class HamiltonianSampler:
             visited = self.tune(moves + 4 * (done - 1), gain, most_steps * (1 + done // 3), most_calls)
             if self.calls > most_calls or progress.cut_short():
                 break
-            if not self.refit(visited, _LEAST_GAIN if self.fitted else first_gain):
+            if not self.refit(visited, _LEAST_GAIN if self.fitted else first_gain) and (
+                self._mismatch < _POOR_FIT or done > 2
+            ):
                 break
         return visited
 
@@ -133,7 +136,8 @@ class HamiltonianSampler:
             States(*(part[:split] for part in states)),
             States(*(part[split:] for part in states)),
         )
-        if split < 8 or (present := mismatch(held_out, self.q)) < _CLOSE_FIT:
+        self._mismatch = mismatch(held_out, self.q) if split >= 8 else 0.0
+        if self._mismatch < _CLOSE_FIT:
             return False
         plan = plan_blocks(self.density.target.space)
         try:
@@ -142,7 +146,7 @@ class HamiltonianSampler:
             return False
         q = Transported(fitted.maps(*plan))
         found = mismatch(held_out, q)
-        if not (found < gain * present and q.pull(self.points)[0].isfinite().all()):
+        if not (found < gain * self._mismatch and q.pull(self.points)[0].isfinite().all()):
             return False
         self.fitted, self.duration = fitted, self._reach * _QUARTER_TURN
         self.step_size = max(self.step_size, min(0.5, size**-0.25) / (1 + found))

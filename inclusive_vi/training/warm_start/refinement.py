@@ -84,7 +84,7 @@ def _by_gradients(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -
             kept, rate = (Candidate(gaussian, elbo), white, _tame(slope, white)), min(0.6, 1.5 * rate)
         else:
             rate /= 3
-        record, stalled = (elbo, 0) if elbo > record + 0.05 else (record, stalled + 1)
+        record, stalled = (elbo, 0) if elbo > record + 0.05 * max(1, size / 8) else (record, stalled + 1)
         if stalled > 5:
             break
         gaussian = _natural_step(kept[0].gaussian, kept[1], kept[2], rate)
