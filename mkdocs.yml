@@ -13,6 +13,7 @@ nav:
       - docs/tables.md
       - docs/api.md
       - docs/writing-a-model.md
+      - docs/hierarchies.md
       - docs/diagnostics.md
       - docs/results.md
   - Kinds of problem:

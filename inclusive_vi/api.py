@@ -11,6 +11,7 @@ from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 from inclusive_vi.objectives.objective import Objective
+from inclusive_vi.progress import limited, watching
 from inclusive_vi.storage.files import KEY, read_file
 from inclusive_vi.storage.matching import traced
 from inclusive_vi.storage.records import from_record, stored_latents
@@ -44,6 +45,8 @@ def fit(
     folder: str | os.PathLike[str] | None = None,
     device: DeviceLike | None = None,
     trainer: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    max_correction_seconds: float | None = None,
 ) -> Posterior:
     """Fit a posterior, correct it and check it. It warns if the result is not to be trusted.
 
@@ -66,7 +69,8 @@ def fit(
         tolerance: The standard error of the averaged parameters at which q has settled.
         correction: "imh" for independent Metropolis, "hmc", "auto" for the first and then if need be the
             second, or "none" for q's own draws.
-        compile: Compile the update; "auto" does when the run is long enough to repay it.
+        compile: Compile the update; "auto" does when the run is long enough to repay it. False also keeps the
+            density of shared latents from being compiled.
         dtype: By default "float64", and "float32" where latents are per-row.
         start_from: An earlier fit, or its file or folder, whose family and model parameters take the warm
             start's place. The objective may differ.
@@ -75,25 +79,33 @@ def fit(
             default where the model's and the data's tensors are.
         trainer: What a config's `trainer` section takes, such as Lightning `callbacks`, a `logger`,
             `max_epochs` and `max_time`. With the Trainer's other arguments, `VariationalModule` trains.
+        progress: Show the stage and how far it has come, once the fit has run two seconds. By default in a
+            terminal or a notebook.
+        max_correction_seconds: End the correction of shared latents after so long, with the draws so far and
+            their verdict, as Ctrl-C does.
     """
     options = FitOptions(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
-        correction, compile, dtype, start_from,
+        correction, compile, dtype, start_from, max_correction_seconds,
     )  # fmt: skip
     model = as_model(model, latents)
     dataset = traced(data, model)
     device = choose_device(_named_device(device, trainer), model, family, dataset.train)
-    if folder is not None or trainer is not None:
-        from inclusive_vi.lightning.python_run import fit_under_lightning  # Lightning takes seconds to import
+    with watching(progress):
+        if folder is not None or trainer is not None:
+            from inclusive_vi.lightning.python_run import (
+                fit_under_lightning,  # Lightning takes seconds to import
+            )
 
-        posterior = fit_under_lightning(
-            model, dataset, family, objective, options, device, folder, trainer or {}
-        )
-    else:
-        engine = Engine(assemble(model, dataset, family, objective, options, device), dataset, options)
-        engine.start()
-        engine.advance(engine.max_steps)
-        posterior = engine.finish()
+            posterior = fit_under_lightning(
+                model, dataset, family, objective, options, device, folder, trainer or {}
+            )
+        else:
+            engine = Engine(assemble(model, dataset, family, objective, options, device), dataset, options)
+            engine.start()
+            engine.advance(engine.max_steps)
+            with limited(max_correction_seconds):
+                posterior = engine.finish()
     diagnostics = posterior.diagnostics()
     if diagnostics.prior_conflict or not diagnostics.trusted:
         warn(str(diagnostics))

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, cast
 
@@ -13,12 +13,12 @@ _QUIET_SECONDS = 2.0
 
 
 class _Watch:
-    def __init__(self, shown: bool, seconds: float | None) -> None:
+    def __init__(self, shown: bool) -> None:
         self.shown, self.began, self.stage, self.interrupted = shown, time.monotonic(), "", False
-        self.deadline = float("inf") if seconds is None else self.began + seconds
+        self.deadline = float("inf")
         self.line: Any = None
 
-    def show(self, detail: str) -> None:
+    def show(self, detail: str, at_once: bool = False) -> None:
         if not self.shown or time.monotonic() < self.began + _QUIET_SECONDS:
             return
         if self.line is None:
@@ -26,7 +26,7 @@ class _Watch:
 
             self.line = tqdm(bar_format="{desc}", leave=False, mininterval=0.2, miniters=0)
         text = ": ".join(filter(None, (self.stage, detail)))
-        self.line.set_description_str(f"[{time.monotonic() - self.began:.0f} s] {text}", refresh=False)
+        self.line.set_description_str(f"[{time.monotonic() - self.began:.0f} s] {text}", refresh=at_once)
         self.line.update(0)
 
 
@@ -34,11 +34,14 @@ _watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watching(shown: bool | None, seconds: float | None = None) -> Iterator[None]:
+def watching(shown: bool | None) -> Iterator[None]:
     """None shows progress in a terminal or a notebook, and not in a log."""
+    if _watch.get():  # the outermost caller decides
+        yield
+        return
     if shown is None:
         shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    token = _watch.set(watch := _Watch(shown, seconds))
+    token = _watch.set(watch := _Watch(shown))
     try:
         yield
     finally:
@@ -50,7 +53,7 @@ def watching(shown: bool | None, seconds: float | None = None) -> Iterator[None]
 @contextmanager
 def keeping_draws() -> Iterator[None]:
     """A first Ctrl-C only asks to be `cut_short`; a second one interrupts."""
-    with nullcontext() if _watch.get() else watching(shown=False):
+    with watching(shown=False):
         watch = cast(_Watch, _watch.get())
         on_main = threading.current_thread() is threading.main_thread()
         before = signal.getsignal(signal.SIGINT)
@@ -69,10 +72,19 @@ def keeping_draws() -> Iterator[None]:
             signal.signal(signal.SIGINT, before)
 
 
+@contextmanager
+def limited(seconds: float | None) -> Iterator[None]:
+    """The work inside is `cut_short` after so long."""
+    with watching(shown=False):
+        watch = cast(_Watch, _watch.get())
+        watch.deadline = float("inf") if seconds is None else time.monotonic() + seconds
+        yield
+
+
 def stage(name: str) -> None:
     if watch := _watch.get():
         watch.stage = name
-        watch.show("")
+        watch.show("", at_once=True)
 
 
 def advance(detail: str) -> None:

@@ -12,7 +12,14 @@ ROOT = Path(__file__).parent.parent
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/writing-a-model.md", "docs/extending.md", "docs/recursions.md", "docs/formulas.md"],
+    [
+        "README.md",
+        "docs/writing-a-model.md",
+        "docs/hierarchies.md",
+        "docs/extending.md",
+        "docs/recursions.md",
+        "docs/formulas.md",
+    ],
 )
 def test_examples_give_trusted_fits(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # a stock Trainer writes its logs there

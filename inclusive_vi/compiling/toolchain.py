@@ -19,6 +19,8 @@ from inclusive_vi.compiling.statements import NotCompilable
 
 _FLAGS = ["-O1", "-std=c++17", "-shared", "-fPIC", "-pipe", "-w", "-fno-math-errno", "-fno-exceptions"]
 _FLAGS += ["-fexpensive-optimizations", "-ffp-contract=fast"]
+# GCC 12 can rewrite a loop's addresses from a null base, and then drop the whole call as undefined.
+_FLAGS += ["-fno-delete-null-pointer-checks"]
 # Named, rather than "native": the machines of a cluster may share a home folder.
 _VECTORS = {"AVX512": ["-mavx512f", "-mavx512dq", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 _LONGEST_BUILD = 300

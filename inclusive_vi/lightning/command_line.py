@@ -70,6 +70,7 @@ class ModelSettings:
         compile: true, false, or auto to compile the update when the run is long enough to repay it.
         dtype: float32 or float64. By default float64, and float32 where latents are per-row.
         start_from: An earlier run, whose family and model parameters take the warm start's place.
+        max_correction_seconds: End the correction of shared latents after so long, with the draws so far.
     """
 
     model: Model | None = None
@@ -87,6 +88,7 @@ class ModelSettings:
     compile: bool | Literal["auto"] = FitOptions.compile
     dtype: Literal["float32", "float64"] | None = FitOptions.dtype
     start_from: str | None = None
+    max_correction_seconds: float | None = None
 
 
 class InferenceCLI(LightningCLI):

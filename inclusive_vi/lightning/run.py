@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 from lightning.pytorch import Trainer
 
+from inclusive_vi import progress
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning import run_folder, tensorboard
@@ -170,7 +171,9 @@ class Run:
     def _conclude(self) -> Posterior:
         """The other processes may have left by now, so the posterior is put into their last checkpoint."""
         logger.info("Correcting and checking the posterior.")
-        posterior = self._finish()
+        shown = None if self.settings.enable_progress_bar else False
+        with progress.watching(shown), progress.limited(self.module.options.max_correction_seconds):
+            posterior = self._finish()
         if self.settings.enable_checkpointing:
             contents = read_file(self.folder) | self._final_contents(posterior)
             write_checkpoint(contents, self.folder / LAST_CHECKPOINT)

@@ -29,6 +29,7 @@ class FitOptions:
     compile: bool | Literal["auto"] = "auto"
     dtype: Literal["float32", "float64"] | None = None
     start_from: Any = None
+    max_correction_seconds: float | None = None
 
     def __post_init__(self) -> None:
         require_at_least(0, seed=self.seed, max_steps=self.max_steps)
@@ -38,7 +39,7 @@ class FitOptions:
             require_choice("compile", self.compile, ("auto",))
         if self.dtype is not None:
             require_choice("dtype", self.dtype, ("float32", "float64"))
-        for name in ("learning_rate", "tolerance"):
+        for name in ("learning_rate", "tolerance", "max_correction_seconds"):
             value = getattr(self, name)
             if value is not None and not 0 < value < float("inf"):
                 raise InclusiveVIError(f"{name} must be a positive number, not {value!r}.")

@@ -142,6 +142,6 @@ def test_the_command_line_has_the_keywords_and_defaults_of_fit():
     keywords = {name: item.default for name, item in inspect.signature(ivi.fit).parameters.items()}
     options, flags = dataclasses.asdict(FitOptions()), dataclasses.asdict(ModelSettings())
     assert {name: keywords[name] for name in options} == options
-    elsewhere = {"data", "latents", "seed", "max_steps", "folder", "trainer", "device"}
+    elsewhere = {"data", "latents", "seed", "max_steps", "folder", "trainer", "device", "progress"}
     assert keywords.keys() - flags.keys() == elsewhere
     assert all(keywords[name] == value for name, value in flags.items() if name != "model")

@@ -11,6 +11,7 @@ from inclusive_vi.compiling.compiled_rows import compile_rows
 from inclusive_vi.compiling.on_demand import OnDemand
 from inclusive_vi.compiling.statements import NotCompilable
 from inclusive_vi.modelling.target import value_and_gradient
+from inclusive_vi.models.time_series import volatility
 from inclusive_vi.randomness import Noise
 
 GROUP = torch.tensor([3, 0, 0, 5, 3, 3, 1])
@@ -162,3 +163,16 @@ def test_it_waits_until_it_pays_and_does_without_a_compiler(monkeypatch):
     assert demand.after(1, points) is None and demand.after(100, points) is not None
     monkeypatch.setenv("CXX", "no-such-compiler")
     assert OnDemand(lambda x: [x.exp().sum(1)]).now(points) is None
+
+
+def test_no_loop_of_a_deep_blocked_recursion_is_optimised_away(monkeypatch):
+    monkeypatch.setattr(volatility, "_BLOCK", 4)
+    weights, points = Noise("weights").normal((40,)), 0.3 * Noise(0).normal((3, 41))
+
+    def one(x):
+        return (volatility.autoregress(x[None, 1:], x[None, :1]).sin() * weights).sum()
+
+    def function(given):
+        return value_and_gradient(torch.vmap(one), given)
+
+    torch.testing.assert_close(compile_rows(function, points)(2 * points), list(function(2 * points)))
