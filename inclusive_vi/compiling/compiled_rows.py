@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from os import getpid
 
 import torch
@@ -55,6 +55,10 @@ class CompiledRows:
         )
         self._workspace = writer.workspace
 
+    @cached_property
+    def _spare(self) -> list[Tensor]:
+        return []
+
     def _for_lanes(self, writer: loops.Writer, inputs: list[Array], outputs: list[Array]) -> Iterator[str]:
         """The lines for one vector of draws: out of contiguous tensors, through the loops, and into others."""
         for number, array in enumerate(inputs):
@@ -78,9 +82,14 @@ class CompiledRows:
         share = LANES * math.ceil(count / threads / LANES)
 
         def run(first: int) -> None:
-            workspace = self._constants.new_empty(LANES * self._workspace)  # torch aligns it to 64 bytes
+            try:
+                workspace = self._spare.pop()
+            except IndexError:  # kept for the next call, which fresh pages would slow
+                workspace = self._constants.new_empty(LANES * self._workspace)  # torch aligns it to 64 bytes
             data = workspace.data_ptr(), self._constants.data_ptr(), self._tables.data_ptr()
-            if self._run(first, min(count, first + share), *data, pointers):
+            strayed = self._run(first, min(count, first + share), *data, pointers)
+            self._spare.append(workspace)
+            if strayed:
                 raise IndexError("an index is out of range")
 
         others = [_pool(getpid()).submit(run, first) for first in range(share, count, max(share, 1))]

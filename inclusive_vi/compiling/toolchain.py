@@ -17,13 +17,13 @@ import torch
 
 from inclusive_vi.compiling.statements import NotCompilable
 
-_FLAGS = ["-O1", "-std=c++17", "-shared", "-fPIC", "-pipe", "-w", "-fno-math-errno", "-fno-exceptions"]
+_FLAGS = ["-std=c++17", "-shared", "-fPIC", "-pipe", "-w", "-fno-math-errno", "-fno-exceptions"]
 _FLAGS += ["-fexpensive-optimizations", "-ffp-contract=fast"]
 # GCC 12 can rewrite a loop's addresses from a null base, and then drop the whole call as undefined.
 _FLAGS += ["-fno-delete-null-pointer-checks"]
 # Named, rather than "native": the machines of a cluster may share a home folder.
 _VECTORS = {"AVX512": ["-mavx512f", "-mavx512dq", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
-_LONGEST_BUILD = 300
+_LONGEST_BUILD, _LONGEST_WELL_OPTIMISED = 300, 60_000  # seconds, and characters
 
 
 def compiler() -> list[str]:
@@ -42,7 +42,8 @@ def cache_folder() -> Path:
 
 def load(body: str) -> Any:
     """The function `run` of this source."""
-    command = (*compiler(), *_FLAGS, *_VECTORS.get(torch.backends.cpu.get_cpu_capability(), []))
+    level = "-O2" if len(body) < _LONGEST_WELL_OPTIMISED else "-O1"
+    command = (*compiler(), level, *_FLAGS, *_VECTORS.get(torch.backends.cpu.get_cpu_capability(), []))
     return _load(body, command, cache_folder())
 
 

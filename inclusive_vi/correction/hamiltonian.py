@@ -9,7 +9,7 @@ from inclusive_vi import progress
 from inclusive_vi.correction.chains import Chains
 from inclusive_vi.correction.whitened_density import WhitenedDensity
 from inclusive_vi.estimators.straightening import States, mismatch, straighten
-from inclusive_vi.families.conditional_maps import Straightening, plan_blocks
+from inclusive_vi.families.conditional_maps import Conditional, Straightening, plan_blocks
 from inclusive_vi.families.density import Transported
 from inclusive_vi.kernels.trajectories import Move, Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.target import FullDensity
@@ -144,7 +144,13 @@ class HamiltonianSampler:
             fitted = straighten(self.density, seen, self.noise)
         except torch.linalg.LinAlgError:  # as when the chains of an improper posterior have run away
             return False
-        q = Transported(fitted.maps(*plan))
+        q = Transported(
+            [
+                part
+                for part in fitted.maps(*plan)
+                if not isinstance(part, Conditional) or part.coefficients.any()
+            ]
+        )
         found = mismatch(held_out, q)
         if not (found < gain * self._mismatch and q.pull(self.points)[0].isfinite().all()):
             return False

@@ -167,6 +167,7 @@ def test_it_waits_until_it_pays_and_does_without_a_compiler(monkeypatch):
 
 def test_no_loop_of_a_deep_blocked_recursion_is_optimised_away(monkeypatch):
     monkeypatch.setattr(volatility, "_BLOCK", 4)
+    monkeypatch.setattr("inclusive_vi.compiling.toolchain._LONGEST_WELL_OPTIMISED", 0)
     weights, points = Noise("weights").normal((40,)), 0.3 * Noise(0).normal((3, 41))
 
     def one(x):

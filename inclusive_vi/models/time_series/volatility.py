@@ -16,7 +16,7 @@ from inclusive_vi.modelling.series import series_checks
 from inclusive_vi.modelling.series.state_space import Start
 from inclusive_vi.models.time_series.linear_gaussian import PERSISTENCE, Autoregressive
 
-_BLOCK = 16
+_BLOCK = 8
 
 
 class StochasticVolatility(Autoregressive):
