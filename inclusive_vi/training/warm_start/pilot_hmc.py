@@ -54,7 +54,7 @@ def pilot_run(parts: Approximation, rows: Rows, noise: Noise) -> None:
         return
     progress.stage("Exploring by HMC")
     sampler = HamiltonianSampler(density, q, points[log_weights.argsort(descending=True)[:_CHAINS]], noise, 0)
-    gain = 1.3 if log_weights.std() > _HOPELESS_SPREAD else 0.8
+    gain = 3.0 if log_weights.std() > _HOPELESS_SPREAD else 0.8
     draws = sampler.warm_up(budget.most_calls / 3, _MOST_ROUNDS, gain).flatten(0, 1)
     if conditional and sampler.fitted is not None:
         (family if isinstance(family, ConditionalGaussian) else parts.turn_conditional()).start_from(
