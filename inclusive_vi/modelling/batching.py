@@ -45,8 +45,8 @@ class Batcher:
 
     def restore(self, settings: dict[str, Any]) -> None:
         for name in _FLAGS:
-            setattr(self, name, settings.get(name, False))
-        self.walls = Walls(settings.get("walls", ()))
+            setattr(self, name, settings[name])
+        self.walls = Walls(settings["walls"])
 
     @contextmanager
     def exploring(self) -> Iterator[None]:

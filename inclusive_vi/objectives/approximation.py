@@ -19,9 +19,10 @@ class Approximation(nn.Module):
     Attributes:
         other_modes: Other modes that the warm start met, each a centre and a factor of its covariance.
         family_is_open: Whether no family was named, so that a ConditionalGaussian may yet take the default's place.
+        objective_is_open: Whether no objective was named.
     """
 
-    family_is_open = False
+    family_is_open = objective_is_open = False
 
     def __init__(self, target: Target, family: Family, objective: Objective, dtype: torch.dtype) -> None:
         super().__init__()

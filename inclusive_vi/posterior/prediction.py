@@ -120,9 +120,9 @@ def prediction_columns(
 
 
 def _class_columns(chances: np.ndarray, drawn: Tensor, labels: list[str] | None) -> dict[str, np.ndarray]:
-    """Classes that are only numbered get the moments of their number too, which torch gives as NaN."""
+    """Two classes, or classes that are only numbered, get the moments of their number too, which torch gives as NaN."""
     classes = np.arange(chances.shape[-1])
-    if labels and len(labels) == len(classes) and labels != [str(code) for code in classes]:
+    if labels and len(labels) == len(classes) > 2 and labels != [str(code) for code in classes]:
         named = {f"probability[{label}]": chance for label, chance in zip(labels, chances.T, strict=True)}
         return named | {"prediction": np.array(labels)[chances.argmax(-1)]}
     mean = chances @ classes

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.storage.migrations import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 1
 #: Where a file, be it a saved posterior or a Lightning checkpoint, holds the posterior's record.
 KEY = "inclusive_vi"
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
@@ -128,10 +128,10 @@ def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InclusiveVIError(f"{foreign}.") from None
     record = contents.get(KEY) if isinstance(contents, dict) else None
     version = record.get("format_version") if isinstance(record, dict) else None
-    if not isinstance(version, int):
+    if not isinstance(version, int) or version < 1:
         raise InclusiveVIError(f"{foreign}.")
     check_version(version, str(file))
-    return contents
+    return contents | {KEY: migrate(contents[KEY])}
 
 
 def check_version(version: int, file: str) -> None:

@@ -175,7 +175,12 @@ def code_difference(record: dict[str, Any], approximation: Approximation, rows: 
     """Call it once the stored parameters are loaded."""
     for name, value in probe(approximation, rows).items():
         then = record["probe"].get(name)
-        if then is not None and not torch.allclose(then, value, rtol=1e-4, atol=1e-6, equal_nan=True):
+        if then is None:
+            continue
+        # Version 1 knew no walls, and gave a finite density beyond them.
+        if not torch.allclose(
+            then, torch.where(value.isneginf(), then, value), rtol=1e-4, atol=1e-6, equal_nan=True
+        ):
             what = "log density" if record["model"] is None else name
             return f"the model's {what} gives other values than it did, so its code or constants have changed"
     return None

@@ -79,7 +79,7 @@ def assemble(
             resolve(objective or _default_objective(target, dataset.train), Objective)
         )
         parts = Approximation(target, chosen_family, chosen_objective, dtype).to(device)
-        parts.family_is_open = family is None
+        parts.family_is_open, parts.objective_is_open = family is None, objective is None
         return parts
 
 

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from inclusive_vi.component import class_path
 from inclusive_vi.errors import InclusiveVIError, logger
+from inclusive_vi.objectives import MSC, SLDAIS
 from inclusive_vi.posterior.fit import TrainingRecord
 from inclusive_vi.storage import matching
 from inclusive_vi.storage.files import KEY
@@ -17,10 +19,7 @@ def resume(engine: Engine, checkpoint: dict[str, Any]) -> None:
     record, state = checkpoint[KEY], checkpoint[ENGINE_KEY]
     parts, optimizer = engine.approximation, engine.stepper.optimizer
     _refuse("other data", matching.data_difference(record, matching.traced(engine.dataset)))
-    family = parts.family
-    parts.follow(record["family"]["class_path"])
-    if parts.family is not family:
-        engine.prepare()
+    _keep_defaults(engine, record)
     now = describe_parts(parts) | {"seed": engine.options.seed}
     for name in ("model", "latents", "family", "objective", "dtype", "seed"):
         _refuse("other settings", matching.part_difference(name, record[name], now[name]))
@@ -41,6 +40,20 @@ def resume(engine: Engine, checkpoint: dict[str, Any]) -> None:
         logger.info("q has settled already. To train on regardless, add --model.stop false.")
     elif engine.finished:
         logger.info("The run has used its updates already. To train on, raise --trainer.max_steps.")
+
+
+def _keep_defaults(engine: Engine, record: dict[str, Any]) -> None:
+    """What the config leaves open goes on as it was chosen then: by the warm start, or by an earlier release."""
+    parts = engine.approximation
+    before = parts.family, parts.objective
+    parts.follow(record["family"]["class_path"])
+    was_annealed = record["objective"]["class_path"] == class_path(SLDAIS)
+    if parts.objective_is_open and was_annealed and isinstance(parts.objective, MSC):
+        parts.objective = SLDAIS()
+        parts.objective.setup(parts.target, parts.family)
+        parts.objective.to(parts.device, parts.dtype)
+    if before != (parts.family, parts.objective):
+        engine.prepare()
 
 
 def _refuse(what: str, difference: str | None) -> None:

@@ -18,7 +18,7 @@ from inclusive_vi.cli import main
 from inclusive_vi.storage.files import FORMAT_VERSION, LAST_CHECKPOINT
 
 COMMON = "--data.path rows.csv --trainer.max_steps 12 --model.stop false --trainer.logger false"
-#: One for each structure of model.
+#: One or more for each structure of model, with which its name begins.
 FITS = {
     "shared": """--model.model LogisticRegression --model.model.intercept false --data.target cured
         --data.features site --model.correction imh""",
@@ -29,6 +29,11 @@ FITS = {
         --data.features dose --model.objective SemiDAIS --model.objective.steps 2
         --model.objective.batch_size 8""",
     "sequential": "--model.model LinearGaussian --data.layout Series --data.features level",
+    "shared-formula": """--model.model Formula --model.model.formula level~scale(dose)+(1|site)
+        --model.family ConditionalGaussian --model.correction hmc""",
+    "per_row-module": """--model.model ProbabilisticPCA --model.model.size 1 --data.features [dose,level]
+        --model.family GaussianEncoder --model.family.hidden [3] --model.objective MSC
+        --model.objective.batch_size 8 --trainer.gradient_clip_val 1""",
 }
 
 

@@ -29,7 +29,7 @@ def test_it_opens_and_answers_as_it_did(path):
     posterior = ivi.load(path)
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     found = answers(posterior, path.parent / "rows.csv")
-    assert posterior.fitted.target.structure.name == path.stem
+    assert posterior.fitted.target.structure.name == path.stem.partition("-")[0]
     assert (found["log_evidence"], found["trusted"]) == (expected["log_evidence"], expected["trusted"])
     for name, figures in expected["summary"].items():
         assert found["summary"][name] == pytest.approx(figures, rel=0.01, abs=0.01, nan_ok=True)
@@ -40,11 +40,11 @@ def test_it_opens_and_answers_as_it_did(path):
 
 @each_checkpoint
 def test_it_resumes(path, tmp_path, monkeypatch):
-    def stop(engine):
-        raise SystemExit(engine.updates)
+    def stop(run):
+        raise SystemExit(run.trainer.global_step)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("inclusive_vi.training.engine.Engine.finish", stop)
+    monkeypatch.setattr("inclusive_vi.lightning.run.Run._conclude", stop)
     shutil.copy(path.parent / "rows.csv", tmp_path)
     assert (
         main(
