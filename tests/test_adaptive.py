@@ -87,11 +87,11 @@ def test_an_unknown_estimator_is_refused(run):
 
 
 @pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
-def test_a_forgotten_support_is_not_trusted():
-    def density(z):  # a half normal, which is a whole one without validation
+def test_a_forgotten_support_is_a_wall():
+    def density(z):  # a half normal, which torch without validation would make a whole one
         return Exponential(1.0).log_prob(z["a"]) + Normal(z["a"], 1.0).log_prob(torch.tensor(1.0))
 
-    with pytest.warns(ivi.InclusiveVIWarning, match="outside the support"):
-        assert not adaptive_imh(density, latents={"a": ivi.Latent()}).diagnostics().trusted
+    walled = adaptive_imh(density, latents={"a": ivi.Latent()})
+    assert walled.summary().loc["a", "mean"] == pytest.approx((2 / torch.pi) ** 0.5, abs=0.06)
     positive = adaptive_imh(density, latents={"a": ivi.Latent(support=constraints.positive)}, batches=2)
     assert "outside the support" not in str(positive.diagnostics())

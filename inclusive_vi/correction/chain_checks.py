@@ -37,7 +37,8 @@ class ChainCheck:
     Attributes:
         error: The largest Monte Carlo error of a mean or sd, in sds; for a `heavy` entry, of its ranks'.
         worst: The entry that has it. `unmixed` and `narrow` name the latents behind R-hat and the divergences.
-        heavy: The entries, by number, whose tails leave their mean and sd unreliable.
+        heavy: The entries, by number, that were judged by their ranks.
+        marked: Those whose tails leave their mean and sd unreliable, however they were judged.
         moment_error: The largest error that need not pass but that more draws could settle: of those entries, and
             of bounded latents in their unconstrained coordinates.
     """
@@ -53,6 +54,7 @@ class ChainCheck:
     narrow: str = ""
     heavy: list[int] = field(default_factory=list)
     moment_error: float = 0.0
+    marked: list[int] = field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
@@ -129,7 +131,8 @@ def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) ->
     values, coordinates = space.flatten(draws), space.coordinates
     mean_error, errors, kurtosis = by_columns(_errors, values)
     aim = _aim(len(errors), draws.shape[1])
-    heavy = _heavy(errors, kurtosis, aim) & by_quantiles & values.isfinite().all(1).all(0)
+    marked = _heavy(errors, kurtosis, aim)
+    heavy = marked & by_quantiles & values.isfinite().all(1).all(0)
     moment_error = float((errors * heavy * (kurtosis < _ENDLESS_TAILS)).nan_to_num(0.0, 0.0).max())
     if heavy.any():  # not standardised, which one huge value would round to a constant
         parts = values[..., heavy].split(_COLUMNS_AT_ONCE, -1)
@@ -157,6 +160,7 @@ def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) ->
         else _latent_at(coordinates, ((place - draws.mean((0, 1))) / draws.std((0, 1))).abs()),
         heavy=heavy.nonzero()[:, 0].tolist(),
         moment_error=moment_error,
+        marked=marked.nonzero()[:, 0].tolist(),
     )
 
 

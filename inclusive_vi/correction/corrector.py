@@ -131,12 +131,12 @@ class Corrector:
             notes.append(f"HMC could not take over from the {len(points):,} independent draws: {obstacle}.")
         if reason := progress.cut_short():
             notes.insert(0, f"Correction was ended early by {reason}. These are the draws so far.")
-        if check.heavy and not problems:
-            notes.append(_heavy_note([self.target.space.names[index] for index in check.heavy]))
+        if check.marked and not problems:
+            notes.append(_heavy_note([self.target.results.names[index] for index in check.marked]))
         evidence = replace(evidence, reliable=evidence.reliable and not problems)
         if method == "none":
             chains = uncorrected_chains(points)
-            problems = problems or own_draw_problems(chains, independent, self.target.space)
+            problems = problems or own_draw_problems(chains, independent, self.target.results)
         if not evidence.reliable and not problems:
             notes.append(
                 "The log evidence is unreliable, because q overlaps the posterior too little. Try a richer family."
@@ -193,7 +193,7 @@ class Corrector:
             )
         for last_try in (briefly, True):
             chains = independent_chains(points, log_weights, self.noise)
-            check = check_chains(chains, self.target.space, by_quantiles=last_resort)
+            check = check_chains(chains, self.target.results, by_quantiles=last_resort)
             wanted = len(points) * min(check.error / check.aim, 1e3) ** 2
             more = min(1.5 * wanted, self.budget.most_draws) - len(points)
             hopeless = progress.cut_short() or not (
@@ -251,7 +251,7 @@ class Corrector:
 
         k-hat is one noisy figure, and by luck a long tail may yield no large weight at all.
         """
-        q, space = self._whitener(), self.target.space
+        q, space = self._whitener(), self.target.results
         if not self.approximation.objective.draws_from_family or self.budget.most_calls < _CALLS_TO_SPARE:
             return True
         sampler = HamiltonianSampler(
@@ -323,5 +323,5 @@ def _heavy_note(names: list[str]) -> str:
     listed = ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
     return (
         f"The tails of {listed} are too heavy for a mean or sd to be reliable, and the summary marks them. "
-        "Their quantiles were checked instead: use those."
+        "Use their quantiles."
     )

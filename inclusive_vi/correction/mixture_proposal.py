@@ -48,7 +48,16 @@ class Mixture:
         return self.modes.bincount(self.shares).tolist()
 
     def notes(self) -> list[str]:
-        shares = sorted((share for share in self.mode_shares if share > 0.005), reverse=True)
+        held: dict[int, float] = {}  # by a mode's largest component, since one may have left its own mode
+        if not self.modes.any():
+            return []
+        for part in self.shares.argsort(descending=True).tolist():
+            joined = (
+                known for known in held if not parted(self.density, self.centres[known], self.centres[part])
+            )
+            mode = next(joined, part)
+            held[mode] = held.get(mode, 0.0) + float(self.shares[part])
+        shares = sorted((share for share in held.values() if share > 0.005), reverse=True)
         if len(shares) < 2:
             return []
         listed = ", ".join(f"{share:.0%}" for share in shares)

@@ -5,6 +5,7 @@ between nearby points, that tells noise from a density that truly has steps.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
@@ -62,7 +63,8 @@ def rounding_noise(density: FullDensity, points: Tensor, noise: Noise) -> Tensor
             with torch.set_grad_enabled(target.differentiable or not target.batcher.looped), _Jitter(noise):
                 moved = target.log_density(piece.detach().requires_grad_(torch.is_grad_enabled()), batch)
             changes.append(moved.detach() - plain)
-        sizes.append(torch.stack(changes).square().mean(0).sqrt().nan_to_num(math.inf))
+        size = reduce(torch.hypot, changes) / _REPEATS**0.5  # squares could overflow
+        sizes.append(size.nan_to_num(math.inf, math.inf))
     return torch.cat(sizes)
 
 

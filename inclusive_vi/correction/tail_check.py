@@ -64,7 +64,7 @@ def tail_problems(
     share, worst = shares.max(0)
     if not share > _MOST_MISSED_VARIANCE:
         return []
-    name = density.target.space.names[int(worst)]
+    name = density.target.results.names[int(worst)]
     if missed[len(_WIDENINGS) :, :, worst].sum() > 0.5 * missed[..., worst].sum():
         return [
             f"The starts disagree: another mode holds mass that the draws miss, most of all in {name}. If the "
@@ -80,7 +80,7 @@ class _Beyond:
     """What lies outside the draws' range, as a share of each quantity's variance inside it."""
 
     def __init__(self, density: FullDensity, draws: Tensor, heavy: Sequence[int]) -> None:
-        self.density, self.space, self.heavy = density, density.target.space, list(heavy)
+        self.density, self.space, self.heavy = density, density.target.results, list(heavy)
         seen = self.space.flatten(draws)
         margin = 1e-9 * seen.abs().amax(
             0
@@ -98,7 +98,7 @@ class _Beyond:
         self, probes: list[LocalGaussian], log_evidence: float, count: int, noise: Noise
     ) -> tuple[Tensor, Tensor]:
         """The weightiest of `count` points from each probe, and what each adds: (probes, points, quantities)."""
-        space, gaussians = self.space, [probe.density() for probe in probes]
+        space, gaussians = self.space.coordinates, [probe.density() for probe in probes]
         points = torch.stack([gaussian.sample(noise.normal((count, space.size))) for gaussian in gaussians])
         log_mixture = torch.stack([gaussian.log_prob(points) for gaussian in gaussians]).logsumexp(0)
         log_mass = self.density(points) - log_mixture - log_evidence - math.log(count)

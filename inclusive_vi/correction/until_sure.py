@@ -25,7 +25,7 @@ def sample_until_sure(
     restarts, limit, began, refitted_at = 0, most_calls, sampler.calls, 0
     while True:
         chains = sampler.run(moves, limit)
-        check = check_chains(chains, sampler.density.target.space, by_quantiles=True)
+        check = check_chains(chains, sampler.density.target.results, by_quantiles=True)
         per_move = (sampler.calls - began) / sampler.moves
         if sampler.calls + per_move > most_calls:
             limit = round(_OVERDRAFT * most_calls) if _nearly_sure(check) else most_calls

@@ -65,7 +65,15 @@ def test_the_quick_start_is_trusted_and_prints_no_warning(tmp_path):
         assert expected in done.stdout
     folder = tmp_path / "runs" / "quickstart"
     assert "<html" in (folder / "report.html").read_text(encoding="utf-8")
-    assert list(pd.read_csv(folder / "summary.csv")) == ["name", "mean", "sd", "q05", "q50", "q95", "mcse"]
+    assert list(pd.read_csv(folder / "summary.csv"))[:7] == [
+        "name",
+        "mean",
+        "sd",
+        "q05",
+        "q50",
+        "q95",
+        "mcse",
+    ]
     found = metrics(folder)
     assert found["trusted"]
     assert found["elbo"] < found["log_evidence"] < found["cubo"]

@@ -12,6 +12,14 @@ from inclusive_vi.correction.hamiltonian import HamiltonianSampler
 pytestmark = pytest.mark.filterwarnings("ignore::inclusive_vi.InclusiveVIWarning")
 
 
+@pytest.fixture(autouse=True)
+def keyboard():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def fit(**options):
     return ivi.fit(
         lambda z: -(z["x"] ** 2), latents={"x": ivi.Latent()}, correction="hmc", max_steps=20, **options

@@ -15,8 +15,8 @@ BUDGET = 4000
 class Counted:
     """Chains whose error is known to fall with the root of their length."""
 
-    calls, moves, chains, capacity = 0, 0, 128, 10**6
-    density = SimpleNamespace(target=SimpleNamespace(space=None))
+    calls, moves, steps, chains, capacity = 0, 0, 9, 128, 10**6
+    density = SimpleNamespace(target=SimpleNamespace(results=None))
 
     def warm_up(self, most_calls):
         pass

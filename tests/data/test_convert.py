@@ -179,6 +179,7 @@ def test_parquet_index_is_the_id(tmp_path):
 @pytest.mark.parametrize("kind", ["csv", "npy"])
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, kind):
     monkeypatch.setattr("inclusive_vi.data.reading.delimited._SAMPLE_BYTES", 1000)
+    monkeypatch.setattr("inclusive_vi.data.reading.encodings._BLOCK_BYTES", 1000)
 
     def peak(rows):
         path = tmp_path / f"new.{kind}"

@@ -52,7 +52,7 @@ def test_mixed(tmp_path):
     page = page_of(posterior, tmp_path)
     assert "predicted 90% range" in page and "a higher target: a." in page and "original units" in page
     assert posterior.summary(original_units=True).loc["beta[a]", "mean"] == pytest.approx(5, abs=0.4)
-    assert len(posterior.plot().axes) == 5
+    assert len(posterior.plot().axes) == 6
     pytest.importorskip("arviz")
     exported, rows = posterior.to_arviz(), posterior.fitted.dataset.train.take()
     beta, sigma = (exported.posterior[name].to_numpy() for name in ("beta", "sigma"))

@@ -81,14 +81,16 @@ def test_two_modes_are_weighed_by_their_evidence(first, sd, tmp_path):
 
 
 def relabellings(count):
-    """Each ordering of `count` separate values is a mode."""
+    """Each ordering of `count` separate values is a mode. The prior holds an entry that no value needs."""
     values = 10.0 * torch.arange(count).double()
-    return lambda z: (-0.5 * (z["x"] - values[:, None]) ** 2).logsumexp(1).sum()
+    return lambda z: (
+        (-0.5 * (z["x"] - values[:, None]) ** 2).logsumexp(1).sum() - (z["x"] / 50).square().sum()
+    )
 
 
 def test_all_six_relabellings_are_found():
     posterior = ivi.fit(relabellings(3), latents={"x": ivi.Latent(3)}, max_steps=100, stop=False)
-    assert posterior.diagnostics().modes == 6
+    assert any("has 6 separate modes" in message for message in posterior.diagnostics().messages)
     assert posterior.summary()["mean"].tolist() == pytest.approx([10, 10, 10], abs=0.5)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.rounding_check import rounding_noise
 from inclusive_vi.estimators.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
@@ -23,6 +24,7 @@ from inclusive_vi.training.warm_start.search import Search
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
 _KEPT_NATS, _WEIGHTY_NATS = 30.0, 8.0  # how far a mode's ELBO may lie below the best
+_FAR_OUT = 30.0  # whose exponential has no digits left after the point
 _MORE_STARTS = 16  # of each kind, in each further round of a search that has met several modes
 _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 
@@ -132,7 +134,17 @@ def _explore(density: FullDensity, points: Tensor, noise: Noise) -> list[Candida
         leader = max(range(len(best)), key=lambda start: best[start].elbo)
         if leader in waypoint.starts[waypoint.arrived]:
             deadline = min(deadline, 2 * number + _GRACE_ROUNDS)
-    return best
+    return _without_mirages(density, best, noise)
+
+
+def _without_mirages(density: FullDensity, candidates: list[Candidate], noise: Noise) -> list[Candidate]:
+    """Far out, a difference of huge numbers, such as of two lgammas, can round to a peak above the true one."""
+    centres = torch.stack([candidate.gaussian.centre for candidate in candidates])
+    if centres.abs().max() < _FAR_OUT:
+        return candidates
+    doubts = rounding_noise(density, centres, noise).nan_to_num(posinf=0.0)  # infinite at a wall
+    sound = [item for item, doubt in zip(candidates, doubts.tolist(), strict=True) if doubt < _KEPT_NATS]
+    return sound or candidates
 
 
 def _distinct(candidates: list[Candidate], known: Sequence[Candidate] = ()) -> list[Candidate]:
