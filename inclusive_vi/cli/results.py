@@ -26,8 +26,10 @@ def print_results(fit: Fit, folder: Path, has_tensorboard: bool) -> None:
         files.append(f"Report:      {folder / 'report.html'}")
     if has_tensorboard:
         files.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
+    step = metrics.get("step_size")
+    annealing = [f"The annealing's step size is {step:.2g} sds of the base."] if step else []
     sections = [
-        [f"{model} by {objective} with {family}, after {fit.record.updates:,} updates."],
+        [f"{model} by {objective} with {family}, after {fit.record.updates:,} updates.", *annealing],
         ["Data", *(f"- {note}" for note in notes)] if notes else [],
         _summary(fit, folder),
         [str(verdict)],

@@ -58,6 +58,9 @@ class Approximation(nn.Module):
     def forward(self, method: str, state: State, batch: Batch, noise: State) -> Step:
         return getattr(self.objective, method)(self.target, self.family, state, batch, noise)
 
+    def refresh(self, rows: Rows, rate: float, seed: int, update: int) -> None:
+        self.objective.refresh(self.target, self.family, rows, rate, self.noise(seed, "refresh", update))
+
     def propose(self, rows: Rows, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
         """Shared points and their log importance weights."""
         return self.objective.propose(self.target, self.family, rows, count, noise)

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
+from inclusive_vi.estimators.long_table_density import density_at_draws
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
-from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
 from inclusive_vi.randomness import Noise
 
 _ROWS_PER_UPDATE = 128  # for per-row latents, unless the user says otherwise
@@ -38,6 +39,7 @@ class Objective(Component, nn.Module):
         row_state: The entries of the state that have rows on their second axis. `forward` is given, and
             returns, only the batch's part of them.
         learning_rate: A step size to use instead of the family's.
+        opening: How many updates come before the method proper. Training cannot settle during them.
         order: The order of the chi-square upper bound that is reported for its fits.
     """
 
@@ -46,6 +48,7 @@ class Objective(Component, nn.Module):
     batch_size: int | None = None
     row_state: tuple[str, ...] = ()
     learning_rate: float | None = None
+    opening = 0
     order = 2.0
 
     def setup(self, target: Target, family: Family) -> None:
@@ -82,6 +85,25 @@ class Objective(Component, nn.Module):
         """Look at the mean statistics of the latest stretch; change course, and say how, or return None."""
         return None
 
+    @property
+    def refreshes(self) -> bool:
+        """Whether training should call `refresh`."""
+        return False
+
+    def refresh(self, target: Target, family: Family, rows: Rows, rate: float, noise: Noise) -> None:
+        """Between stretches, at the best parameters so far: renew buffers, in place, that they have outdated.
+
+        `rate` is the optimiser's step size.
+        """
+
+    def figures(self) -> dict[str, float]:
+        """What it learned that belongs among a fit's metrics."""
+        return {}
+
+    def complaint(self) -> str | None:
+        """A warning about how training ended, if one is due."""
+        return None
+
     @torch.no_grad()
     def draw(
         self, target: Target, family: Family, rows: Rows, count: int, noise: Noise
@@ -97,7 +119,7 @@ class Objective(Component, nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Shared points and their log importance weights, whose exponentials have expectation Z."""
         points, log_proposal = self.draw(target, family, rows, count, noise)
-        return points, reject_non_finite(FullDensity(target, rows)(points) - log_proposal)
+        return points, reject_non_finite(density_at_draws(target, rows, points, noise) - log_proposal)
 
     @property
     def draws_from_family(self) -> bool:

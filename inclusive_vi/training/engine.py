@@ -101,7 +101,7 @@ class Engine:
         progress.stage("Training")
         totals: dict[str, float] = defaultdict(float)
         counts: dict[str, int] = defaultdict(int)
-        while self.updates < end and not self.finished and not progress.cut_short():
+        while self.updates < end and not self.finished:
             for name, values in self._stretch(min(end, self.ledger.next_stop)).items():
                 finite = self.ledger.add(name, values)
                 totals[name], counts[name] = totals[name] + sum(finite), counts[name] + len(finite)
@@ -163,11 +163,19 @@ class Engine:
             for part in (self.stepper, self.feed):
                 part.reset()
         self.carry = open_window(self.carry, self.schedule.rate)
+        if self.approximation.objective.refreshes:
+            self._publish()
+            self.approximation.refresh(
+                self.dataset.train, self.schedule.rate, self.options.seed, self.updates
+            )
+
+    def _publish(self) -> None:
+        count = int(self.carry["count"])
+        self.update.publish(self.schedule.estimate(self.carry["parameters"], self.carry["mean"], count))
 
     def snapshot(self) -> Posterior:
         """The posterior at the best parameters so far, not yet corrected. It shares this fit's modules."""
-        count = int(self.carry["count"])
-        self.update.publish(self.schedule.estimate(self.carry["parameters"], self.carry["mean"], count))
+        self._publish()
         self.record.converged = self.schedule.converged
         return Posterior(
             self.approximation, self.dataset, self.record, self.options.seed, self.options.correction
@@ -192,7 +200,7 @@ class Engine:
         optimizer, by_row = self.stepper.optimizer, self.sharded
         states = self.ranks.gather({name: value.to("cpu", copy=True) for name, value in self.state.items()})
         return {
-            "carry": dict(self.carry),
+            "carry": {name: value.clone() for name, value in self.carry.items()},
             "chains": [{name: state[name] for name in state if name not in by_row} for state in states],
             "row_chains": {name: _interleave([state[name] for state in states]) for name in by_row},
             **self.ledger.state_dict(),
@@ -207,7 +215,7 @@ class Engine:
         """
         device = self.approximation.device
         self.ledger.load_state_dict(state, record, device)
-        self.carry = {name: value.to(device) for name, value in state["carry"].items()}
+        self.carry = {name: value.to(device, copy=True) for name, value in state["carry"].items()}
         self.carry["rate"] = self.carry["rate"].new_tensor(self.schedule.rate)
         chains = state["chains"][self.ranks.rank % len(state["chains"])] | state["row_chains"]
         self.state = {name: value.to(device, copy=True) for name, value in self._owned(chains).items()}
@@ -222,6 +230,11 @@ class Engine:
 
 def conclude(fit: Fit) -> None:
     """Correct and diagnose, and score the held-out rows."""
+    if 0 < fit.record.updates <= (opening := fit.approximation.objective.opening):
+        warn(
+            f"Training ended within its opening of {opening:,} updates, before the chains began, so q may be too "
+            "narrow. Train for longer, or name a kernel, as in MSC(CIS(proposals=9))."
+        )
     fit.analyse()
     own = fit.results.get("metrics", {})
     if fit.dataset.test is not None and "test_log_likelihood" not in own:

@@ -49,6 +49,8 @@ class Ledger:
             )
         self.schedule.close_window(self.window[self.objective.watched], mean_parameters, length)
         self.window.clear()
+        if self.record.updates <= self.objective.opening:
+            self.schedule.restart()
         if note := self.objective.review(statistics):
             logger.info(note)
             self.record.notes.append(note)

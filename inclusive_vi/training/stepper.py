@@ -9,7 +9,9 @@ from inclusive_vi.training.compiled_update import CompiledFunction
 from inclusive_vi.training.compiler import Compiler, Function
 from inclusive_vi.training.options import OptimizerFactory
 from inclusive_vi.training.ranks import Ranks
-from inclusive_vi.training.update import Group, Update, adam_step, commit
+from inclusive_vi.training.update import Group, Update, adam_step, adam_step_in_place, commit
+
+_MANY_PARAMETERS = 2**13
 
 
 class Stepper:
@@ -59,7 +61,11 @@ class Stepper:
         if function is None:
             pure = partial(self.update.whole if self.fused else self.update.gradient, method)
             function = self._functions[method, rows] = self.compiler(pure, inputs, share)
-        if self.fused:
+        parameters = carry["parameters"]
+        in_place = parameters.is_cpu and len(parameters) >= _MANY_PARAMETERS
+        if self.fused and in_place and not isinstance(function, CompiledFunction):
+            function = partial(self.update.gradient, method)
+        elif self.fused:
             return function(*inputs)
         gradient, proposed, statistics = function(*inputs)
         own = gradient["gradient"]
@@ -69,7 +75,7 @@ class Stepper:
             own = own * weight
         # A gradient that is not finite on one process is so on all, which therefore skip it together.
         gradient = {"gradient": self.ranks.average(own)}
-        step = adam_step if self.optimizer is None else self._optimizer_step
+        step = self._optimizer_step if self.optimizer else adam_step_in_place if in_place else adam_step
         carry, state, outcome = step(carry, gradient, state, proposed)
         return carry, state, statistics | outcome
 

@@ -50,7 +50,7 @@ class Update:
             tensors = self.named(parameters) | buffers
             step = functional_call(self.approximation, tensors, (method, state, batch, noise))
             (gradient,) = torch.autograd.grad(step.loss, parameters)
-        gradient = torch.where(step.loss.detach().isfinite(), gradient, torch.nan)
+        gradient = gradient.add_(torch.where(step.loss.detach().isfinite(), 0.0, torch.nan))
         statistics = {name: value.detach() for name, value in step.statistics.items()}
         return {"gradient": gradient}, {name: step.state[name].detach() for name in state}, statistics
 
@@ -68,7 +68,8 @@ def open_window(carry: Group, rate: float) -> Group:
     gradients would shrink the steps much further, and the run would seem to have settled."""
     rate_tensor = carry["rate"].new_tensor(rate)
     cleared = ("count",) if torch.equal(rate_tensor, carry["rate"]) else ("count", "first", "second", "steps")
-    return carry | {"rate": rate_tensor} | {name: torch.zeros_like(carry[name]) for name in cleared}
+    carry = carry | {"rate": rate_tensor, "mean": carry["mean"].clone()}  # the schedule keeps the last one
+    return carry | {name: torch.zeros_like(carry[name]) for name in cleared}
 
 
 def adam_step(carry: Group, gradient: Group, state: Group, proposed: Group) -> tuple[Group, Group, Group]:
@@ -79,6 +80,25 @@ def adam_step(carry: Group, gradient: Group, state: Group, proposed: Group) -> t
     parameters = carry["parameters"] - carry["rate"] / (1 - _FIRST_DECAY**steps) * first / spread
     changes = {"parameters": parameters, "first": first, "second": second, "steps": steps}
     return commit(carry, changes, (parameters + second).isfinite().all(), state, proposed)
+
+
+def adam_step_in_place(
+    carry: Group, gradient: Group, state: Group, proposed: Group
+) -> tuple[Group, Group, Group]:
+    """The same in a third of the passes over memory. It waits for the gradient, and cannot be traced."""
+    slope, parameters = gradient["gradient"], carry["parameters"]
+    finite = bool(slope.dot(slope).isfinite())
+    carry = carry | {"steps": carry["steps"] + finite, "count": carry["count"] + 1}
+    if finite:
+        steps = float(carry["steps"])
+        shrinkage = (1 - _SECOND_DECAY**steps) ** 0.5
+        carry["first"].lerp_(slope, 1 - _FIRST_DECAY)
+        carry["second"].mul_(_SECOND_DECAY).addcmul_(slope, slope, value=1 - _SECOND_DECAY)
+        spread = torch.sqrt(carry["second"], out=slope).add_(_EPSILON * shrinkage)
+        rate = float(carry["rate"]) * shrinkage / (1 - _FIRST_DECAY**steps)
+        parameters.addcdiv_(carry["first"], spread, value=-rate)
+    carry["mean"].lerp_(parameters, 1 / float(carry["count"]))
+    return carry, proposed if finite else state, {"skipped": parameters.new_tensor(not finite)}
 
 
 def commit(

@@ -34,6 +34,7 @@ def poorly_started(objective, family="MeanFieldGaussian"):
     parts = assemble(conjugate(), dataset, family, objective, FitOptions())
     parts.family.start_at(MEAN + 0.1, 1.2 * COVARIANCE.diag().sqrt())
     parts.objective.initialise(parts.target, parts.family, dataset.train, Noise("start"))
+    parts.objective.annealer.set_pace(1.0)
     with torch.no_grad():
         parts.objective.annealer.log_mass.copy_(torch.tensor([0.4, -0.3]))
         parts.objective.annealer.log_increments.copy_(torch.linspace(0, 1, parts.objective.steps))

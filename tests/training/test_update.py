@@ -14,7 +14,7 @@ from inclusive_vi.randomness import Noise
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
-from inclusive_vi.training.update import adam_step
+from inclusive_vi.training.update import adam_step, adam_step_in_place
 from tests.training.cases import CASES, differences, engine_for
 
 DATA = {"x": Noise(0).normal((40, 3)), "y": Noise(1).uniform((40,)).round()}
@@ -159,3 +159,23 @@ def test_a_failed_factorisation_in_the_warm_start_does_not_slow_the_rest():
     assert not target.batcher.tolerant
     target.log_density(torch.tensor([[4.0]], dtype=torch.float64), {})
     assert target.batcher.tolerant
+
+
+def test_adam_in_place_is_torchs_and_skips_what_is_not_finite():
+    noise = Noise("gradients")
+    parameter = torch.nn.Parameter(noise.normal((5,)))
+    optimizer, iterates = torch.optim.Adam([parameter], 0.1), []
+    carry = {name: torch.zeros(5).double() for name in ("first", "second", "mean")}
+    carry |= {
+        name: torch.tensor(0.1 * (name == "rate"), dtype=torch.float64) for name in ("rate", "steps", "count")
+    }
+    carry["parameters"] = parameter.detach().clone()
+    for scale in (1.0, 1e-7, torch.nan, 30.0):
+        parameter.grad = scale * noise.normal((5,))
+        carry, state, outcome = adam_step_in_place(carry, {"gradient": parameter.grad.clone()}, "old", "new")
+        if scale > 0:
+            optimizer.step()
+        iterates.append(parameter.detach().clone())
+        assert (state, outcome["skipped"]) == (("new", 0) if scale > 0 else ("old", 1))
+        torch.testing.assert_close(carry["parameters"], iterates[-1])
+    torch.testing.assert_close(carry["mean"], torch.stack(iterates).mean(0))

@@ -35,10 +35,11 @@ class Anchor(nn.Module):
     strength: Tensor
     curvature: Tensor | None
 
-    def __init__(self, target: Target, wanted: bool, *, curved: bool = False) -> None:
+    def __init__(self, target: Target, wanted: bool, *, curved: bool = False, brief: bool = False) -> None:
+        """`brief` is for an anchor that is thrown away before the model's parameters next move."""
         super().__init__()
         size = target.space.size
-        self.usable = wanted and not target.learns
+        self.usable = wanted and (brief or not target.learns)
         for name in ("point", "gradient"):
             self.register_buffer(name, torch.zeros(size))
         for name in ("value", "strength"):

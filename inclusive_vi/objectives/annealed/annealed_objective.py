@@ -1,6 +1,7 @@
 """What the kinds of DAIS have in common as objectives: their options, first step size and draws."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,11 @@ from inclusive_vi.objectives.annealed.integrator import Annealer, Path
 from inclusive_vi.objectives.objective import Objective, Step
 from inclusive_vi.randomness import Noise
 
+#: `Annealed.bound` as a function of its noise alone.
+TrialBound = Callable[[State], tuple[Tensor, Path]]
+
 _TRIAL_DRAWS, _TRIAL_STEP_SIZES = 16, 10
+_IDLE_STEP_SIZE = 0.01  # in sds of the base
 _DIVERGENCE = 1000.0  # times the usual kinetic energy
 _TERMS_PER_CALL, _MOST_DRAWS_PER_CALL = 2**18, 2048
 
@@ -26,6 +31,8 @@ class Annealed(Objective):
     watched = "elbo"
     covering = False
     learning_rate: float | None = 0.01
+    #: What to do about a step size that ends near zero.
+    advice = "Give a larger step_size, or train for longer."
 
     def __init__(
         self,
@@ -76,29 +83,59 @@ class Annealed(Objective):
         bound, path = self.bound(target, family, batch, noise)
         # One huge but finite gradient would stall Adam for thousands of updates; a NaN loss is skipped.
         elbo = bound.mean() + torch.where(self.annealer.diverged(path).any(), math.nan, 0.0)
-        return Step(-elbo, state, {"elbo": elbo.detach(), "step_size": self.annealer.schedule()[1].mean()})
+        return Step(-elbo, state, {"elbo": elbo.detach(), "step_size": self.annealer.step_size})
+
+    def figures(self) -> dict[str, float]:
+        return {"step_size": self.annealer.step_size.item()}
+
+    def complaint(self) -> str | None:
+        step_size = self.annealer.step_size.item()
+        if step_size >= _IDLE_STEP_SIZE:
+            return None
+        return (
+            f"The step size of {type(self).__name__} ended at {step_size:.1g} sds of its base, so annealing barely "
+            f"moves the draws, and they are no better than the base's. {self.advice}"
+        )
 
     @torch.no_grad()
     def initialise(self, target: Target, family: Family, rows: Rows, noise: Noise) -> None:
-        """Start from half the largest step size whose bound is within a nat of the best one's."""
+        batch = self.trial_batch(target, rows, noise)
+        step_size, energy = self.try_step_sizes(target, family, rows, batch, noise)
+        self.annealer.set_step_size(self.step_size or step_size)
+        self.annealer.energy_limit.fill_(_DIVERGENCE * max(energy, self.annealer.size))
+        self._require_second_derivatives(target, family, batch, noise)
+
+    def trial_batch(self, target: Target, rows: Rows, noise: Noise) -> Batch:
         count = self.rows_per_update
         index = torch.arange(rows.count) if count is None else noise.integers(rows.count, (count,))
         batch = rows.take(index)
         if not target.structure.all_shared:
             batch["row"] = index.to(rows.device)
+        return batch
+
+    def trial_bound(self, target: Target, family: Family, rows: Rows, batch: Batch) -> TrialBound:
+        return lambda noise: self.bound(target, family, batch, noise)
+
+    def try_step_sizes(
+        self, target: Target, family: Family, rows: Rows, batch: Batch, noise: Noise
+    ) -> tuple[float, float]:
+        """Half the largest step size whose bound is within a nat of the best one's, and the energy there."""
         drawn = self.noise_for(_TRIAL_DRAWS, target, family, count_rows(batch), noise)
-        trials = []
+        trial_bound, lift, trials = (
+            self.trial_bound(target, family, rows, batch),
+            self.annealer.lift.clone(),
+            [],
+        )
         for rung in range(_TRIAL_STEP_SIZES):
             step_size = 0.9 * self.max_step_size / 3**rung
             self.annealer.set_step_size(step_size)
-            bound, path = self.bound(target, family, batch, drawn)
+            bound, path = trial_bound(drawn)
             level = float(reject_non_finite(bound).clamp_min(-1e30).mean())
             trials.append((step_size, level, float(path.energy.nan_to_num(0.0, 0.0).max())))
         best = max(level for _, level, _ in trials)
         step_size, _, energy = next(trial for trial in trials if trial[1] >= best - 1)
-        self.annealer.set_step_size(self.step_size or step_size / 2)
-        self.annealer.energy_limit.fill_(_DIVERGENCE * max(energy, self.annealer.size))
-        self._require_second_derivatives(target, family, batch, noise)
+        self.annealer.lift.copy_(lift)
+        return step_size / 2, energy
 
     @torch.enable_grad()
     def _require_second_derivatives(self, target: Target, family: Family, batch: Batch, noise: Noise) -> None:

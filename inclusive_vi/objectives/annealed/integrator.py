@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.families.density import Affine, Density, Transported
 from inclusive_vi.families.maps import Diagonal
+from inclusive_vi.objectives.annealed.paced import Paced
 
 #: The log density that steers step number k, at points in the latents' unconstrained coordinates.
 Guide = Callable[[int, Tensor], Tensor]
@@ -74,7 +75,7 @@ def _as_map(base: Density) -> Transported:
     return product
 
 
-class Annealer(nn.Module):
+class Annealer(Paced):
     """Learned step sizes, temperatures, momentum persistence and a diagonal mass.
 
     It moves in the coordinates where the base is standard, so a step size is in sds of the base, whatever
@@ -83,6 +84,7 @@ class Annealer(nn.Module):
     """
 
     energy_limit: Tensor
+    lift: Tensor
 
     def __init__(self, size: int, steps: int, max_step_size: float) -> None:
         super().__init__()
@@ -92,15 +94,29 @@ class Annealer(nn.Module):
         self.persistence_logit = nn.Parameter(torch.tensor(_FIRST_PERSISTENCE).logit())
         self.log_mass = nn.Parameter(torch.zeros(size))
         self.register_buffer("energy_limit", torch.tensor(math.inf))
+        self.register_optional("lift", 0.0)  # added to the step's logits, which the optimiser holds
+
+    @torch.no_grad()
+    def set_pace(self, pace: float) -> None:
+        """The trajectories stay as they are, but the parameters change, so it is for before training."""
+        for parameter in self.parameters():
+            parameter.mul_(self.pace / pace)
+        self.pace.fill_(pace)
 
     @torch.no_grad()
     def set_step_size(self, step_size: float) -> None:
-        self.step_logits.fill_(step_size / self.max_step_size).logit_(1e-12)
+        """Set the mean of the step's logits, and leave every parameter as it is."""
+        logit = self.lift.new_tensor(step_size / self.max_step_size).logit(1e-12)
+        self.lift.copy_(logit - self.pace * self.step_logits.mean())
+
+    @property
+    def step_size(self) -> Tensor:
+        return self.schedule()[1].mean()
 
     def schedule(self) -> tuple[Tensor, Tensor]:
         """Each step's inverse temperature and size."""
-        temperatures = self.log_increments.softmax(0).cumsum(0)
-        first, last = (self.max_step_size * self.step_logits.sigmoid()).unbind()
+        temperatures = (self.pace * self.log_increments).softmax(0).cumsum(0)
+        first, last = (self.max_step_size * (self.pace * self.step_logits + self.lift).sigmoid()).unbind()
         return temperatures, first + (last - first) * temperatures
 
     def diverged(self, path: Path) -> Tensor:
@@ -111,9 +127,10 @@ class Annealer(nn.Module):
         base = _as_map(base)
         temperatures, step_sizes = self.schedule()
         # Momenta are held as M^(-1/2) v, which is standard normal; the mass then only scales the steps.
-        strides = step_sizes[:, None] * (-0.5 * self.log_mass).exp()
-        persistence = self.persistence_logit.sigmoid()
-        refresh = ((1 + persistence) * (-self.persistence_logit).sigmoid()).sqrt()
+        strides = step_sizes[:, None] * (-0.5 * self.pace * self.log_mass).exp()
+        logit = self.pace * self.persistence_logit
+        persistence = logit.sigmoid()
+        refresh = ((1 + persistence) * (-logit).sigmoid()).sqrt()
         position = start = base.base_draw(start_noise)
         momentum = heating = torch.zeros_like(position)
         for step, (temperature, stride, fresh) in enumerate(

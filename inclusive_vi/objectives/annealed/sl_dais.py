@@ -11,9 +11,11 @@ from inclusive_vi.kernels.kernel import State
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.annealed.anchor import Anchor
-from inclusive_vi.objectives.annealed.annealed_objective import Annealed
+from inclusive_vi.objectives.annealed.annealed_objective import Annealed, TrialBound
 from inclusive_vi.objectives.annealed.integrator import Path
+from inclusive_vi.objectives.annealed.neural_surrogate import NeuralSurrogate
 from inclusive_vi.objectives.annealed.surrogate import Surrogate
+from inclusive_vi.objectives.annealed.surrogate_fit import fitted_weights
 from inclusive_vi.objectives.annealed.surrogate_rows import (
     centre_rows,
     count_classes,
@@ -21,9 +23,13 @@ from inclusive_vi.objectives.annealed.surrogate_rows import (
     sensitivity,
     with_both_labels,
 )
+from inclusive_vi.objectives.objective import Step
 from inclusive_vi.randomness import Noise
 
 _PROBES = 16
+_PACE = 5.0  # the annealing's learning rate, in units of the family's
+_FORCE_PACE = 2.0  # how fast the weights may move the surrogate's mode, against the base's own mean
+_SHORT_STEP = 0.05  # of max_step_size
 
 
 class SLDAIS(Annealed):
@@ -38,6 +44,7 @@ class SLDAIS(Annealed):
         batch_size: Rows in the minibatch.
         surrogate: How its rows are chosen: "random", with rare classes represented; "coreset", favouring the
             rows that shape the posterior; "kmeans" centres of "x"; or "learned_kmeans", which then move.
+            "neural" takes a network of the latents in place of rows.
         two_labels: For two classes: take each surrogate row with both labels, and a weight for each.
         learn_weights: False keeps the weights as they were chosen.
         anchor: Make the minibatch's gradient, and the surrogate's gradient and curvature, exact at the warm
@@ -47,13 +54,15 @@ class SLDAIS(Annealed):
         max_step_size: The most that it may learn.
     """
 
+    advice = "Raise surrogate_rows, or choose another kind of surrogate."
+
     def __init__(
         self,
         *,
         steps: int = 8,
         surrogate_rows: int = 256,
         batch_size: int = 256,
-        surrogate: Literal["random", "coreset", "kmeans", "learned_kmeans"] = "random",
+        surrogate: Literal["random", "coreset", "kmeans", "learned_kmeans", "neural"] = "random",
         two_labels: bool = False,
         learn_weights: bool = True,
         anchor: bool = True,
@@ -63,13 +72,17 @@ class SLDAIS(Annealed):
     ) -> None:
         super().__init__(steps, draws, batch_size, step_size, max_step_size)
         require_at_least(1, surrogate_rows=surrogate_rows)
-        require_choice("surrogate", surrogate, ("random", "coreset", "kmeans", "learned_kmeans"))
+        require_choice("surrogate", surrogate, ("random", "coreset", "kmeans", "learned_kmeans", "neural"))
         self.surrogate_rows, self.kind, self.two_labels = surrogate_rows, surrogate, two_labels
         self.learn_weights, self.anchored = learn_weights, anchor
 
     def setup(self, target: Target, family: Family) -> None:
         self.require_shared_rows(target)
         super().setup(target, family)
+        self.anchor = Anchor(target, self.anchored, curved=self.kind != "neural")
+        self.surrogate = NeuralSurrogate(target) if self.kind == "neural" else self._empty_rows(target)
+
+    def _empty_rows(self, target: Target) -> Surrogate:
         schema = target.schema
         if self.surrogate_rows > schema.rows:
             warn(
@@ -82,8 +95,7 @@ class SLDAIS(Annealed):
                 "A k-means surrogate clusters the features 'x', of shape (rows, features), which this "
                 "data lacks. Use surrogate 'random' or 'coreset'."
             )
-        self.anchor = Anchor(target, self.anchored, curved=True)
-        self.surrogate = Surrogate(
+        return Surrogate(
             schema,
             self.guide_rows(target),
             learn_weights=self.learn_weights,
@@ -96,10 +108,52 @@ class SLDAIS(Annealed):
     @torch.no_grad()
     def initialise(self, target: Target, family: Family, rows: Rows, noise: Noise) -> None:
         self.anchor.drop(target, family, rows, self.surrogate_rows)
-        chosen, weights = self._choose(target, family, rows, noise)
-        self.surrogate.fill(chosen, weights * (rows.count / weights.sum()))
-        self.anchor.match_curvature(target, family, rows, self.surrogate.density(target), noise)
+        surrogate, rate = self.surrogate, self.learning_rate or family.learning_rate
+        surrogate.refitted.fill_(not self.anchor.strength and self.surrogate_rows < rows.count)
+        if isinstance(surrogate, NeuralSurrogate):
+            surrogate.standardise(family, noise)
+            self._fit_surrogate(target, family, rows, rate, noise)
+        else:
+            chosen, weights = self._choose(target, family, rows, noise)
+            surrogate.fill(chosen, weights * (rows.count / weights.sum()))
+            self.anchor.match_curvature(target, family, rows, surrogate.density(target), noise)
+            if surrogate.refitted:
+                # Adam moves all weights at once, and with them the mode by sqrt(rows) sds for each unit.
+                surrogate.pace.fill_(min(1.0, _FORCE_PACE / rows.count**0.5))
+                self._fit_surrogate(target, family, rows, rate, noise)
+        self.annealer.set_pace(_PACE)
         super().initialise(target, family, rows, noise)
+
+    @property
+    def refreshes(self) -> bool:
+        return bool(self.surrogate.refitted)
+
+    @torch.no_grad()
+    def refresh(self, target: Target, family: Family, rows: Rows, rate: float, noise: Noise) -> None:
+        """Fit the surrogate again. A short step is tried again too: its gradient is too faint to bring it back."""
+        self._fit_surrogate(target, family, rows, rate, noise)
+        present = self.annealer.step_size.item()
+        if self.step_size is None and present < _SHORT_STEP * self.max_step_size:
+            found, _ = self.try_step_sizes(target, family, rows, self.trial_batch(target, rows, noise), noise)
+            if found > present:
+                self.annealer.set_step_size(found)
+
+    def _fit_surrogate(self, target: Target, family: Family, rows: Rows, rate: float, noise: Noise) -> None:
+        surrogate = self.surrogate
+        if isinstance(surrogate, NeuralSurrogate):
+            surrogate.expand(target, family, rows, noise)
+        elif self.learn_weights:
+            surrogate.reweigh(
+                fitted_weights(target, family, rows, surrogate.batch, surrogate.weights, rate, noise)
+            )
+
+    def trial_bound(self, target: Target, family: Family, rows: Rows, batch: Batch) -> TrialBound:
+        """A bare minibatch's noise would decide the trial, so a fit with no anchor borrows one for it."""
+        anchor = self.anchor
+        if not anchor.strength:
+            anchor = Anchor(target, True, brief=True).to(anchor.point)
+            anchor.drop(target, family, rows, self.batch_size or rows.count)
+        return lambda noise: self._bound(target, family, batch, noise, anchor)
 
     def _choose(self, target: Target, family: Family, rows: Rows, noise: Noise) -> tuple[Batch, Tensor]:
         observed, base = target.model.observed, family()
@@ -122,12 +176,35 @@ class SLDAIS(Annealed):
         return chosen, weights
 
     def _anneal(self, target: Target, family: Family, noise: State) -> Path:
-        density = self.anchor.corrected_surrogate(self.surrogate.density(target))
+        density = self.surrogate.density(target)
+        if isinstance(self.surrogate, Surrogate):
+            density = self.anchor.corrected_surrogate(density)
         return self.annealer(family(), lambda _, points: density(points), noise["start"], noise["momentum"])
 
+    def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
+        """With no anchor, trajectories come in mirrored pairs.
+
+        A minibatch's error is nearly linear in the end point, so it then cancels from the gradient of all
+        that does not move their mean: the step sizes, the mass and the base's spread.
+        """
+        mirrored = self.surrogate.refitted > 0
+        noise = {name: torch.where(mirrored, _in_pairs(drawn), drawn) for name, drawn in noise.items()}
+        return super().forward(target, family, state, batch, noise)
+
     def bound(self, target: Target, family: Family, batch: Batch, noise: State) -> tuple[Tensor, Path]:
+        return self._bound(target, family, batch, noise, self.anchor)
+
+    def _bound(
+        self, target: Target, family: Family, batch: Batch, noise: State, anchor: Anchor
+    ) -> tuple[Tensor, Path]:
         path = self._anneal(target, family, noise)
-        return self.anchor.minibatch_log_density(target, path.end, batch) - path.log_proposal, path
+        return anchor.minibatch_log_density(target, path.end, batch) - path.log_proposal, path
 
     def trajectories(self, target: Target, family: Family, rows: Rows, count: int, noise: Noise) -> Path:
         return self._anneal(target, family, self.noise_for(count, target, family, 0, noise))
+
+
+def _in_pairs(noise: Tensor) -> Tensor:
+    """Of noise (..., draws, size), the first half of the draws and then their negatives."""
+    first, second = noise.tensor_split(2, -2)
+    return torch.cat([first, -first[..., : second.shape[-2], :]], -2)

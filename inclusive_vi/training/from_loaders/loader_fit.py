@@ -52,6 +52,9 @@ class LoaderFit:
         """One update's loss and statistics. The chains move."""
         self.follow()
         parts, objective, record = self.parts, self.parts.objective, self.ledger.record
+        # Here, and not as the window closes, when an update's graph still holds the buffers.
+        if objective.refreshes and record.updates == self._window_start > 0:
+            parts.refresh(self.dataset.train, self.rate, self.options.seed, record.updates)
         keys = (self.options.seed, "update", record.updates, ranks.rank)
         noise = parts.noise(*keys)
         batch = self.feed.for_update(given, ranks.size, noise)
