@@ -1,21 +1,22 @@
 """Held-out log likelihood on binarised MNIST for MSC, RWS and the ELBO, each given the same CPU time."""
 
+import statistics
 import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from benchmarks.tools.tables import table
+from benchmarks.tools.tables import spread, table
 from inclusive_vi import Model, Table
-from inclusive_vi.correction.row_inference import weighted_blocks
+from inclusive_vi.correction.per_row.row_inference import weighted_blocks
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models import DeepLatentGaussian, SigmoidBeliefNetwork
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
 
-DRAWS = 5000
+DRAWS = 1000
 MODELS: dict[str, tuple[Callable[[], Model], tuple[str, ...]]] = {
     "deep latent Gaussian, 32 latents": (
         lambda: DeepLatentGaussian(size=32, outputs="bernoulli"),
@@ -29,9 +30,9 @@ def mnist(**split: float) -> Dataset:
     return Table("mnist.csv.gz", drop="digit", binarise=127, keep_constant=True, **split).load()  # type: ignore[arg-type]
 
 
-def train_for(seconds: float, model: Model, dataset: Dataset, objective: str) -> Engine:
+def train_for(seconds: float, model: Model, dataset: Dataset, objective: str, seed: int) -> Engine:
     """At the default first step size throughout. The iterates of the last tenth of the time are averaged."""
-    options = FitOptions(max_steps=10**9, patience=10**9, compile=False)
+    options = FitOptions(seed=seed, max_steps=10**9, patience=10**9, compile=False)
     engine = Engine(assemble(model, dataset, None, objective, options), dataset, options)
     start = time.process_time()
     engine.start()
@@ -52,26 +53,25 @@ def held_out(engine: Engine, rows: int) -> tuple[Tensor, Tensor]:
     return torch.cat([w.log_mean for w in weights]), torch.cat([w.effective_size for w in weights])
 
 
-def _with_error(values: Tensor) -> str:
-    return f"{values.mean():.1f} ± {values.std() / len(values) ** 0.5:.1f}"
-
-
 def run(quick: bool) -> str:
-    seconds, rows = (30, 200) if quick else (60, 500)
+    seconds, rows, seeds = (30, 200, 1) if quick else (60, 500, 3)
     dataset, lines = mnist(test_fraction=0.05), []
     for name, (build, objectives) in MODELS.items():
-        scores = {}
+        scores: dict[str, Tensor] = {}
         for objective in objectives:
-            engine = train_for(seconds, build(), dataset, objective)
-            scores[objective], effective = held_out(engine, rows)
-            against = "" if objective == "MSC" else _with_error(scores[objective] - scores["MSC"])
-            figures = (
-                f"{engine.updates:,}",
-                _with_error(scores[objective]),
-                against,
-                f"{effective.median():.1f}",
+            runs = []
+            for seed in range(seeds):
+                engine = train_for(seconds, build(), dataset, objective, seed)
+                evidence, effective = held_out(engine, rows)
+                runs.append((engine.updates, float(evidence.mean()), float(effective.median())))
+                print(name, objective, runs[-1], flush=True)
+            updates, means, sizes = zip(*runs, strict=True)
+            scores[objective], opening = torch.tensor(means), engine.approximation.objective.opening
+            count = f"{statistics.fmean(updates):,.0f}" + f", of which {opening:,} open" * bool(opening)
+            against = "" if objective == "MSC" else spread((scores[objective] - scores["MSC"]).tolist(), 1)
+            lines.append(
+                (name, objective, count, spread(means, 1), against, f"{statistics.fmean(sizes):.1f}")
             )
-            lines.append((name, objective, *figures))
     header = (
         "model",
         "objective",
@@ -83,11 +83,11 @@ def run(quick: bool) -> str:
     return f"""# Amortised inference on MNIST, at equal time
 
 Each objective trains for {seconds} CPU seconds, uncompiled, with its default settings, on 9,500 of the
-10,000 images of `mnist.csv.gz`, binarised at 127. The step size is constant, and the last tenth is
-averaged. The log likelihood, in nats for each image, is from {DRAWS:,} importance draws for each of {rows}
-held-out images; it is a lower bound in expectation, and loose where few draws are effective. There is one
-seed: ± is the standard error over images, paired in the difference, and leaves out the spread between runs.
-The ELBO does not apply to discrete latents. Published figures use 50,000 images, another binarisation and
+10,000 images of `mnist.csv.gz`, binarised at 127. MSC's time includes its opening,
+which is by the ELBO for the Gaussian model and by RWS for the belief network. The step size is constant, and the last
+tenth is averaged. The log likelihood, in nats for each image, is from {DRAWS:,} importance draws for each of {rows}
+held-out images; it is a lower bound in expectation, and loose where few draws are effective. ± is the sd over {seeds}
+seeds. The ELBO does not apply to discrete latents. Published figures use 50,000 images, another binarisation and
 hours, and are not comparable.
 
 {table(header, lines)}

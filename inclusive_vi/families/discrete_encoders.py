@@ -35,7 +35,7 @@ class Bits:
         return draw_bits(logits, noise)
 
     def log_prob(self, logits: Tensor, values: Tensor) -> Tensor:
-        return bernoulli_log_prob(values, logits).sum(-1)
+        return bernoulli_log_prob(values, logits)
 
     def code(self, values: Tensor) -> Tensor:
         """The values as the next latent's logits read them."""

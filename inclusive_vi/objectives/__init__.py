@@ -11,7 +11,8 @@ from inclusive_vi.objectives.iwae import IWAE
 from inclusive_vi.objectives.msc import MSC
 from inclusive_vi.objectives.objective import Objective, Step
 from inclusive_vi.objectives.rws import RWS
-from inclusive_vi.objectives.snis import SNIS, SNISWithHMC
+from inclusive_vi.objectives.snis import SNIS
+from inclusive_vi.objectives.snis_with_hmc import SNISWithHMC
 
 __all__ = [
     "CHIVI",

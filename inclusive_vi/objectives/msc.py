@@ -20,16 +20,22 @@ from inclusive_vi.kernels.parallel_imh import ParallelIMH
 from inclusive_vi.modelling.model_checks import finite_points
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.objectives.elbo import ELBO
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, default_draws, patience_for
+from inclusive_vi.objectives.rws import RWS
 from inclusive_vi.randomness import Noise
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
+_ROW_PROPOSALS, _MANY_LATENTS = 9, 16
 
 
 class MSC(Objective):
     """Minimises KL(p || q) by climbing the score of q at the states of persistent Markov chains.
 
-    A model's own parameters climb the gradient of log p at the same states (Fisher's identity).
+    A model's own parameters climb the gradient of log p at the same states (Fisher's identity). A row's state is an
+    epoch old, which holds a deep model back while it learns fast. So with 16 latents or more in a row, and no
+    kernel named, training opens without chains: with 2,000 updates of the ELBO, or else 1,000 of RWS. Such chains
+    seldom move, so q then takes RWS's sleep gradient too, if the model can simulate, lest it memorise their states.
 
     Args:
         kernel: The Markov kernel. By default ParallelIMH for shared latents, giving way to HMC if its
@@ -42,6 +48,7 @@ class MSC(Objective):
     """
 
     watched = "log_weight"
+    opener: ELBO | RWS
 
     def __init__(
         self,
@@ -78,6 +85,23 @@ class MSC(Objective):
             () if shared else tuple(self.first_kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)))
         )
         self.density_changes = target.learns or (shared and self.batch_size is not None)
+        self.wake_sleep: RWS | None = None
+        deep = target.structure.amortised and target.learns and target.space.size >= _MANY_LATENTS
+        if deep and self.chosen_kernel is None:
+            smooth = family.reparameterised and target.differentiable and not target.batcher.walls
+            self.wake_sleep = RWS(draws=_ROW_PROPOSALS)
+            self.opener, self.opening = (ELBO(), 2000) if smooth else (self.wake_sleep, 1000)
+            for part in {self.wake_sleep, self.opener}:
+                part.setup(target, family)
+
+    def method_for(self, update: int) -> str:
+        return "open" if update < self.opening else "forward"
+
+    def open(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
+        """The chains wait. Their first states are so poor that any later proposal displaces them."""
+        draws = noise["proposal"][: self.opener.draws, 0]
+        loss, _, statistics = self.opener(target, family, state, batch, noise | {"draws": draws})
+        return Step(loss, state, statistics | {self.watched: statistics[self.opener.watched]})
 
     @property
     def kernel(self) -> Kernel:
@@ -111,7 +135,9 @@ class MSC(Objective):
         return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
 
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
-        return self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
+        dreams = self.wake_sleep.noise_shapes(target, family, rows) if self.wake_sleep else {}
+        dreams.pop("draws", None)  # the opening takes the kernel's
+        return dreams | self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
         shortcut = None if is_in_torch_dispatch_mode() else target.shortcut  # a trace could not see into it
@@ -126,7 +152,8 @@ class MSC(Objective):
             loss = loss - (state["log_density"] if sweeps else log_density(state["position"])).mean()
         if sweeps:
             state = state | {"log_density": state["log_density"].detach()}
-        return Step(loss, state, info.statistics)
+        step = Step(loss, state, info.statistics)
+        return self.wake_sleep.with_sleep(step, target, family, batch, noise) if self.wake_sleep else step
 
 
 def _default_kernel(target: Target, family: Family) -> Kernel:
@@ -134,7 +161,7 @@ def _default_kernel(target: Target, family: Family) -> Kernel:
         return HMC(chains=32, steps=2)
     if target.structure.all_shared:
         return ParallelIMH(chains=default_draws(target, 128, 1))
-    return CSMC() if target.structure.in_time else CIS(proposals=9)
+    return CSMC() if target.structure.in_time else CIS(proposals=_ROW_PROPOSALS)
 
 
 def _require_match(kernel: Kernel, target: Target) -> None:

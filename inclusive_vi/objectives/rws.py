@@ -70,7 +70,11 @@ class RWS(SNIS):
         return super().terms(q, points, log_q, weights) if self.wake else Terms(log_q.new_zeros(()))
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
-        step = super().forward(target, family, state, batch, noise)
+        return self.with_sleep(
+            super().forward(target, family, state, batch, noise), target, family, batch, noise
+        )
+
+    def with_sleep(self, step: Step, target: Target, family: Family, batch: Batch, noise: State) -> Step:
         if not self.sleep:
             return step
         points, dreamt = _dream(target, batch, noise["dream"])
@@ -78,7 +82,7 @@ class RWS(SNIS):
         usable = points.isfinite().all(-1)
         log_q = family(dreamt).log_prob(torch.where(usable[..., None], points, 0.0))
         loss = -(usable * log_q).mean()
-        return Step(step.loss + loss, state, step.statistics | {"sleep_loss": loss.detach()})
+        return Step(step.loss + loss, step.state, step.statistics | {"sleep_loss": loss.detach()})
 
 
 def _obstacle_to_sleep(target: Target) -> str | None:

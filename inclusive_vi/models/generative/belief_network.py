@@ -65,10 +65,7 @@ class SigmoidBeliefNetwork(Generative):
         return logits.unflatten(1, self.row_shape) if layer < 0 else logits
 
     def log_row_prior(self, z: Values, data: Batch) -> Tensor:
-        terms = [
-            bernoulli_log_prob(z[name], self._logits(z, layer)).sum(-1)
-            for layer, name in enumerate(self.names)
-        ]
+        terms = [bernoulli_log_prob(z[name], self._logits(z, layer)) for layer, name in enumerate(self.names)]
         return sum(terms[1:], terms[0])
 
     def predictive(self, z: Values, data: Batch) -> Bernoulli:

@@ -108,7 +108,7 @@ class DeepLatentGaussian(Generative):
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         output = self._decode(z["z"])
         if self.binary:
-            return bernoulli_log_prob(data["x"], output).flatten(1).sum(1)
+            return bernoulli_log_prob(data["x"].flatten(1), output.flatten(1))
         return normal_log_prob(data["x"] - output, self._noise()).flatten(1).sum(1)
 
     def simulate(self, noise: Tensor, data: Batch) -> tuple[Values, Batch]:

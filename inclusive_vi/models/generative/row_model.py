@@ -73,8 +73,8 @@ class Generative(Model):
 
 
 def bernoulli_log_prob(bits: Tensor, logits: Tensor) -> Tensor:
-    """Entry by entry."""
-    return -softplus(logits * (1 - 2 * bits))
+    """Summed over the last axis. Logits that all draws share meet the costly softplus only once."""
+    return (bits * logits - softplus(logits)).sum(-1)
 
 
 def draw_bits(logits: Tensor, noise: Tensor) -> Tensor:
