@@ -10,13 +10,11 @@ model:
       batch_size: 256
       surrogate: coreset  # what is not Gaussian here comes from a few rows of rare soil types
   learning_rate: 0.003
-  patience: 5000  # the annealing improves far more slowly than a Gaussian settles
-  stop: false
-  correction: imh  # HMC on all rows would take longer than the training
-  compile: true
+  patience: 500
+  stop: false  # the rare soil types' near half-normal marginals are left to the correction, by HMC on all rows
 data:
   path: covtype.csv.gz
   target: lodgepole_pine
   train_rows: 50000
 trainer:
-  max_steps: 25000
+  max_steps: 1000

@@ -21,22 +21,24 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 
 #: These files start first, so that no worker is left with a long one at the end. See `pytest --durations`.
 LONGEST = [
-    "test_trust",
+    "test_processes",
+    "test_stock_distributions",
+    "test_fitting",
     "test_notebooks",
     "test_update",
-    "test_processes",
-    "test_volatility",
-    "test_ready_made",
+    "test_fits",
     "test_pairs",
+    "test_trust",
+    "test_volatility",
     "test_sequential",
-    "test_msc",
     "test_per_row",
-    "test_fitting",
-    "test_cluster",
     "test_faults",
+    "test_msc",
+    "test_hierarchies",
     "test_resume",
-    "test_encoders",
-    "test_importance_fits",
+    "test_docs",
+    "test_two_processes",
+    "test_search",
 ]
 
 

@@ -30,7 +30,7 @@ assert covered > 0.75, covered
 """,
     "4-amortised": """
 assert strange["log_evidence"].max() < answers["log_evidence"].min()
-assert answers["flagged"].mean() < strange["flagged"].mean()
+assert strange["reliability"].median() < answers["reliability"].min()
 """,
     "5-lightning": """
 assert held_out > independent + 3

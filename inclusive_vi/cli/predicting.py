@@ -45,7 +45,10 @@ _READING = (
 )
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "draws": (int, "How many draws of each row's outcome to add; with per-row latents, of those."),
-    "correct": (Literal["none", "importance", "imh"], "Per-row latents: none, importance or imh."),
+    "correct": (
+        Literal["none", "importance", "imh", "hmc"],
+        "Per-row latents: none, importance, imh or hmc.",
+    ),
     "proposals": (int, "Per-row latents: proposals for each row."),
     "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
 }

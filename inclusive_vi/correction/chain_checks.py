@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ TOLERANCE = 0.1
 AIMED_ERROR, LARGEST_ERROR = 0.02, 0.03
 MOST_DIVERGENCES = 5e-4
 _LARGEST_R_HAT = 1.05
-_COLUMNS_AT_ONCE = 128
+_COLUMNS_AT_ONCE, _MOST_RANKED = 128, 32
 # Kurtosis. From the first an sd takes several times the draws of a normal's, and from the second too many.
 _LONG_TAILS, _ENDLESS_TAILS = 10.0, 100.0
 _FREE_WEIGHT = 0.6  # of an error on the scale of a logarithm, which the summary does not show
@@ -98,9 +99,12 @@ def _quantile_errors(values: Tensor) -> Tensor:
     )
 
 
-def _agreement(free: Tensor) -> Tensor:
-    """Of the draws and of their distances from the centre: each R-hat, drift and error of the drift."""
-    if (long := free.square().square().mean((0, 1)) > _LONG_TAILS).any():
+def _agreement(free: Tensor, ranked: bool) -> Tensor:
+    """Of the draws and of their distances from the centre: each R-hat, drift and error of the drift.
+
+    Only ranks show chains that stick in a thin slice of the range, as at a spike against a wall.
+    """
+    if (long := (free.square().square().mean((0, 1)) > _LONG_TAILS) | ranked).any():
         free[..., long] = normal_scores(free[..., long])
     return torch.stack([torch.stack([split_r_hat(part), *drift(part)]) for part in (free, free.abs())], 1)
 
@@ -141,7 +145,8 @@ def check_chains(chains: Chains, space: Space, *, by_quantiles: bool = False) ->
         for name in (name for name, transform in coordinates.transforms.items() if transform is not None):
             free = by_columns(_errors, draws[..., coordinates.slices[name]])
             moment_error = max(moment_error, _FREE_WEIGHT * float(free[1].nan_to_num(0.0, 0.0).max()))
-    r_hat, shift, shift_error = by_columns(_agreement, draws)
+    ranked = chains.method == "hmc" and draws.shape[-1] <= _MOST_RANKED
+    r_hat, shift, shift_error = by_columns(partial(_agreement, ranked=ranked), draws)
     r_hat = r_hat.nan_to_num(nan=torch.inf).amax(0)
     chance = errors_by_chance(shift.numel(), draws.shape[1])
     drifts = (shift.abs() / (chance * shift_error).clamp_min(TOLERANCE)).nan_to_num(0.0).amax(0)

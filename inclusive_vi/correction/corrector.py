@@ -22,6 +22,7 @@ from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.estimators.bridge import bridge_evidence
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
 from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
+from inclusive_vi.estimators.long_table_density import guide_for
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Transported
@@ -34,6 +35,7 @@ from inclusive_vi.randomness import Noise
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
 _WORTH_COMPILING = 3e-5  # nominal seconds for a draw, at which the first weighing repays it
 _BRIEF_DRAWS = 2048
+_MOST_SAVING = 4  # of a guide, since each move still reads all rows once
 _CONFIRMING_MOVES, _CALLS_TO_SPARE, _MOST_UNSEEN_VARIANCE = 32, 4000, 0.04
 _NUMBERS_AT_ONCE = 2**20  # a density makes several copies of the draws it is given
 
@@ -60,9 +62,12 @@ class Corrector:
         target.widest = self.cost.widest  # which a loaded fit has not counted yet
         self._plan(compiling=self.cost.per_draw > _WORTH_COMPILING)
 
-    def _plan(self, compiling: bool) -> None:
+    def _plan(self, compiling: bool, guide: FullDensity | None = None) -> None:
         compiled = self.density.compile(self.point[None]) if compiling else None
         self.budget = plan_budget(self.cost, self.target.space.size, compiled.seconds if compiled else None)
+        if guide is not None:
+            saving = min(_MOST_SAVING, self.rows.count // guide.rows.count)
+            self.budget = replace(self.budget, most_calls=saving * self.budget.most_calls)
 
     @torch.no_grad()
     @progress.keeping_draws()
@@ -108,11 +113,12 @@ class Corrector:
                 )
                 logger.info(notes[-1].replace("were corrected", "are being corrected"))
             progress.stage("Correcting by HMC")
-            self._plan(compiling=True)
+            guide = guide_for(self.density, points)
+            self._plan(compiling=True, guide=guide)
             start = self._starts(points, log_weights)
             del points, independent, chains  # with thousands of latents, as large as all that HMC keeps
             sampler = HamiltonianSampler(
-                self.density, self._whitener(), start, self.noise, self.budget.capacity
+                self.density, self._whitener(), start, self.noise, self.budget.capacity, guide
             )
             chains, check = sample_until_sure(sampler, self.budget.most_calls, self.budget.spare_calls)
             sampler.discard()

@@ -19,6 +19,8 @@ class Diagnostics:
         modes: How many separate modes the warm start's several starts reached.
         prior_conflict: Which priors fight the data, in words, or None if none was found to. It is about the
             model and not the calculation, so it plays no part in `trusted`.
+        trusted_with: For per-row latents, where `trusted` is about the encoder alone: the cheapest `correct` of
+            `predict` whose answers can be trusted. It is "none", "importance" or "hmc", or None if none was found.
     """
 
     trusted: bool
@@ -31,11 +33,14 @@ class Diagnostics:
     divergences: float | None = None
     modes: int | None = None
     prior_conflict: str | None = None
+    trusted_with: str | None = None
 
     @property
     def verdict(self) -> str:
         if self.trusted:
             return "Trusted: every check passed."
+        if self.trusted_with:
+            return f"NOT TRUSTED without correction. Trusted with correct='{self.trusted_with}'."
         return "NOT TRUSTED: the means and intervals may be wrong."
 
     def __str__(self) -> str:

@@ -17,7 +17,7 @@ from inclusive_vi.randomness import Noise
 
 _TARGET_ACCEPTANCE, _MOST_WALLED, _COST_OF_A_RETRY = 0.85, 0.4, 3.0
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
-_MOST_STEPS, _RETRIES = 128, 2
+_MOST_STEPS, _RETRIES, _SETTLING_MOVES = 128, 2, 8
 _CLOSE_FIT, _POOR_FIT, _LEAST_GAIN = 0.25, 2.5, 0.9
 _MOST_STATES, _NUMBERS_IN_STATES = 1024, 2**19
 # Of the warm-up: the moves, how fast the step size adapts, and the most steps in a trajectory.
@@ -29,13 +29,24 @@ class HamiltonianSampler:
 
     Attributes:
         calls: Gradient evaluations so far, which is what a run costs. One on a few of the chains counts half.
+        exact: The posterior's density, if `density` is only a cheap guide. A move that passes its own test is
+            then tested again, by what the guide lacks at its two ends (Christen and Fox, 2005).
         fitted: What `q` was made from, once the chains have found a better map than the one that they were given.
     """
 
+    exact: FullDensity | None = None
+
     def __init__(
-        self, density: FullDensity, q: Transported, start: Tensor, noise: Noise, capacity: int
+        self,
+        density: FullDensity,
+        q: Transported,
+        start: Tensor,
+        noise: Noise,
+        capacity: int,
+        guide: FullDensity | None = None,
     ) -> None:
-        self.density, self.noise, self.capacity = density, noise, capacity
+        self.density, self.exact = guide or density, density if guide else None
+        self.noise, self.capacity = noise, capacity
         self.step_size, self.duration = min(0.5, start.shape[-1] ** -0.25), _QUARTER_TURN
         self.calls, self.chains, self._reach = 0.0, len(start), 1.0
         self.fitted: Straightening | None = None
@@ -74,14 +85,27 @@ class HamiltonianSampler:
         progress.advance(f"{self.calls:,.0f} gradients")
         return move
 
+    def _lacking(self) -> Tensor | None:
+        return self.exact(self.points) - self.density(self.points) if self.exact else None
+
+    def _exact_move(self, lacking: Tensor | None) -> tuple[Move, Tensor | None]:
+        """`lacking` is at the present points, and comes back for the next ones."""
+        if lacking is None:
+            return self._move(), None
+        before, move, proposed = self.phase, self._move(), self._lacking()
+        assert proposed is not None
+        kept = self.noise.uniform(lacking.shape).log() < proposed - lacking
+        pairs = zip(self.phase, before, strict=True)
+        self.phase = Phase(*(new.where(kept[:, None] if new.ndim > 1 else kept, old) for new, old in pairs))
+        return move._replace(acceptance=move.acceptance * kept), proposed.where(kept, lacking)
+
     def tune(self, moves: int, gain: float, most_steps: int, most_calls: float = math.inf) -> Tensor:
         """Fit the step size to the narrowest direction, and the duration to the widest. Gives the points passed."""
         visited, moved = [], torch.zeros_like(self.phase.log_density, dtype=torch.bool)
         for _ in range(moves):
             move = self._move(most_steps, retries=0)
-            walled = float(
-                move.walled.double().mean()
-            )  # no step is small enough for those, only a shorter path
+            # No step is small enough for those, only a shorter path.
+            walled = float(move.walled.double().mean())
             scores = move.acceptance - _COST_OF_A_RETRY * (move.acceptance < 1e-4)
             surplus = max(-0.9, float((scores - _TARGET_ACCEPTANCE)[~move.walled].mean().nan_to_num(0.0)))
             self.step_size = min(
@@ -123,6 +147,8 @@ class HamiltonianSampler:
     def settle(self, most_calls: float) -> None:
         """The last tuning before draws are kept."""
         self.tune(*_LAST_TUNING, most_calls)
+        if self.exact:  # tuning has left the chains in the guide's posterior
+            self.run(_SETTLING_MOVES)
         self.discard()
 
     def refit(self, visited: Tensor, gain: float = _LEAST_GAIN) -> bool:
@@ -163,15 +189,17 @@ class HamiltonianSampler:
         """Where chains go from these points. It ends the present chains."""
         white, visited = self.q.pull(points)[0], []
         self.phase = Phase(white, *self._evaluate(white))
+        lacking = self._lacking()
         for _ in range(moves):
-            self._move()
+            _, lacking = self._exact_move(lacking)
             visited.append(self.points)
         return torch.stack(visited)
 
     def run(self, moves: int, most_calls: float = math.inf) -> Chains:
         """Add to the draws so far. Beyond the capacity, those that are kept are spread evenly over the run."""
+        lacking = self._lacking()
         for _ in range(moves):
-            move = self._move()
+            move, lacking = self._exact_move(lacking)
             self.moves += 1
             if move.diverged.any():
                 self._diverged.append(self.phase.position[move.diverged])

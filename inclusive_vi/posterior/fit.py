@@ -16,7 +16,7 @@ from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.data.convert import new_batches
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.table import Table
-from inclusive_vi.errors import InclusiveVIError, require_at_least
+from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
@@ -153,6 +153,7 @@ class Fit:
             "updates": self.record.updates,
             "skipped_updates": self.record.skipped,
             "converged": self.record.converged,
+            **self.approximation.objective.figures(),
             **self.analysed.get("metrics", {}),
         }
         return {
@@ -170,6 +171,9 @@ class Fit:
         notes = list(self.record.notes)
         if self.record.skipped:
             notes.append(f"{self.record.skipped:,} updates were not finite, and were skipped.")
+        if complaint := self.approximation.objective.complaint():
+            warn(complaint)
+            notes.append(complaint)
         results["diagnostics"]["messages"] += notes
         self.results = results | {"observations": self.observations_digest()}
 

@@ -11,16 +11,18 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.correction.diagnostics import Diagnostics
-from inclusive_vi.correction.row_checks import (
+from inclusive_vi.correction.per_row.row_checks import (
     PROPOSALS,
     Survey,
     diagnose,
+    judge_correction,
     loses_mass,
     missed_share,
     some_rows,
     stray_draws,
 )
-from inclusive_vi.correction.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
+from inclusive_vi.correction.per_row.row_hamiltonian import obstacle_to_hmc
+from inclusive_vi.correction.per_row.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
 from inclusive_vi.estimators.evidence import UNKNOWN
 from inclusive_vi.modelling.latent import Values
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SURVEYED_ROWS, _SURVEYED_TERMS = 8192, 2**19
+_ROWS_BY_HMC = 128
 _POOL_DRAWS, _POOL_NUMBERS = 4096, 2**18
 _PREVIEW_PROPOSALS, _PREVIEW_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
 _PROPOSALS_PER_DRAW, _FEWEST_PROPOSALS = 4, 25
@@ -65,7 +68,7 @@ class PerRowFit(Fit):
     ) -> Values:
         """Draws of each given row's latents, (count, rows, *shape). The options are those of `predict`."""
         require_at_least(1, count=count)
-        correct, proposals = _settled_options(count, correct, proposals)
+        correct, proposals = self._settled_options(count, correct, proposals)
         self._warn_of_lost_mass()
         noise = self._request_noise(seed, "rows")
         pieces, flagged = [], 0
@@ -95,7 +98,7 @@ class PerRowFit(Fit):
 
     def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
         """Each row anew, from the latents that its own observation suggests."""
-        method, proposals = _settled_options(count, self._method, None)
+        method, proposals = self._settled_options(count, self._method, None)
         points = torch.cat([block.draws(count, method) for block in self._blocks(batch, proposals, noise)], 1)
         return simulate(self.target, self.target.space.constrain(points), batch, noise)
 
@@ -139,7 +142,25 @@ class PerRowFit(Fit):
     @property
     def _method(self) -> str:
         """What corrects the draws of `sample` and `summary`."""
-        return self.correction if self.correction in CORRECTIONS else "importance"
+        usable = self.correction in CORRECTIONS and not (
+            self.correction == "hmc" and obstacle_to_hmc(self.target)
+        )
+        return self.correction if usable else "importance"
+
+    def _settled_options(self, draws: int, correct: Any, proposals: int | None) -> tuple[str, int]:
+        require_at_least(0, draws=draws)
+        require_at_least(_FEWEST_PROPOSALS, proposals=proposals)
+        if correct is None or isinstance(correct, bool):
+            correct = "importance" if correct else "none"
+        require_choice("correct", correct, CORRECTIONS)
+        if correct == "hmc" and (obstacle := obstacle_to_hmc(self.target)):
+            raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Use correct='importance'.")
+        wanted = draws * (1 if correct in ("none", "hmc") else _PROPOSALS_PER_DRAW)
+        if proposals is not None and proposals < draws:
+            raise InclusiveVIError(
+                f"{draws:,} draws cannot come from {proposals:,} proposals. Raise proposals."
+            )
+        return correct, proposals or max(PROPOSALS, wanted)
 
     def _blocks(self, batch: Batch, proposals: int, noise: Noise) -> Iterator[WeightedRows]:
         try:
@@ -172,7 +193,9 @@ class PerRowFit(Fit):
         for name in options.keys() - known.keys():
             raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
         draws = options.get("draws") or 0
-        correct, proposals = _settled_options(draws, options.get("correct", "none"), options.get("proposals"))
+        correct, proposals = self._settled_options(
+            draws, options.get("correct", "none"), options.get("proposals")
+        )
         pieces = [_columns(block, draws, correct) for block in self._blocks(batch, proposals, noise)]
         found = {name: torch.cat([piece[name] for piece in pieces]).cpu().numpy() for name in pieces[0]}
         columns: dict[str, Any] = {}
@@ -208,7 +231,8 @@ class PerRowFit(Fit):
             return self._unchecked()
         parts, rows, noise = self.approximation, self.dataset.train, self.noise("survey")
         pooled = max(256, min(_POOL_DRAWS, _POOL_NUMBERS // self.target.space.size))
-        batch = some_rows(parts, rows, _SURVEYED_ROWS, _SURVEYED_TERMS, noise)
+        most = _ROWS_BY_HMC if self._method == "hmc" else _SURVEYED_ROWS
+        batch = some_rows(parts, rows, most, _SURVEYED_TERMS, noise)
         each = min(PROPOSALS, math.ceil(pooled / Rows(batch).count))
         survey = Survey(parts, batch, PROPOSALS, noise, each, self._method)
         surveys = {"training": survey}
@@ -225,13 +249,19 @@ class PerRowFit(Fit):
         )
         if problems or loses_mass(missed):
             evidence = replace(evidence, reliable=False)
+        elif diagnostics.trusted:
+            diagnostics = replace(diagnostics, trusted_with="none")
+        else:
+            tried = self.dataset.test or rows if self.correction in ("auto", "hmc") else None
+            method, finding = judge_correction(parts, surveys, tried, self.noise("corrected"))
+            diagnostics = replace(diagnostics, trusted_with=method, messages=[finding, *diagnostics.messages])
         if survey.rows < rows.count:
             diagnostics.messages.append(
                 f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."
             )
-        if self.correction == "hmc":
+        if self.correction == "hmc" != self._method:
             diagnostics.messages.append(
-                "Per-row latents have no correction by HMC; importance sampling was used."
+                f"HMC cannot run, since {obstacle_to_hmc(self.target)}; importance sampling was used."
             )
             warn(diagnostics.messages[-1])
         kept = noise.permutation(survey.rows)[: math.ceil(pooled / each)]
@@ -255,25 +285,13 @@ class PerRowFit(Fit):
         }
 
 
-def _settled_options(draws: int, correct: Any, proposals: int | None) -> tuple[str, int]:
-    require_at_least(0, draws=draws)
-    require_at_least(_FEWEST_PROPOSALS, proposals=proposals)
-    if correct is None or isinstance(correct, bool):
-        correct = "importance" if correct else "none"
-    require_choice("correct", correct, CORRECTIONS)
-    wanted = draws * (1 if correct == "none" else _PROPOSALS_PER_DRAW)
-    if proposals is not None and proposals < draws:
-        raise InclusiveVIError(f"{draws:,} draws cannot come from {proposals:,} proposals. Raise proposals.")
-    return correct, proposals or max(PROPOSALS, wanted)
-
-
 def _columns(block: WeightedRows, draws: int, correct: str) -> dict[str, Tensor]:
-    mean, sd = block.moments(correct)
+    (mean, sd), weights = block.moments(correct), block.evidence_weights(correct)
     columns = {
         "mean": mean,
         "sd": sd,
-        "log_evidence": block.weights.log_mean,
-        "log_evidence_error": block.weights.log_mean_error,
+        "log_evidence": weights.log_mean,
+        "log_evidence_error": weights.log_mean_error,
         "reliability": block.reliability,
         "flagged": block.flagged(correct),
     }

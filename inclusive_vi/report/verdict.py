@@ -15,6 +15,10 @@ _UNTRUSTED = (
     "A check of the calculation failed, so the estimates and ranges below may be wrong. "
     "Do not rely on them until a new fit passes. First what went wrong, then any other notes:"
 )
+_IF_CORRECTED = (
+    "The encoder's own answers are too rough to rely on. Ask predict for that correction, and leave out the few "
+    "rows that it flags."
+)
 _CORRECTIONS = {
     "imh": "independent Metropolis",
     "mixture": "independent Metropolis from a mixture",
@@ -50,7 +54,7 @@ def verdict_box(fit: Fit) -> Html:
     box = tag(
         "div",
         tag("h2", diagnostics.verdict),
-        tag("p", _TRUSTED if trusted else _UNTRUSTED),
+        tag("p", _TRUSTED if trusted else _IF_CORRECTED if diagnostics.trusted_with else _UNTRUSTED),
         _messages(diagnostics.messages, most=5 if trusted else 10),
         class_="verdict trusted" if trusted else "verdict untrusted",
     )

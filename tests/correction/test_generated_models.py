@@ -5,8 +5,13 @@ import math
 import pytest
 from scipy import stats
 
+import inclusive_vi as ivi
 from benchmarks.accuracy.generated_models import attempt
 from benchmarks.tools.quadrature import exact_moments
+from inclusive_vi.correction.chain_checks import check_chains
+from inclusive_vi.correction.chains import Chains
+from inclusive_vi.modelling.latent import Space
+from inclusive_vi.randomness import Noise
 
 
 def test_the_quadrature_is_exact_and_declines_an_infinite_variance():
@@ -30,3 +35,13 @@ def test_a_generated_model_is_right_and_trusted(seed):
     pytest.importorskip("pyro")
     outcome = attempt(seed)
     assert outcome.kind == "right and trusted", outcome
+
+
+def test_chains_that_stick_in_a_thin_slice_disagree():
+    draws = Noise("spike").uniform((400, 32, 1)) ** 3
+    draws[:, :3] *= 1e-4  # where a third of the mass lies within a tenth of an sd
+    space = Space({"p": ivi.Latent()})
+    r_hat = {
+        method: check_chains(Chains(method, draws, draws[..., 0]), space).r_hat for method in ("imh", "hmc")
+    }
+    assert r_hat["imh"] < 1.05 < r_hat["hmc"]

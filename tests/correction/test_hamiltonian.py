@@ -5,9 +5,15 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+import inclusive_vi as ivi
 from inclusive_vi.correction import hamiltonian, until_sure
 from inclusive_vi.correction.chain_checks import ChainCheck
+from inclusive_vi.correction.hamiltonian import HamiltonianSampler
+from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.kernels.trajectories import Move, Phase
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import FullDensity, Target
+from inclusive_vi.randomness import Noise
 
 BUDGET = 4000
 
@@ -67,3 +73,17 @@ def test_a_long_run_fills_the_capacity_with_draws_from_all_over_it(stretches):
     spacing = moves / len(kept)
     assert kept.diff().min() >= 1 and kept.diff().max() <= 2 * spacing
     assert (kept - spacing * torch.arange(1, len(kept) + 1)).abs().max() <= 2 * spacing
+
+
+def test_chains_steered_by_a_wrong_guide_keep_the_exact_posterior():
+    def density(mean, variance):
+        rows = Rows()
+        return FullDensity(Target(ivi.models.Gaussian([mean], [[variance]]), rows.schema()).double(), rows)
+
+    noise, q = Noise("guided"), LocalGaussian(torch.zeros(1).double(), torch.eye(1).double()).density()
+    sampler = HamiltonianSampler(
+        density(0.0, 1.0), q, noise.normal((128, 1)), noise, 10**5, density(0.7, 2.0)
+    )
+    sampler.settle(10**4)
+    draws = sampler.run(100).draws
+    assert abs(draws.mean()) < 0.06 and abs(draws.std() - 1) < 0.05  # four Monte Carlo errors

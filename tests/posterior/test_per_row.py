@@ -120,7 +120,7 @@ def test_a_saved_posterior_needs_no_data(pca, tmp_path):
     [
         ({"draw": 3}, "Did you mean 'draws'"),
         ({"draws": -1}, "draws must be"),
-        ({"correct": "hmc"}, "Unknown correct"),
+        ({"correct": "nuts"}, "Unknown correct"),
         ({"proposals": 2}, "at least 25"),
         ({"draws": 100, "proposals": 50}, "Raise proposals"),
     ],

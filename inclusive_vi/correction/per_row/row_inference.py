@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from inclusive_vi.correction.per_row.row_hamiltonian import CHAINS, Sampled, sample_rows
 from inclusive_vi.estimators.control_variates import accept_in_turn
 from inclusive_vi.estimators.evidence import PARETO_LIMIT
 from inclusive_vi.estimators.pareto import pareto_k
@@ -17,13 +18,14 @@ from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 
-CORRECTIONS = ("none", "importance", "imh")
+CORRECTIONS = ("none", "importance", "imh", "hmc")
 
 _KEPT_PER_BLOCK, _TERMS_PER_CALL = 2**20, 2**19  # numbers held for a block of rows, and made in one call
 _LOWEST_RELIABILITY, _FEWEST_EFFECTIVE, _AMPLY_EFFECTIVE = 0.1, 10, 100
 _TAIL_MATTERS_BELOW = 0.5  # with evener weights, a large k-hat is noise in a tail that holds no mass
 _LARGEST_SHIFT, _ERRORS = 0.3, 3.0  # in sds, and the standard errors allowed on top
 _BURN_IN = 0.1
+_LATENTS_PER_RUN = 1024  # of HMC, which holds every point that its chains pass
 
 
 def row_width(target: Target) -> int:
@@ -37,10 +39,14 @@ def weighted_blocks(
     """The rows in order, a block at a time, so that memory grows with neither rows nor proposals."""
     target = approximation.target
     size = min(_KEPT_PER_BLOCK // (proposals * target.space.size), _TERMS_PER_CALL // (8 * row_width(target)))
+    for block in _parts(batch, size):
+        yield WeightedRows(approximation, block, proposals, noise)
+
+
+def _parts(batch: Batch, size: int) -> Iterator[Batch]:
     size = max(1, size)
     for start in range(0, count_rows(batch), size):
-        block = {name: tensor[start : start + size] for name, tensor in batch.items()}
-        yield WeightedRows(approximation, block, proposals, noise)
+        yield {name: tensor[start : start + size] for name, tensor in batch.items()}
 
 
 class WeightedRows:
@@ -81,8 +87,24 @@ class WeightedRows:
             poor[doubtful] = pareto_k(self.weights.log[:, doubtful]) > PARETO_LIMIT
         return poor
 
+    @cached_property
+    def _hamiltonian(self) -> Sampled:
+        size = min(
+            _TERMS_PER_CALL // (CHAINS * row_width(self.approximation.target)),
+            _LATENTS_PER_RUN // self.space.size,
+        )
+        runs = [
+            sample_rows(self.approximation, part, self.count, self.noise) for part in _parts(self.batch, size)
+        ]
+        return Sampled(*map(torch.cat, zip(*runs, strict=True)))
+
+    def evidence_weights(self, correct: str) -> Weights:
+        return Weights(self._hamiltonian.log_weights.mT) if correct == "hmc" else self.weights
+
     def flagged(self, correct: str) -> Tensor:
         """Rows whose moments under this correction are not to be relied on."""
+        if correct == "hmc":
+            return self._hamiltonian.failed
         if correct != "none":
             return self.poor
         shift, variance = self._shifts
@@ -123,6 +145,8 @@ class WeightedRows:
         if correct == "none":
             known = isinstance(family, Encoder) and objective.draws_from_family and family.moments(self.batch)
             return known or (self.values.mean(0), self.values.std(0))
+        if correct == "hmc":
+            return self._hamiltonian.mean, self._hamiltonian.sd
         shares = self.weights.normalised
         if correct == "imh":
             visits = torch.zeros_like(shares).scatter_add(0, self._chain, torch.ones_like(shares))
@@ -136,6 +160,8 @@ class WeightedRows:
         """Points, (count, rows, size), for a count up to the proposals'. Corrected ones may repeat."""
         if correct == "none":
             return self.points[:count]
+        if correct == "hmc":
+            return self._hamiltonian.points[:, :count].transpose(0, 1)
         if correct == "imh":
             index = self._chain[torch.linspace(len(self._chain) - 1, 0, count).round().long()]
         else:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from inclusive_vi.correction.chain_checks import TOLERANCE
 from inclusive_vi.correction.diagnostics import Diagnostics
-from inclusive_vi.correction.row_inference import row_width, weighted_blocks
+from inclusive_vi.correction.per_row.row_hamiltonian import obstacle_to_hmc
+from inclusive_vi.correction.per_row.row_inference import row_width, weighted_blocks
 from inclusive_vi.correction.support_check import row_support_complaints
 from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.estimators.pareto import pareto_k
@@ -22,6 +23,7 @@ from inclusive_vi.randomness import Noise
 PROPOSALS = 256
 _MOST_FLAGGED, _MOST_POOR, _MOST_MISSED = 0.05, 0.01, 0.02
 _SIMULATED_ROWS = 256
+_ROWS_BY_HMC, _TERMS_BY_HMC = 40, 2**14
 _VALIDATED_ROWS, _VALIDATED_DRAWS = 256, 32
 
 
@@ -150,10 +152,7 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
         (notes if flagged <= _MOST_FLAGGED and error <= TOLERANCE else problems).append(finding)
     if problems:
         richer = "a wider network" if discrete else "FlowEncoder"
-        problems.append(
-            "Predict with correct='importance', and more proposals if rows stay flagged. For a better "
-            f"encoder try more rows, more updates, fewer latents or {richer}."
-        )
+        problems.append(f"For a better encoder try more rows, more updates, fewer latents or {richer}.")
     if "held-out" in surveys:
         notes += _overfitting(surveys["training"], surveys["held-out"])
     if missed is None:
@@ -170,6 +169,34 @@ def diagnose(surveys: dict[str, Survey], missed: float | None, discrete: bool) -
     return Diagnostics(
         not problems, training.median("pareto_k"), training.mean("acceptance"), problems + notes
     )
+
+
+def judge_correction(
+    approximation: Approximation, surveys: dict[str, Survey], rows: Rows | None, noise: Noise
+) -> tuple[str | None, str]:
+    """The cheapest correction that flags few rows, if one does, and a sentence on it. HMC is tried on `rows`."""
+    method, flagged = "importance", max(survey.mean("poor") for survey in surveys.values())
+    count, advice = "the", "Raise proposals, and do not use the flagged rows."
+    if flagged > _MOST_FLAGGED and not obstacle_to_hmc(approximation.target):
+        advice = "Try correct='hmc'."
+        if rows is not None:
+            batch = some_rows(approximation, rows, _ROWS_BY_HMC, _TERMS_BY_HMC, noise)
+            blocks = weighted_blocks(approximation, batch, 1, noise)
+            method, flagged = (
+                "hmc",
+                float(torch.cat([block.flagged("hmc") for block in blocks]).double().mean()),
+            )
+            count, advice = (
+                f"{count_rows(batch)}",
+                "Do not use the flagged rows, which may have several modes.",
+            )
+    finding = f"correct='{method}' flags {flagged:.1%} of {count} rows tried"
+    if flagged <= _MOST_FLAGGED:
+        return (
+            method,
+            f"The encoder alone is not exact enough, but corrected predictions can be trusted: {finding}.",
+        )
+    return None, f"Corrected predictions cannot all be trusted either: {finding}. {advice}"
 
 
 def _overfitting(training: Survey, held_out: Survey) -> list[str]:

@@ -1,0 +1,1 @@
+"""The correction and the verdict of an encoder, row by row."""
