@@ -15,7 +15,8 @@ from benchmarks.tools.tables import table
 
 TIMED = True
 TOLERANCE, LONGEST_SECONDS = 0.1, 30.0
-FIRST_SEED = 200_000  # faults were found and mended on lower seeds
+FIRST_SEED = 300_000  # faults were found and mended on lower seeds
+MARKED = "trusted, and off only where the mean and sd are marked as unreliable"
 
 
 class Outcome(NamedTuple):
@@ -25,12 +26,14 @@ class Outcome(NamedTuple):
     trusted: bool
     seconds: float
     message: str
-    marked: bool = False
+    only_marked: bool = False
 
     @property
     def kind(self) -> str:
         if math.isnan(self.error):
             return "failed"
+        if self.error > TOLERANCE and self.trusted and self.only_marked:
+            return MARKED
         return (
             f"{'right' if self.error <= TOLERANCE else 'wrong'} and {'' if self.trusted else 'not '}trusted"
         )
@@ -50,10 +53,14 @@ def attempt(seed: int) -> Outcome | None:
         except Exception as error:  # a crash is an outcome too
             return Outcome(seed, str(model), math.nan, False, time.process_time() - start, repr(error))
     summary, diagnostics = posterior.summary(), posterior.diagnostics()
-    error = worst_error({name: (row["mean"], row["sd"]) for name, row in summary.iterrows()}, exact)
+    errors = {
+        name: worst_error({name: tuple(summary.loc[name, ["mean", "sd"]])}, {name: moments})
+        for name, moments in exact.items()
+    }
+    only_marked = all(summary.loc[name, "heavy_tails"] for name in errors if errors[name] > TOLERANCE)
     message = next(iter(diagnostics.messages), "")
-    seconds, marked = time.process_time() - start, bool(summary["heavy_tails"].any())
-    return Outcome(seed, str(model), error, diagnostics.trusted, seconds, message, marked)
+    seconds = time.process_time() - start
+    return Outcome(seed, str(model), max(errors.values()), diagnostics.trusted, seconds, message, only_marked)
 
 
 def outcomes(first_seed: int) -> Iterator[Outcome]:
@@ -68,6 +75,7 @@ def page(found: list[Outcome]) -> str:
         "right and not trusted",
         "wrong and not trusted",
         "failed",
+        MARKED,
         "wrong and trusted",
     )
     seconds = sorted(outcome.seconds for outcome in found)

@@ -15,7 +15,9 @@ CORESET_ROWS, BATCH_ROWS, BLOCKS, TREE_DEPTH = 1024, 256, 25, 6
 
 
 def nuts_on_coreset(dataset: Dataset, draws: int) -> Tensor:
-    objective = SLDAIS(steps=1, surrogate="coreset", surrogate_rows=CORESET_ROWS, anchor=False)
+    objective = SLDAIS(
+        steps=1, surrogate="coreset", surrogate_rows=CORESET_ROWS, anchor=False, learn_weights=False
+    )
     fit = logistic_fit(dataset, FULL_RANK, objective, 0).posterior.fitted
     coreset = fit.approximation.objective.surrogate
     return _sample(dataset, coreset.batch, coreset.weights.detach().numpy(), None, draws)

@@ -21,7 +21,7 @@ from inclusive_vi.estimators.g_prior_mixture import (
 from inclusive_vi.randomness import Noise
 
 _ROWS, _NOISE_SCALE, _DRAWS = 50, 2.5, 1000
-_PROPOSALS, _FEWEST_HITS = 10, 20
+_PROPOSALS = 10
 _IDENTITY = torch.eye(_ROWS, dtype=torch.float64)
 
 
@@ -71,7 +71,11 @@ def measure_line(name: str, runs: int) -> list[str]:
 
     theirs = torch.cat([ratios(papers_proposal(size, n), runs // _PROPOSALS) for n in range(_PROPOSALS)])
     ours, crude = ratios(proposal_for(prior, 16), runs // 5), crude_variance(likelihood, prior)
-    reduction = f"{crude / (theirs - 1).square().mean():.1f}" if runs / crude >= _FEWEST_HITS else "too rare"
+    exact_draws = prior.sample((_DRAWS, runs), noise)
+    crude_runs = (likelihood(exact_draws) - likelihood.log_mean(prior)).exp().mean(0)
+    factors = crude_runs.view(_PROPOSALS, -1).var(1) / theirs.view(_PROPOSALS, -1).var(1)
+    most = f"{factors.max():,.1f}" if factors.max() < 1e5 else "over 100,000"
+    reduction = f"{factors.median():,.1f}, from {factors.min():,.1f} to {most}"
     return [
         name,
         f"{exact:.2f}",
@@ -83,7 +87,7 @@ def measure_line(name: str, runs: int) -> list[str]:
 
 
 def run(quick: bool) -> str:
-    runs = 100 if quick else 500
+    runs = 100 if quick else 1000
     header = [
         "features",
         "exact",
@@ -98,16 +102,16 @@ def run(quick: bool) -> str:
 Each model's evidence depends on the data only through two sums of squares, so we recover the paper's problem
 from its column of exact values. Evidence is given as minus its log10, and the paper's figures are in brackets.
 
-The estimate is the median of {runs} runs of {_DRAWS:,} steps (the paper has 100), with the paper's proposal: four
-components fitted to 1,000 draws of the prior, here {_PROPOSALS} times afresh. The reduction is the variance of
-crude sampling of the prior, which has a closed form, over those runs' mean squared error. The last three
-columns are relative to the evidence, for one run: the sd of crude sampling, the median error with the paper's
+The estimate is the median of {runs:,} runs of {_DRAWS:,} steps, with the paper's proposal: four components fitted to
+1,000 draws of the prior, here {_PROPOSALS} times afresh. The reduction is its equation 18: the sample variance of
+{runs // _PROPOSALS} runs of crude sampling over that of as many of ours, as a median and a range over the proposals.
+The last three columns are relative to the evidence, for one run:
+the sd of crude sampling, the median error with the paper's
 proposal, and that over {runs // 5} runs with the default of `g_prior_evidence`, 16 components fitted by quadrature.
 
 {table(header, [measure_line(name, runs) for name in TABLE_1])}
 
-"Too rare" means that all our runs together hold fewer than {_FEWEST_HITS} effective draws near the likelihood's
-peak. A variance taken from such runs, as the paper's are, is chance. A run then returns little more than the
-proposal's own evidence, so its error is that of the proposal's tail. The paper has one proposal, which it checked
-on a Q-Q plot; ours are unselected, and one with a poor tail can pull the reduction below 1.
+Where the crude sd is several times the evidence, few runs hold a draw near the likelihood's peak, and a sample variance
+is largely chance. A run then returns little more than the proposal's own evidence, so its variance is small and its
+error is that of the proposal's tail. The paper has one proposal, which it checked on a Q-Q plot; ours are unselected.
 """

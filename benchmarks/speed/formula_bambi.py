@@ -32,7 +32,7 @@ def run(quick: bool) -> str:
 Each time is of a whole process, once: imports, reading the CSV, compiling, fitting and writing the draws, on
 all cores. The first table is `radon.csv`; the other is simulated, with 2,000 rows, 60 brokers and 20 items.
 Ours is `ivi.fit` with no options. Bambi uses nutpie with its Numba backend and four chains of 1,000 + 1,000,
-and keeps its compilation caches from earlier runs. Each library has its own weak default priors. Bambi cannot
+and both keep their compilation caches from an earlier run. Each library has its own weak default priors. Bambi cannot
 correlate slopes, so ours are uncorrelated too. ESS is ArviZ's bulk figure, at its least over all coefficients,
 sds and group effects.
 

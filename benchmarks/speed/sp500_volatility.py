@@ -51,13 +51,10 @@ def nuts(
 
 def fit(data: Dataset, seed: int) -> tuple[ivi.Posterior, float]:
     """As the shipped config does, with the CPU seconds."""
-    objective = ivi.objectives.MSC(ivi.kernels.HMC(chains=32, step_size=0.1))
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivi.InclusiveVIWarning)
-        posterior = ivi.fit(
-            "BayesianVolatility", data, objective=objective, max_steps=200, stop=False, seed=seed
-        )
+        posterior = ivi.fit("BayesianVolatility", data, seed=seed)
     return posterior, time.process_time() - began
 
 
