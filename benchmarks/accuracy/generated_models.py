@@ -15,7 +15,7 @@ from benchmarks.tools.tables import table
 
 TIMED = True
 TOLERANCE, LONGEST_SECONDS = 0.1, 30.0
-FIRST_SEED = 300_000  # faults were found and mended on lower seeds
+FIRST_SEED = 400_000  # faults were found and mended on lower seeds
 MARKED = "trusted, and off only where the mean and sd are marked as unreliable"
 
 

@@ -18,6 +18,7 @@ from inclusive_vi.correction.mixture_proposal import Mixture, fit_mixture
 from inclusive_vi.correction.rounding_check import rounding_problems
 from inclusive_vi.correction.tail_check import tail_problems
 from inclusive_vi.correction.until_sure import sample_until_sure
+from inclusive_vi.correction.wall_check import spike_problems
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.estimators.bridge import bridge_evidence
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
@@ -35,6 +36,7 @@ from inclusive_vi.randomness import Noise
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
 _WORTH_COMPILING = 3e-5  # nominal seconds for a draw, at which the first weighing repays it
 _BRIEF_DRAWS = 2048
+_HOPELESS_SHARE = 10  # times fewer calls, where no length of run would be trusted
 _MOST_SAVING = 4  # of a guide, since each move still reads all rows once
 _CONFIRMING_MOVES, _CALLS_TO_SPARE, _MOST_UNSEEN_VARIANCE = 32, 4000, 0.04
 _NUMBERS_AT_ONCE = 2**20  # a density makes several copies of the draws it is given
@@ -116,16 +118,19 @@ class Corrector:
             guide = guide_for(self.density, points)
             self._plan(compiling=True, guide=guide)
             start = self._starts(points, log_weights)
+            walled = torch.isneginf(log_weights).any()
+            spikes = spike_problems(self.density, chains.draws.flatten(0, 1)) if walled else []
+            most_calls = self.budget.most_calls // (_HOPELESS_SHARE if spikes else 1)
             del points, independent, chains  # with thousands of latents, as large as all that HMC keeps
             sampler = HamiltonianSampler(
                 self.density, self._whitener(), start, self.noise, self.budget.capacity, guide
             )
-            chains, check = sample_until_sure(sampler, self.budget.most_calls, self.budget.spare_calls)
+            chains, check = sample_until_sure(sampler, most_calls, self.budget.spare_calls)
             sampler.discard()
             progress.stage("Checking")
             evidence = self._bridged(evidence, log_weights, chains, check, sampler)
             self.rounding = rounding_problems(self.density, chains.draws.flatten(0, 1), self.noise)
-            problems = self.rounding + check.problems
+            problems = self.rounding + spikes + check.problems
             problems += self._tail_problems(
                 chains,
                 evidence,
