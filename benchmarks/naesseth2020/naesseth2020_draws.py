@@ -54,7 +54,7 @@ over runs.
 {save(figure, "draws", "The fitted mean against the draws in a step")}
 
 Over all coordinates: the root mean square error of the runs' mean, in sds of a trusted default fit; and q's sd as a
-share of that fit's.
+share of that fit's. These figures do not bear the paper out: at this constant step, MSC is the worse with two draws.
 
 {table(["data", "method", *(f"{draws} draws" for draws in DRAWS)], rows)}
 """

@@ -13,6 +13,7 @@ _STORED_NUMBERS = 4 * 10**6
 _MOST_CALLS, _FEWEST_CALLS = 400_000, 400
 # A compiled call with its share of a move, and the map's part in it. A costly one may take longer to reach enough.
 _COMPILED_CALL, _PER_COORDINATE = 1e-4, 3e-8
+_PER_CUBED_EFFECT = 2e-10  # of a coupled map's factorisation and its gradient
 _QUICK_HAMILTONIAN, _LONG_HAMILTONIAN, _ENOUGH_CALLS = 6.0, 600.0, 8000
 
 
@@ -62,3 +63,9 @@ def plan_budget(cost: Cost, size: int, compiled_seconds: float | None = None) ->
     return Budget(
         capacity, first_draws, most_draws, chains, most_calls, int(_SPARE / (overhead + chains * per_chain))
     )
+
+
+def coupling_cost(compiled_seconds: float, effects: int) -> float:
+    """How many usual calls one behind a coupled map is worth."""
+    usual = _COMPILED_CALL / 32 + compiled_seconds + _PER_COORDINATE * effects
+    return 1 + _PER_CUBED_EFFECT * effects**3 / usual

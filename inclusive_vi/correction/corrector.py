@@ -303,7 +303,7 @@ class Corrector:
     ) -> Evidence:
         if check.problems or progress.cut_short():
             return evidence
-        refitted, estimate, error = sampler.fitted is not None, math.nan, math.inf
+        refitted, estimate, error = sampler.refitted, math.nan, math.inf
         if refitted or self.approximation.objective.draws_from_family:
             estimate, error = self._bridge(sampler.q, chains.draws, None if refitted else log_weights)
         if not error < 0.05:  # fit a Gaussian to half of the chains, and bridge from it to the others

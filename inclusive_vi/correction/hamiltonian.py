@@ -7,9 +7,8 @@ from torch import Tensor
 
 from inclusive_vi import progress
 from inclusive_vi.correction.chains import Chains
+from inclusive_vi.correction.map_choice import MapChoice
 from inclusive_vi.correction.whitened_density import WhitenedDensity
-from inclusive_vi.estimators.straightening import States, mismatch, straighten
-from inclusive_vi.families.conditional_maps import Conditional, Straightening, plan_blocks
 from inclusive_vi.families.density import Transported
 from inclusive_vi.kernels.trajectories import Move, Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.target import FullDensity
@@ -18,8 +17,7 @@ from inclusive_vi.randomness import Noise
 _TARGET_ACCEPTANCE, _MOST_WALLED, _COST_OF_A_RETRY = 0.85, 0.4, 3.0
 _QUARTER_TURN = 1.6  # the time in which a unit normal forgets where it was
 _MOST_STEPS, _RETRIES, _SETTLING_MOVES = 128, 2, 8
-_CLOSE_FIT, _POOR_FIT, _LEAST_GAIN = 0.25, 2.5, 0.9
-_MOST_STATES, _NUMBERS_IN_STATES = 1024, 2**19
+_POOR_FIT, _LEAST_GAIN, _COUPLING_TRIES = 2.5, 0.9, 2
 # Of the warm-up: the moves, how fast the step size adapts, and the most steps in a trajectory.
 _FIRST_TUNING, _TUNING, _LAST_TUNING = (8, 1.5, 3), (12, 0.8, 32), (12, 0.4, _MOST_STEPS)
 
@@ -31,7 +29,7 @@ class HamiltonianSampler:
         calls: Gradient evaluations so far, which is what a run costs. One on a few of the chains counts half.
         exact: The posterior's density, if `density` is only a cheap guide. A move that passes its own test is
             then tested again, by what the guide lacks at its two ends (Christen and Fox, 2005).
-        fitted: What `q` was made from, once the chains have found a better map than the one that they were given.
+        refitted: Whether the chains have found a better map than the one that they were given.
     """
 
     exact: FullDensity | None = None
@@ -49,8 +47,7 @@ class HamiltonianSampler:
         self.noise, self.capacity = noise, capacity
         self.step_size, self.duration = min(0.5, start.shape[-1] ** -0.25), _QUARTER_TURN
         self.calls, self.chains, self._reach = 0.0, len(start), 1.0
-        self.fitted: Straightening | None = None
-        self._mismatch = 0.0
+        self.maps, self.refitted = MapChoice(self.density, q, noise, _COUPLING_TRIES), False
         self._use(q, start)
 
     def _use(self, q: Transported, points: Tensor) -> None:
@@ -65,7 +62,7 @@ class HamiltonianSampler:
         self.moves = 0
 
     def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        self.calls += 1 if len(white) == self.chains else 0.5
+        self.calls += self.maps.present.cost * (1 if len(white) == self.chains else 0.5)
         return self.whitened(white)
 
     @property
@@ -138,8 +135,8 @@ class HamiltonianSampler:
             visited = self.tune(moves + 4 * (done - 1), gain, most_steps * (1 + done // 3), most_calls)
             if self.calls > most_calls or progress.cut_short():
                 break
-            if not self.refit(visited, _LEAST_GAIN if self.fitted else first_gain) and (
-                self._mismatch < _POOR_FIT or done > 2
+            if not self.refit(visited, _LEAST_GAIN if self.refitted else first_gain) and (
+                self.maps.present.mismatch < _POOR_FIT or done > 2
             ):
                 break
         return visited
@@ -152,37 +149,13 @@ class HamiltonianSampler:
         self.discard()
 
     def refit(self, visited: Tensor, gain: float = _LEAST_GAIN) -> bool:
-        """Take a map fitted to these points, (moves, chains, size), if it is clearly better on other chains'."""
-        moves, chains, size = visited.shape
-        most = min(_MOST_STATES, max(256, _NUMBERS_IN_STATES // size))
-        visited = visited[:: math.ceil(moves * chains / most)].transpose(0, 1).flatten(0, 1)
-        states = States(visited, self.density.with_gradient(visited)[1]).finite()
-        split = len(states.points) // 5
-        held_out, seen = (
-            States(*(part[:split] for part in states)),
-            States(*(part[split:] for part in states)),
-        )
-        self._mismatch = mismatch(held_out, self.q) if split >= 8 else 0.0
-        if self._mismatch < _CLOSE_FIT:
+        """Take a map fitted to these points, (moves, chains, size), if one is clearly better."""
+        found = self.maps.better(visited, gain)
+        if found is None or not found.q.pull(self.points)[0].isfinite().all():
             return False
-        plan = plan_blocks(self.density.target.space)
-        try:
-            fitted = straighten(self.density, seen, self.noise)
-        except torch.linalg.LinAlgError:  # as when the chains of an improper posterior have run away
-            return False
-        q = Transported(
-            [
-                part
-                for part in fitted.maps(*plan)
-                if not isinstance(part, Conditional) or part.coefficients.any()
-            ]
-        )
-        found = mismatch(held_out, q)
-        if not (found < gain * self._mismatch and q.pull(self.points)[0].isfinite().all()):
-            return False
-        self.fitted, self.duration = fitted, self._reach * _QUARTER_TURN
-        self.step_size = max(self.step_size, min(0.5, size**-0.25) / (1 + found))
-        self._use(q, self.points)
+        self.maps.present, self.refitted, self.duration = found, True, self._reach * _QUARTER_TURN
+        self.step_size = max(self.step_size, min(0.5, visited.shape[-1] ** -0.25) / (1 + found.mismatch))
+        self._use(found.q, self.points)
         return True
 
     def walk(self, points: Tensor, moves: int = 12) -> Tensor:

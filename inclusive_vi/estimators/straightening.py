@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.estimators.conditional_fit import fit_conditional
+from inclusive_vi.estimators.coupled_fit import fit_coupled
 from inclusive_vi.families.conditional_maps import (
     Block,
     Conditional,
@@ -76,7 +77,26 @@ def straighten(density: FullDensity, states: States, noise: Noise) -> Straighten
         layers[number].coefficients if number in layers else centre.new_zeros(block.coefficients)
         for number, block in enumerate(blocks)
     ]
-    states = straighter.before(Diagonal(centre, spread.log()))
+    return _fit_rest(straighter, roots, centre, spread, torch.cat([centre[:0], *found]))
+
+
+@torch.no_grad()
+def straighten_together(density: FullDensity, states: States) -> Transported:
+    """With one `Coupled` map in place of the blocks' own."""
+    roots = plan_blocks(density.target.space)[0]
+    coupled = fit_coupled(density, *states, roots)
+    states = states.before(coupled)
+    centre = states.points.median(0).values
+    return Transported(
+        [*_fit_rest(states, roots, centre, _spread(states.points), centre[:0]).maps(roots, []), coupled]
+    )
+
+
+def _fit_rest(
+    states: States, roots: list[int], centre: Tensor, spread: Tensor, coefficients: Tensor
+) -> Straightening:
+    """The maps inside the conditional ones, on the states that those leave."""
+    states = states.before(Diagonal(centre, spread.log()))
     skew = _fit_skew(states.points, roots)
     if roots and _bend((pulled := states.before(skew)).columns(roots)) < 1.05 * _bend(states.columns(roots)):
         states = pulled
@@ -84,9 +104,7 @@ def straighten(density: FullDensity, states: States, noise: Noise) -> Straighten
         skew.lean.zero_()
     widths = Diagonal(states.points.mean(0), 0.5 * (_spread(states.points) / _spread(states.gradients)).log())
     axes, log_lengths = _fit_stretch(states.before(widths))
-    return Straightening(
-        axes, log_lengths, *widths, skew.lean, centre, spread.log(), torch.cat([centre[:0], *found])
-    )
+    return Straightening(axes, log_lengths, *widths, skew.lean, centre, spread.log(), coefficients)
 
 
 def _fit_layers(

@@ -54,11 +54,10 @@ def pilot_run(parts: Approximation, rows: Rows, noise: Noise) -> None:
         return
     progress.stage("Exploring by HMC")
     sampler = HamiltonianSampler(density, q, points[log_weights.argsort(descending=True)[:_CHAINS]], noise, 0)
+    sampler.maps.coupling_tries = 0  # no family holds such a map
     gain = 3.0 if log_weights.std() > _HOPELESS_SPREAD else 0.8
     draws = sampler.warm_up(budget.most_calls / 3, _MOST_ROUNDS, gain).flatten(0, 1)
-    if conditional and sampler.fitted is not None:
-        (family if isinstance(family, ConditionalGaussian) else parts.turn_conditional()).start_from(
-            sampler.fitted
-        )
+    if conditional and (fitted := sampler.maps.present.straightening) is not None:
+        (family if isinstance(family, ConditionalGaussian) else parts.turn_conditional()).start_from(fitted)
     elif diagonal and (draws.std(0) > 0).all():
         family.start_at(draws.mean(0), draws.std(0))
