@@ -15,7 +15,7 @@ from inclusive_vi.randomness import Noise
 
 _SAMPLED_ROWS, _FEWEST_TO_SAMPLE = 2**15, 2**18
 _GUIDING_ROWS, _FEWEST_TO_GUIDE, _MOST_GUIDED = 2**11, 2**14, 128
-_TRIED, _EXTREMES, _DIRECTIONS = 64, 32, 16
+_TRIED, _EXTREMES = 64, 32
 #: In nats: the worst error of a density that stands for the table's, and the usual one of a guide.
 _LARGEST_ERROR, _USUAL_GUIDE_ERROR = 0.01, 0.5
 _COST_OF_A_GRADIENT = 3  # in draws
@@ -84,11 +84,12 @@ def guide_for(exact: FullDensity, points: Tensor) -> Expanded | None:
     if rows.count < _FEWEST_TO_GUIDE or size > min(_MOST_GUIDED, len(points) // 4) or not target.separable:
         return None
     centre, places = points.mean(0), points.new_tensor([-1.0, -0.5, 0.5, 1.0])
-    lines = centre + places[:, None, None] * (points[:_DIRECTIONS] - centre)
+    extremes = torch.cat([points.argmin(0), points.argmax(0)]).unique()  # a rare category's wall is out there
+    lines = centre + places[:, None, None] * (points[extremes] - centre)
     third_difference = points.new_tensor([-1.0, 2.0, -2.0, 1.0])[:, None, None]
     bends = [
         (third_difference * target.log_likelihood(lines, batch)).sum(0).abs().sum(0)
-        for batch in rows.chunks(4096)
+        for batch in rows.chunks(1024)
     ]
     chosen = Rows(rows.take(torch.cat(bends).topk(_GUIDING_ROWS).indices.sort().values.cpu()))
     chosen.dtype, chosen.device = rows.dtype, rows.device
