@@ -135,8 +135,6 @@ def test_rows_left_out_are_reported(tmp_path, fitted):
 @pytest.mark.parametrize("chunk_rows", [1, 1000, 8000])
 @pytest.mark.parametrize("spoilt", ["1,2,3", "1,2,3,4", "1,2,,4", "1,much"])
 def test_a_late_bad_row_is_named_wherever_a_chunk_starts(tmp_path, monkeypatch, chunk_rows, spoilt):
-    if spoilt == "1,2,,4" and pd.__version__.startswith("2."):
-        pytest.skip("pandas 2 cuts the first row of a chunk to width, and here leaves no trace of it")
     monkeypatch.setattr("inclusive_vi.data.reading.delimited._SAMPLE_BYTES", 16)
     rows = 8 if chunk_rows == 1 else 8000
     (tmp_path / "new.csv").write_text("a,b\n" + "1,2\n" * rows + spoilt + "\n1,2\n")
