@@ -1,5 +1,6 @@
 # Sparse Gaussian process classification with a Gaussian q (Jankowiak and Phan, 2022, A.7.4).
 # covtype_sparse_gp_sl_dais.yaml goes on from this run.
+# It ends as not trusted: as in the paper, it stops with the kernel still moving and leaves q uncorrected (k-hat 3.3).
 model:
   model: {class_path: SparseGPClassification, init_args: {inducing_points: 128}}
   objective: {class_path: ELBO, init_args: {batch_size: 128, draws: 1}}

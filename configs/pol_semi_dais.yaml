@@ -1,4 +1,5 @@
 # Robust regression with a latent precision for each row, by Semi-DAIS (Jankowiak and Phan, 2022, section 7.6).
+# It ends as not trusted: the paper's mean-field q is too narrow for correlated coefficients to be corrected (k-hat 1.7).
 model:
   model: {class_path: RobustRegression, init_args: {scale_mixture: true}}
   family: MeanFieldGaussian
