@@ -73,9 +73,10 @@ def run(quick: bool) -> str:
     return f"""# The evidence of the S&P 500 (Kim et al., 2021, Figure 4)
 
 The non-centred volatility model by the paper's plain algorithms: a mean-field q from N(0, I), ten draws a step, Adam
-0.01, {updates:,} updates, {repeats} repeats. The estimate is by importance sampling with {_DRAWS} draws of the last iterate. The
-exact log evidence, {exact:.2f}, is by a grid filter over the states and quadrature over the three parameters; half as many
-nodes a side give {coarse:.2f}. Our first state is stationary around mu, and the paper's around zero.
+0.01, {updates:,} updates, {repeats} repeats. The estimate is by importance sampling
+with {_DRAWS} draws of the last iterate. The exact log evidence, {exact:.2f}, is by a grid filter over the states and
+quadrature over the three parameters; half as many nodes a side give {coarse:.2f}.
+Our first state is stationary around mu, and the paper's around zero.
 
 The paper, against thermodynamic integration, finds SNIS the most accurate, parallel IMH too low but well above both
 CIS kernels, and the ELBO not converged. A k-hat above 0.7 means that an estimate is unreliable.
