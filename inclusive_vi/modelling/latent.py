@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -107,8 +107,51 @@ def _moved(part: Any, device: torch.device) -> Any:
     return part
 
 
+class Choices(NamedTuple):
+    """A discrete latent as `variables` choices among `classes`: whole numbers from `lowest`, or else one-hot."""
+
+    variables: int
+    classes: int
+    lowest: int | None
+
+    def index(self, entries: Tensor) -> Tensor:
+        """Each variable's class, (..., variables), from the latent's entries of a point."""
+        if self.lowest is None:
+            return entries.unflatten(-1, (self.variables, self.classes)).argmax(-1)
+        return entries.long() - self.lowest
+
+    def entries(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """The inverse of `index`."""
+        return (self.one_hot(index) if self.lowest is None else index + self.lowest).to(dtype)
+
+    def one_hot(self, index: Tensor) -> Tensor:
+        return (index[..., None] == torch.arange(self.classes, device=index.device)).flatten(-2)
+
+
+def _choices(latent: Latent) -> Choices | None:
+    # A support that was copied or loaded is no longer torch's own instance.
+    support, count = latent.support, math.prod(latent.shape)
+    if isinstance(support, type(constraints.boolean)):
+        return Choices(count, 2, 0)
+    if isinstance(support, type(constraints.one_hot)):
+        return Choices(count // latent.shape[-1], latent.shape[-1], None)
+    if isinstance(support, constraints.integer_interval):
+        lowest = int(support.lower_bound)
+        return Choices(count, int(support.upper_bound) - lowest + 1, lowest)
+    return None
+
+
 class Space:
-    """A set of latents laid end to end in unconstrained coordinates, where families and kernels work."""
+    """A set of latents laid end to end in unconstrained coordinates, where families and kernels work.
+
+    A point holds a discrete latent's values themselves, as floating-point numbers.
+
+    Attributes:
+        slices: Each latent's entries of a point.
+        discrete: Whether any latent is discrete.
+        continuous_size: How many entries belong to continuous latents.
+        choices: The discrete latents that have finitely many values.
+    """
 
     def __init__(self, latents: Mapping[str, Latent]) -> None:
         self.latents = dict(latents)
@@ -121,6 +164,18 @@ class Space:
             self.slices[name] = slice(self.size, self.size + math.prod(self.shapes[name]))
             self.size = self.slices[name].stop
         self.discrete = any(latent.support.is_discrete for latent in latents.values())
+        self.choices = {name: found for name, latent in latents.items() if (found := _choices(latent))}
+        self.continuous_size = sum(
+            math.prod(self.shapes[name]) for name, latent in latents.items() if not latent.support.is_discrete
+        )
+
+    def continuous_mask(self, device: torch.device) -> Tensor:
+        """Which entries of a point are continuous: (size,)."""
+        pieces = [
+            torch.full((math.prod(self.shapes[name]),), not latent.support.is_discrete, device=device)
+            for name, latent in self.latents.items()
+        ]
+        return torch.cat(pieces)
 
     def move(self, device: torch.device) -> None:
         """Put bounds that are tensors on that device."""
