@@ -1,5 +1,6 @@
 """Files of every released format still open, answer as they did, and resume."""
 
+import hashlib
 import json
 import shutil
 import subprocess
@@ -22,6 +23,13 @@ each_checkpoint = pytest.mark.parametrize(
 
 def test_the_current_format_has_its_files():
     assert {path.stem for path in CHECKPOINTS if path.parent.name == f"version_{FORMAT_VERSION}"} == set(FITS)
+
+
+def test_released_files_are_as_they_were():
+    released = json.loads((FOLDER / "released.json").read_text())
+    assert {
+        name: hashlib.sha256((FOLDER / name).read_bytes()).hexdigest()[:16] for name in released
+    } == released
 
 
 @each_checkpoint
