@@ -6,17 +6,16 @@ from typing import Any
 import torch
 
 from inclusive_vi.api import ModelLike, as_model
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.chain_checks import check_chains
-from inclusive_vi.correction.chains import Chains
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.support_check import support_complaints
 from inclusive_vi.correction.tail_check import tail_problems
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, warn
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.estimators.evidence import importance_evidence
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.modelling.latent import Latent
@@ -28,6 +27,7 @@ from inclusive_vi.training.adaptive_proposal import AdaptiveIMH, Gradient, decay
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.warm_start import warm_start as run_warm_start
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 _MOST_COORDINATES = 200  # each chain holds square matrices
 _FEWEST_CHAINS, _FEWEST_STEPS = 8, 20

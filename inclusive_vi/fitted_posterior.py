@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor, nn
 
-from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.devices import DeviceLike, choose_device
 from inclusive_vi.estimators.evidence import Evidence
@@ -17,11 +17,11 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.posterior.by_structure import base_fit, fit_on, make_fit
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.posterior.plain_encoder import PlainEncoder
 from inclusive_vi.storage.records import save
+from inclusive_vi.structures.by_structure import base_fit, fit_on, make_fit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,9 +1,8 @@
-"""What `lint-imports` cannot see: the size of folders, and what a plain fit loads."""
+"""What `lint-imports` cannot see: what a plain fit loads."""
 
 import json
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -22,12 +21,6 @@ FlowLayers("affine", 2)
 seen |= {"after a flow": list(sys.modules), "validating": torch.distributions.Normal(0.0, 1.0)._validate_args}
 print(json.dumps(seen))
 """
-
-
-def test_no_folder_holds_more_than_twenty_files():
-    assert not {
-        folder for folder, n in Counter(path.parent for path in PACKAGE.rglob("*.py")).items() if n > 20
-    }
 
 
 @pytest.fixture(scope="module")

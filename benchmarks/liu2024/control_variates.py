@@ -9,7 +9,7 @@ import inclusive_vi as ivi
 from benchmarks.liu2024.liu2024 import logistic_table, span
 from benchmarks.liu2024.published import LOGISTIC
 from benchmarks.tools.tables import table
-from inclusive_vi.correction.chains import independent_chains
+from inclusive_vi.estimators.chains import independent_chains
 from inclusive_vi.posterior.expectations import expect, latent_means
 
 FITS = 5

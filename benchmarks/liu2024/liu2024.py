@@ -9,12 +9,12 @@ import inclusive_vi as ivi
 from benchmarks.liu2024.published import LOGISTIC, TABLE_7
 from benchmarks.tools.tables import table
 from inclusive_vi.estimators.control_variates import ESTIMATORS
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.training.adaptive_proposal import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.warm_start import warm_start
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 BATCH, FIRST_RATE = 50, 0.05
 COLD_BURN_IN, WARM_BURN_IN = 1000, 300

@@ -6,7 +6,7 @@ import inclusive_vi as ivi
 from benchmarks.liu2024.liu2024 import BATCH, COLD_BURN_IN, FIRST_RATE, HEADINGS, Experiment, beside
 from benchmarks.liu2024.published import TABLE_2, TABLE_3, cells
 from benchmarks.tools.tables import table
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 
 def _tables(repeats: int) -> tuple[str, str]:

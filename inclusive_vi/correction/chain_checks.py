@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chains import Chains
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.estimators.mixing import (
     drift,
     errors_by_chance,

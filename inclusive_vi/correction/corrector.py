@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from inclusive_vi import progress
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.budget import plan_budget
 from inclusive_vi.correction.chain_checks import ChainCheck, check_chains, own_draw_problems
-from inclusive_vi.correction.chains import CHAINS, Chains, independent_chains, uncorrected_chains
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.hamiltonian import HamiltonianSampler
 from inclusive_vi.correction.mixture_proposal import Mixture, fit_mixture
 from inclusive_vi.correction.rounding_check import rounding_problems
@@ -21,17 +20,18 @@ from inclusive_vi.correction.until_sure import sample_until_sure
 from inclusive_vi.correction.wall_check import spike_problems
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.estimators.bridge import bridge_evidence
+from inclusive_vi.estimators.chains import CHAINS, Chains, independent_chains, uncorrected_chains
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, Evidence, importance_evidence
-from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
-from inclusive_vi.estimators.long_table_density import guide_for
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.density import Transported
 from inclusive_vi.modelling.cost import count_cost
+from inclusive_vi.modelling.long_table_density import guide_for
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.local_gaussian import LocalGaussian, moment_match
 
 _PARETO_FOR_IMH = 0.6  # stricter than the limit of trust, because HMC is there to take over
 _WORTH_COMPILING = 3e-5  # nominal seconds for a draw, at which the first weighing repays it

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from inclusive_vi import progress
-from inclusive_vi.correction.chains import Chains
 from inclusive_vi.correction.map_choice import MapChoice
 from inclusive_vi.correction.whitened_density import WhitenedDensity
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.families.density import Transported
 from inclusive_vi.kernels.trajectories import Move, Phase, hamiltonian_move, move_noise_shapes
 from inclusive_vi.modelling.target import FullDensity

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.laplace_paths import laplace_evidence
+from inclusive_vi.families.laplace_paths import laplace_evidence
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
 

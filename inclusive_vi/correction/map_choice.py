@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.correction.budget import coupling_cost
-from inclusive_vi.estimators.straightening import States, mismatch, straighten, straighten_together
 from inclusive_vi.families.conditional_maps import Conditional, Straightening, plan_blocks
 from inclusive_vi.families.density import Transported
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.fisher_fit import States, mismatch, straighten, straighten_together
 
 _CLOSE_FIT, _WORTH_COUPLING, _LEAST_SAVING = 0.25, 0.6, 2.0
 _MOST_STATES, _NUMBERS_IN_STATES = 1024, 2**19

@@ -9,16 +9,16 @@ import math
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import (
+from inclusive_vi.modelling.target import FullDensity
+from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.local_gaussian import (
     MOST_MODES,
     SEARCHED_SIZE,
     LocalGaussian,
     moment_match,
     parted,
 )
-from inclusive_vi.modelling.target import FullDensity
-from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.randomness import Noise
 
 #: Each component is itself a mixture of these widths, in these shares.
 _WIDTHS, _WIDTH_SHARES = (1.0, 2.0, 5.0), (0.8, 0.15, 0.05)

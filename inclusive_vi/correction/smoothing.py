@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.correction.chain_checks import LARGEST_ERROR
-from inclusive_vi.estimators import smc
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedPaths
+from inclusive_vi.kernels import smc
 from inclusive_vi.randomness import Noise
 
 CHAINS, _PARTICLES, THINNING = 64, 10, 2

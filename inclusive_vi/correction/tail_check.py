@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.correction.rounding_check import rounding_noise
-from inclusive_vi.estimators.local_gaussian import LocalGaussian, moment_match
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.local_gaussian import LocalGaussian, moment_match
 
 _WIDENINGS = (1.5, 2.5, 5.0, 20.0, 200.0)
 _MOST_MISSED_VARIANCE = 0.12  # as a share of the variance seen; about half as much in the sd

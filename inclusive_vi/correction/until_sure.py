@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from inclusive_vi import progress
 from inclusive_vi.correction.chain_checks import LARGEST_ERROR, MOST_DIVERGENCES, ChainCheck, check_chains
-from inclusive_vi.correction.chains import Chains
 from inclusive_vi.correction.hamiltonian import HamiltonianSampler
+from inclusive_vi.estimators.chains import Chains
 
 _FIRST_MOVES, _FIRST_DRAWS, _MOST_RESTARTS = 40, 3000, 3
 _OVERDRAFT = 2.5  # times the budget, for chains that lack only a little more length

@@ -3,10 +3,10 @@
 import torch
 
 from inclusive_vi.errors import require_at_least
-from inclusive_vi.estimators import smc
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.twisted import twisted_paths
+from inclusive_vi.kernels import smc
 from inclusive_vi.kernels.kernel import Kernel, KernelInfo, Shapes, State, chain_statistics
 from inclusive_vi.modelling.target import LogDensityFunction, Target, reject_non_finite
 

@@ -13,8 +13,8 @@ from inclusive_vi.data.writing import write_csv
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.modelling.pictures import Picture
-from inclusive_vi.posterior.draws_table import draws_table
 from inclusive_vi.posterior.original_units import has_original_units
+from inclusive_vi.report.draws_table import draws_table
 from inclusive_vi.storage.files import LAST_CHECKPOINT, PARTIAL, replacing
 from inclusive_vi.training.launch import slurm_job
 

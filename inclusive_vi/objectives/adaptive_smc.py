@@ -1,9 +1,9 @@
 """Adaptive sequential Monte Carlo (Gu, Ghahramani and Turner, 2015): the biased baseline for MSC."""
 
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.estimators import smc
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.twisted import twisted_paths
+from inclusive_vi.kernels import smc
 from inclusive_vi.kernels.kernel import Shapes, State, chain_statistics
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target

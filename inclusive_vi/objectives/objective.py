@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
-from inclusive_vi.estimators.long_table_density import density_at_draws
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State
+from inclusive_vi.modelling.long_table_density import density_at_draws
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite

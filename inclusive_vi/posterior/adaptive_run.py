@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.errors import require_choice
 from inclusive_vi.estimators.control_variates import ESTIMATORS, Transitions
 from inclusive_vi.estimators.cross_fitting import cross_fitted_mean

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chains import Chains
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.estimators.control_variates import Transitions
 from inclusive_vi.estimators.cross_fitting import cross_fitted_mean
 from inclusive_vi.estimators.exact_controls import PAIRED_LIMIT, marginal_means, polynomial_controls

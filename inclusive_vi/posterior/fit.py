@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.data.convert import new_batches
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.table import Table

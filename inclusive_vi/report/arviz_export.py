@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chains import Chains
 from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import class_labels
-from inclusive_vi.posterior.shared import SharedFit
+from inclusive_vi.structures.shared import SharedFit
 
 _MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
 _INDEPENDENT_DRAWS, _FEWEST_DRAWS, _COSTLY_STEPS = 1000, 100, 2

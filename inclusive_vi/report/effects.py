@@ -18,10 +18,10 @@ from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.prediction import outcome_means
 from inclusive_vi.posterior.predictive_draws import class_labels, in_own_units
-from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.report.canvas import BLUE, canvas, literal, panels, tidy
 from inclusive_vi.report.markup import Html, image, join, tag
 from inclusive_vi.report.model_statement import outcome_name
+from inclusive_vi.structures.shared import SharedFit
 
 _MOST_COLUMNS, _MOST_LEVELS, _POINTS, _EXAMPLES = 12, 10, 16, 512
 #: Rows averaged over, and draws. The second pair is for where a draw costs a factorisation or an integral.

@@ -21,12 +21,12 @@ from inclusive_vi.modelling.supports import describe_support, rebuild_support
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Objective
-from inclusive_vi.posterior.by_structure import make_fit
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.randomness import seeded
 from inclusive_vi.storage import matching
 from inclusive_vi.storage.absent_code import AbsentLayout, needs_code, placeholders_for
 from inclusive_vi.storage.files import FORMAT_VERSION, KEY, write_file
+from inclusive_vi.structures.by_structure import make_fit
 
 _Part = TypeVar("_Part")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.estimators.control_variates import accept_in_turn
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.families.family import dense_map
 from inclusive_vi.modelling.densities import normal_log_prob
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.posterior.adaptive_run import Collected
 from inclusive_vi.randomness import Noise, choose
 from inclusive_vi.training.update import adam_step
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 Gradient = Literal["stl", "dsvi"]
 

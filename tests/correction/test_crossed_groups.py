@@ -6,10 +6,10 @@ from torch.distributions import HalfNormal, Normal, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.correction.map_choice import MapChoice
-from inclusive_vi.estimators.coupled_fit import fit_coupled
-from inclusive_vi.estimators.straightening import States
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.coupled_fit import fit_coupled
+from inclusive_vi.transport.fisher_fit import States
 
 LEVELS, ERROR = {"a": 4, "b": 5}, 0.02
 CELLS = torch.cartesian_prod(*map(torch.arange, LEVELS.values()))

@@ -9,7 +9,7 @@ import inclusive_vi as ivi
 from benchmarks.accuracy.generated_models import attempt
 from benchmarks.tools.quadrature import exact_moments
 from inclusive_vi.correction.chain_checks import check_chains
-from inclusive_vi.correction.chains import Chains
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.modelling.latent import Space
 from inclusive_vi.randomness import Noise
 

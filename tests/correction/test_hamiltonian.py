@@ -9,11 +9,11 @@ import inclusive_vi as ivi
 from inclusive_vi.correction import hamiltonian, until_sure
 from inclusive_vi.correction.chain_checks import ChainCheck
 from inclusive_vi.correction.hamiltonian import HamiltonianSampler
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.kernels.trajectories import Move, Phase
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 BUDGET = 4000
 

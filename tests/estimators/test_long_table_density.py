@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import inclusive_vi as ivi
-from inclusive_vi.estimators.long_table_density import density_at_draws, guide_for
+from inclusive_vi.modelling.long_table_density import density_at_draws, guide_for
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise

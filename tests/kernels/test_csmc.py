@@ -8,11 +8,10 @@ from torch.distributions import MultivariateNormal, Normal
 import inclusive_vi as ivi
 from benchmarks.tools.exact_filters import Linear
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.estimators import smc
-from inclusive_vi.estimators.laplace_paths import laplace
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.laplace_paths import laplace
 from inclusive_vi.families.twist import Twist
-from inclusive_vi.kernels import CIS, CSMC
+from inclusive_vi.kernels import CIS, CSMC, smc
 from inclusive_vi.modelling.recursion.loop import Loop
 from inclusive_vi.objectives import MSC
 from inclusive_vi.randomness import Noise

@@ -9,11 +9,11 @@ from scipy import stats
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.row_integrals import conditional, weighted_nodes
+from inclusive_vi.families.row_integrals import conditional, weighted_nodes
 from inclusive_vi.models import RobustRegression
 from inclusive_vi.objectives import SemiDAIS
-from inclusive_vi.posterior import mixed
 from inclusive_vi.randomness import Noise
+from inclusive_vi.structures import mixed
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.warm_start import integrated_rows as mixed_start

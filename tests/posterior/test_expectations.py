@@ -6,8 +6,8 @@ import torch
 from torch.distributions import Beta, Dirichlet, Gamma, constraints
 
 import inclusive_vi as ivi
-from inclusive_vi.correction.chains import independent_chains
 from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.estimators.chains import independent_chains
 from inclusive_vi.estimators.mixing import mean_and_error
 from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.posterior.expectations import expect, latent_means

@@ -68,7 +68,7 @@ def test_pca_reaches_maximum_likelihood_and_knows_its_evidence(pca):
 
 
 def test_the_evidence_of_a_sample_of_rows_has_an_error_that_covers_the_whole(pca, monkeypatch):
-    monkeypatch.setattr("inclusive_vi.posterior.per_row._SURVEYED_ROWS", 200)
+    monkeypatch.setattr("inclusive_vi.structures.per_row._SURVEYED_ROWS", 200)
     evidence, terms = spoiled(pca).evidence(), pca.model.exact(TRAIN)[1]
     assert abs(evidence.estimate - terms.sum()) < 4 * evidence.standard_error
     assert evidence.standard_error == pytest.approx(1000 * float(terms.std()) * (0.8 / 200) ** 0.5, rel=0.25)

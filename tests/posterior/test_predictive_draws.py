@@ -11,9 +11,9 @@ import inclusive_vi as ivi
 from inclusive_vi.cli import main
 from inclusive_vi.modelling.rows import Schema
 from inclusive_vi.modelling.target import Target
-from inclusive_vi.posterior.draws_table import draws_table
 from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.randomness import Noise
+from inclusive_vi.report.draws_table import draws_table
 from inclusive_vi.report.effects import effect_curves, effect_sweeps
 
 RANDOM = np.random.default_rng(0)

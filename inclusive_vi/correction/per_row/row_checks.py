@@ -6,8 +6,8 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.chain_checks import TOLERANCE
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.per_row.row_hamiltonian import obstacle_to_hmc
 from inclusive_vi.correction.per_row.row_inference import row_width, weighted_blocks
 from inclusive_vi.correction.support_check import row_support_complaints

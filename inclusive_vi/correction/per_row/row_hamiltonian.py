@@ -9,8 +9,8 @@ from torch import Tensor
 
 from inclusive_vi import progress
 from inclusive_vi.correction.chain_checks import check_chains
-from inclusive_vi.correction.chains import Chains
 from inclusive_vi.correction.per_row.row_chains import RowChains, fit_gaussians
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.objectives.approximation import Approximation

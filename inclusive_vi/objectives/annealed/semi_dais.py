@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.row_integrals import conditional, locate
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.maps import Diagonal
+from inclusive_vi.families.row_integrals import conditional, locate
 from inclusive_vi.kernels.kernel import Shapes, State
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import Target, count_rows

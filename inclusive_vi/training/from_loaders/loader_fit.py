@@ -16,9 +16,9 @@ from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import count_rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Step
-from inclusive_vi.posterior.by_structure import make_fit
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.storage.records import own_copy
+from inclusive_vi.structures.by_structure import make_fit
 from inclusive_vi.training.from_loaders.kept_chains import KeptChains
 from inclusive_vi.training.from_loaders.live_networks import (
     autocast_in_networks_only,

@@ -5,9 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
-from inclusive_vi.estimators.row_integrals import conditional, weighted_nodes
 from inclusive_vi.families.family import WhitenedFamily
+from inclusive_vi.families.row_integrals import conditional, weighted_nodes
 from inclusive_vi.modelling.row_samples import subsample
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT, SHARED
@@ -16,6 +15,7 @@ from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.refinement import robust_elbo
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 _SEARCH_ROWS = 512  # each costs some fifty evaluations
 _TERMS_PER_CALL, _TERMS_PER_PASS = 2**13, 5 * 10**5  # draws x rows

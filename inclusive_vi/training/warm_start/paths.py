@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.laplace_paths import laplace, laplace_evidence
+from inclusive_vi.families.laplace_paths import laplace, laplace_evidence
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedGaussian
 from inclusive_vi.modelling.rows import Batch, Rows

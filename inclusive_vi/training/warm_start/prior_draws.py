@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from inclusive_vi.estimators.local_gaussian import SEARCHED_SIZE
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.overrides.distributions import LogProb, intercepting
 from inclusive_vi.modelling.rows import Rows
@@ -14,6 +13,7 @@ from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise, seeded
 from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.curvature import stretch
+from inclusive_vi.transport.local_gaussian import SEARCHED_SIZE
 
 _LEVELS = 3  # of a hierarchy
 _ROUNDS = 12  # a flat prior has no peak to arrive at

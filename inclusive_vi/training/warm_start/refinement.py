@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.local_gaussian import LocalGaussian
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 _GOOD_SPREAD = 0.5  # an sd of the log weights that leaves nothing to mend
 _MOST_REWEIGHED = 20  # coordinates

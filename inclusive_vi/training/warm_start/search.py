@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.local_gaussian import SEARCHED_SIZE, VALLEY_NATS, LocalGaussian
 from inclusive_vi.modelling.cost import count_cost
 from inclusive_vi.modelling.model_checks import finite_points
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.prior_draws import prior_draws
+from inclusive_vi.transport.local_gaussian import SEARCHED_SIZE, VALLEY_NATS, LocalGaussian
 
 _NOMINAL_SECONDS, _FEWEST_POINTS, _MOST_POINTS = 0.008, 32, 2048  # for one batch of the search
 _DECADES = (-4.0, 7.0)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.correction.rounding_check import rounding_noise
-from inclusive_vi.estimators.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
 from inclusive_vi.modelling.row_samples import first_rows, has_many_groups, subsample
@@ -21,6 +20,7 @@ from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows,
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
 from inclusive_vi.training.warm_start.search import Search
+from inclusive_vi.transport.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
 _KEPT_NATS, _WEIGHTY_NATS = 30.0, 8.0  # how far a mode's ELBO may lie below the best

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction import path_checks
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.likelihood_peak import likelihood_peak, parameter_columns
 from inclusive_vi.correction.smoothing import (
     CHAINS,
@@ -26,23 +26,23 @@ from inclusive_vi.correction.smoothing import (
 from inclusive_vi.correction.support_check import emission_complaints
 from inclusive_vi.data.preprocessing.timeline import comes_after
 from inclusive_vi.errors import InclusiveVIError, warn
-from inclusive_vi.estimators import smc
 from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evidence
-from inclusive_vi.estimators.laplace_paths import laplace
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.laplace_paths import laplace
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedPaths, twisted_paths
+from inclusive_vi.kernels import smc
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.series.series_checks import require_usable, step_names
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
-from inclusive_vi.posterior import forecast
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.summary import levels, quantiles
 from inclusive_vi.randomness import Noise
+from inclusive_vi.structures import forecast
 
 if TYPE_CHECKING:
     import pandas as pd

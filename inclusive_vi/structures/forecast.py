@@ -21,9 +21,9 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.series.series_checks import series_names
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.prediction import spread_out
-from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import seeded
+from inclusive_vi.structures.shared import SharedFit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chains import Chains, uncorrected_chains
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.corrector import Corrected, Corrector
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.correction.prior_conflict import prior_conflict
 from inclusive_vi.correction.support_check import support_complaints
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
+from inclusive_vi.estimators.chains import Chains, uncorrected_chains
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.modelling.latent import Values

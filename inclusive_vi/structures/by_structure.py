@@ -12,11 +12,11 @@ from inclusive_vi.models.time_series.volatility import BayesianVolatility
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.elbo import ELBO
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
-from inclusive_vi.posterior.forecast import SharedSeriesFit
-from inclusive_vi.posterior.mixed import MixedFit
-from inclusive_vi.posterior.per_row import PerRowFit
-from inclusive_vi.posterior.sequential import SequentialFit
-from inclusive_vi.posterior.shared import SharedFit
+from inclusive_vi.structures.forecast import SharedSeriesFit
+from inclusive_vi.structures.mixed import MixedFit
+from inclusive_vi.structures.per_row import PerRowFit
+from inclusive_vi.structures.series import SequentialFit
+from inclusive_vi.structures.shared import SharedFit
 
 _KINDS = {SHARED: SharedFit, PER_ROW: PerRowFit, MIXED: MixedFit, SEQUENTIAL: SequentialFit}
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.diagnostics import Diagnostics
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.per_row.row_checks import (
     PROPOSALS,
     Survey,

@@ -10,7 +10,7 @@ import torch
 
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.original_units import shown_draws
-from inclusive_vi.posterior.shared import SharedFit
+from inclusive_vi.structures.shared import SharedFit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from inclusive_vi.estimators.conditional_fit import fit_conditional
-from inclusive_vi.estimators.coupled_fit import fit_coupled
 from inclusive_vi.families.conditional_maps import (
     Block,
     Conditional,
@@ -23,6 +21,8 @@ from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Diagonal, Map
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
+from inclusive_vi.transport.conditional_fit import fit_conditional
+from inclusive_vi.transport.coupled_fit import fit_coupled
 
 _PROBE_SDS, _PROBE_NATS = 3.0, 10.0
 _LARGEST_DENSE_SCORE, _MOST_LOSS = 100, 1.02

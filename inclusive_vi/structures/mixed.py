@@ -9,23 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.chain_checks import check_chains, own_draw_problems
-from inclusive_vi.correction.chains import CHAINS, independent_chains, uncorrected_chains
 from inclusive_vi.correction.corrector import Corrected
-from inclusive_vi.correction.diagnostics import Diagnostics
 from inclusive_vi.errors import InclusiveVIError, require_at_least
+from inclusive_vi.estimators.chains import CHAINS, independent_chains, uncorrected_chains
 from inclusive_vi.estimators.evidence import PARETO_LIMIT, UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
-from inclusive_vi.estimators.row_integrals import RowDensity, conditional, evaluations, weighted_nodes
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.row_integrals import RowDensity, conditional, evaluations, weighted_nodes
 from inclusive_vi.modelling.latent import Latent, Space, Values
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import count_rows, reject_non_finite
 from inclusive_vi.objectives.annealed.semi_dais import SemiDAIS
 from inclusive_vi.posterior.fit import Preview
 from inclusive_vi.posterior.prediction import outcome_means
-from inclusive_vi.posterior.shared import SharedFit
 from inclusive_vi.randomness import Noise, choose
+from inclusive_vi.structures.shared import SharedFit
 
 # Budgets are counted, not timed, so that a seed gives the same answer on every machine.
 _TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations

@@ -1,0 +1,1 @@
+"""Fitting maps and proposals to the points and gradients of a posterior."""
