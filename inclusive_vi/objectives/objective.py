@@ -10,7 +10,9 @@ from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.kernel import Shapes, State
+from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.long_table_density import density_at_draws
+from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
@@ -39,7 +41,9 @@ class Objective(Component, nn.Module):
         row_state: The entries of the state that have rows on their second axis. `forward` is given, and
             returns, only the batch's part of them.
         learning_rate: A step size to use instead of the family's.
-        opening: How many updates come before the method proper. Training cannot settle during them.
+        learns_parameters: Whether the loss's gradient for a model's own parameters raises the evidence. If not,
+            they are held still in `forward`, and climb the importance-weighted bound instead.
+        warm_up: For how many updates the loss changes by a schedule. Training cannot settle during them.
         order: The order of the chi-square upper bound that is reported for its fits.
     """
 
@@ -48,6 +52,8 @@ class Objective(Component, nn.Module):
     batch_size: int | None = None
     row_state: tuple[str, ...] = ()
     learning_rate: float | None = None
+    learns_parameters = False
+    warm_up = 0
     opening = 0
     order = 2.0
 
@@ -67,6 +73,26 @@ class Objective(Component, nn.Module):
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
         raise NotImplementedError
+
+    def extra_losses(self, model: Model, family: Family, z: Values, data: Batch, update: Tensor) -> Values:
+        """Override it to add named scalars to the loss. Each is logged, and the verdict mentions them.
+
+        `z` is one draw from q, with its gradient if the family has one. `update` counts from zero.
+        """
+        return {}
+
+    @property
+    def has_extra_losses(self) -> bool:
+        return type(self).extra_losses is not Objective.extra_losses
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether `forward` needs the number of the update, which it then finds in its noise under "update"."""
+        return self.has_extra_losses
+
+    def departures(self, updates: int) -> list[str]:
+        """How the loss, after so many updates, differs from what the model alone implies."""
+        return [f"the extra losses of {type(self).__name__}"] if self.has_extra_losses else []
 
     @property
     def rows_per_update(self) -> int | None:
@@ -166,6 +192,16 @@ class Objective(Component, nn.Module):
 def batch_log_density(target: Target, points: Tensor, batch: Batch) -> Tensor:
     """The log joint density, with a minibatch's likelihood of shared latents scaled up to all rows."""
     return target.log_density(points, batch, target.schema.rows / count_rows(batch) if batch else 1.0)
+
+
+def batch_log_prior(target: Target, points: Tensor, batch: Batch) -> Tensor:
+    """The part of `batch_log_density` that is not the likelihood."""
+    if target.space is not target.row_space:
+        return target.log_prior(points)
+    values, log_jacobian = target.space.constrain_with_jacobian(points)
+    return (
+        target.map(lambda z: target.model.log_row_prior(z, batch), values, points.shape[:-2]) + log_jacobian
+    )
 
 
 def default_draws(target: Target, shared: int, per_row: int) -> int:

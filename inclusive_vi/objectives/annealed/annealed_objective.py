@@ -30,6 +30,7 @@ class Annealed(Objective):
 
     watched = "elbo"
     covering = False
+    learns_parameters = True
     learning_rate: float | None = 0.01
     #: What to do about a step size that ends near zero.
     advice = "Give a larger step_size, or train for longer."
