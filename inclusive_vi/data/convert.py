@@ -183,6 +183,8 @@ def new_batches(
     if isinstance(layout, Tabular):
         options.target, options.features = None, list(layout.inputs)
         options.categorical = [*layout.levels, *layout.group_columns.values(), *layout.id_columns]
+        options.categorical += layout.label_columns() if isinstance(layout, Design) else []
+        options.categorical += as_names(layout.target_column) * (len(layout.labels.get("y", ())) > 2)
         if options.missing == "impute":
             layout = copy.copy(layout)
             layout.missing = "impute"

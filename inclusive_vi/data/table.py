@@ -111,7 +111,8 @@ class Table:
         reading = self
         if isinstance(self.layout, Design):
             inputs, groups = self.layout.named_columns()
-            reading = dataclasses.replace(self, features=[*inputs], groups=[*groups])
+            labels = [*as_names(self.categorical), *self.layout.label_columns()]
+            reading = dataclasses.replace(self, features=[*inputs], groups=[*groups], categorical=[*labels])
         frame, notes = frames.read_table(self.path, reading)
         layout = self.new_layout(frame.attrs.get("target"))
         if self._splits_at_random and not layout.exchangeable:

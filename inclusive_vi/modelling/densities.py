@@ -40,14 +40,17 @@ def log_normal_cdf(value: Tensor) -> Tensor:
 
 
 def as_observed(values: Tensor, distribution: Distribution, dtype: torch.dtype) -> Tensor:
-    """Integers as floats. torch takes their log and lgamma in single precision, which spoils large counts."""
+    """Integers and booleans as floats: torch would spoil large counts in single precision, and refuse booleans."""
     if values.is_floating_point():
         return values
     inner: Any = distribution
     while hasattr(inner, "base_dist") or hasattr(inner, "component_distribution"):
         inner = getattr(inner, "base_dist", None) or inner.component_distribution
     # Any other distribution may use the values as indices.
-    if not type(inner).log_prob.__module__.startswith(("torch.distributions.", "pyro.distributions.")):
+    owner = next(
+        each for each in type(inner).__mro__ if "log_prob" in vars(each)
+    )  # the method may be patched
+    if not owner.__module__.startswith(("torch.distributions.", "pyro.distributions.")):
         return values
     of_numbers = isinstance(inner, Multinomial) or not (inner.event_shape or isinstance(inner, Categorical))
     return values.to(dtype) if of_numbers else values

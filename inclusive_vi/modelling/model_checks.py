@@ -99,6 +99,14 @@ def _try_loop(target: Target, evaluate: Callable[[], Tensor], batch: Batch) -> N
             f"The model asked for {error}, which is neither a latent nor in the data. "
             f"{suggest(str(error.args[0]), known)}"
         ) from error
+    except RuntimeError as error:
+        booleans = [name for name, tensor in batch.items() if tensor.dtype == torch.bool]
+        if not booleans or "bool" not in str(error).lower():
+            raise
+        raise InclusiveVIError(
+            f"'{booleans[0]}' holds booleans, and in {place_of(error)} torch needs numbers. Pass it as 0.0 and "
+            "1.0, or call .double() on it there."
+        ) from error
     finally:
         target.batcher.on_trial = False
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import hashlib
 import os
+import re
 from typing import Any
 
 import torch
@@ -108,7 +109,7 @@ def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | Non
     if then.rows != now.rows:
         return f"there were {then.rows:,} training rows, and now there are {now.rows:,}"
     for name in then.labels.keys() & now.labels.keys():
-        had, has = (dict.fromkeys(map(composed, schema.labels[name])) for schema in (then, now))
+        had, has = (dict.fromkeys(map(_as_spelled_now, schema.labels[name])) for schema in (then, now))
         if gone := [label for label in had if label not in has]:
             return f"'{name}' had '{gone[0]}', which it now lacks"
         if new := [label for label in has if label not in had]:
@@ -120,6 +121,11 @@ def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | Non
             meaning = {"x": " (the features)", "y": " (the target)"}.get(name, "")
             return f"'{name}'{meaning} has other values, or the rows are split or ordered differently"
     return None
+
+
+def _as_spelled_now(label: str) -> str:
+    """Earlier releases kept the midnight of a date, and the .0 of a whole number."""
+    return re.sub(r"(?<=\d)( 00:00:00|\.0)(?=:|$)", "", composed(label))
 
 
 def part_difference(name: str, then: Any, now: Any) -> str | None:

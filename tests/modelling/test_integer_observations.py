@@ -1,7 +1,7 @@
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Categorical, Distribution, Independent, Poisson
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, Poisson
 
 import inclusive_vi as ivi
 
@@ -33,6 +33,33 @@ def test_distributions_that_index_still_get_integers():
 
     for distribution in (Lookup(validate_args=False), Categorical(logits=logs)):
         assert log_likelihood(distribution, torch.tensor([1, 0])) == pytest.approx(logs.flip(0).numpy())
+
+
+class Coin(ivi.Model):
+    def latents(self, schema):
+        return {"share": ivi.Latent(support=torch.distributions.constraints.unit_interval)}
+
+    def log_prior(self, z):
+        return 0 * z["share"]
+
+    def predictive(self, z, data):
+        return Bernoulli(z["share"])
+
+
+def test_booleans_under_a_bernoulli_give_the_beta_posterior():
+    tosses = {"y": torch.arange(8) < 5}
+    posterior = ivi.fit(Coin(), tosses, compile=False, max_steps=50, correction="imh")
+    assert posterior.summary()["mean"].iloc[0] == pytest.approx(0.6, abs=0.02)
+    assert posterior.predict(tosses)["probability"][0] == pytest.approx(0.6, abs=0.02)
+
+
+def test_booleans_that_a_model_hands_to_torch_itself_are_named():
+    class Own(Coin):
+        def log_likelihood(self, z, data):
+            return Bernoulli(z["share"]).log_prob(data["y"])
+
+    with pytest.raises(ivi.InclusiveVIError, match="'y' holds booleans"):
+        ivi.fit(Own(), {"y": torch.arange(8) < 5}, compile=False)
 
 
 def test_large_counts_in_a_pyro_model():

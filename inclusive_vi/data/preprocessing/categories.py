@@ -16,11 +16,11 @@ from inclusive_vi.data.reading.columns import (
     find_column,
     first_with,
     fold,
-    labelled,
     listed,
     refuse_missing,
     source,
 )
+from inclusive_vi.data.reading.labels import match_levels, read_labels, value_of
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 
 if TYPE_CHECKING:
@@ -34,15 +34,17 @@ _SLIPS = re.compile(
 
 def _meaning(label: str) -> tuple[int, float, str]:
     """Sorts 2 before 10, and is equal for 07 and 7 or for Red and red."""
-    number = spelling.read_number(label, ".")
+    number = value_of(label)
     return (1, 0.0, fold(label)) if number is None else (0, number, "")
 
 
 def find_levels(frame: DataFrame, name: str) -> list[str]:
-    labels = set(labelled(frame, name)[1])
+    codes, labels = read_labels(frame, name)
     if frame[name].dtype.name == "category":
-        return [level for level in map(spelling.spell, frame[name].cat.categories) if level in labels]
-    return sorted(labels, key=lambda label: (_meaning(label), label))
+        ranks = np.zeros(len(labels))
+        ranks[codes[codes >= 0]] = frame[name].cat.codes.to_numpy()[codes >= 0]
+        return list(dict.fromkeys(labels[code] for code in ranks.argsort()))
+    return sorted(set(labels), key=lambda label: (_meaning(label), label))
 
 
 def describe_levels(name: str, levels: list[str]) -> str:
@@ -63,37 +65,25 @@ def note_near_twins(name: str, levels: list[str]) -> list[str]:
     )
 
 
-def level_positions(labels: list[str], levels: list[str]) -> np.ndarray:
-    """Each label's level, by its exact spelling or else the only one that means the same; -1 for none."""
-    exact = {level: position for position, level in enumerate(levels)}
-    for level, position in list(exact.items()):  # a stored fit may hold another Unicode form
-        exact.setdefault(spelling.composed(level), position)
-    loose: dict[tuple[int, float, str], int] = {}
-    if not exact.keys() >= set(labels):
-        for position, level in enumerate(levels):
-            loose[_meaning(level)] = -1 if _meaning(level) in loose else position
-    found = [exact[label] if label in exact else loose.get(_meaning(label), -1) for label in labels]
-    return np.array([*found, -1], dtype=np.int64)  # the last entry is for missing cells
-
-
-def encode_categories(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
+def encode_categories(
+    frame: DataFrame, name: str, levels: list[str], convention: str | None = None
+) -> np.ndarray:
     """Indicators (rows, levels - 1). Missing and unseen categories are NaN."""
-    codes, labels = labelled(frame, name)
-    positions = level_positions(labels, levels)
-    by_row = positions[codes][:, None]
-    if unseen := [label for label, position in zip(labels, positions, strict=False) if position < 0]:
+    # Early stored fits have no convention, and may have read their categories from a file as numbers.
+    matched = match_levels(frame, name, levels, convention or "numbers")
+    if matched.unseen:
         warn(
             f"Column '{name}' of {source(frame)} has categories that were not in the training rows: "
-            f"{listed(sorted(unseen))}. They are treated as the training average."
+            f"{listed(sorted(matched.unseen))}. They are treated as the training average."
         )
+    by_row = matched.by_row[:, None]
     return np.where(by_row < 0, np.nan, np.arange(1, len(levels)) == by_row)
 
 
-def encode_groups(frame: DataFrame, name: str, levels: list[str]) -> np.ndarray:
-    codes, labels = labelled(frame, name)
+def encode_groups(frame: DataFrame, name: str, levels: list[str], convention: str | None) -> np.ndarray:
+    codes, labels, positions = match_levels(frame, name, levels, convention)
     refuse_missing(frame, name, codes < 0)
-    positions = level_positions(labels, levels)
-    for code in np.flatnonzero(positions[:-1] < 0):
+    for code in np.flatnonzero(positions < 0):
         raise InclusiveVIError(
             f"'{labels[code]}' in {cell(frame, name, first_with(codes, int(code)))} is not a group that the "
             f"model was fitted with. Remove the row, or fit again with it. {suggest(labels[code], levels)}"
@@ -106,10 +96,10 @@ def rows_where(frame: DataFrame, where: Mapping[str, Any], must_match: bool) -> 
     keep = np.ones(len(frame), dtype=bool)
     for column, wanted in where.items():
         name = find_column(frame, column)
-        codes, labels = labelled(frame, name)
+        codes, labels = read_labels(frame, name)
         chosen = []
         for value in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
-            found = _codes_of(value, labels)
+            found = _codes_of(value, frame, name, labels)
             if must_match and not found:
                 advice = suggest(str(value), labels[:10_000])
                 raise InclusiveVIError(
@@ -124,9 +114,15 @@ def rows_where(frame: DataFrame, where: Mapping[str, Any], must_match: bool) -> 
     return keep
 
 
-def _codes_of(value: Any, labels: list[str]) -> list[int]:
+def _codes_of(value: Any, frame: DataFrame, name: str, labels: list[str]) -> list[int]:
     if isinstance(value, bool):  # YAML reads yes and no as truth values
         truth = spelling.TRUTH_OR_BIT
         return [code for code, label in enumerate(labels) if truth.get(label.casefold()) == value]
-    meaning = _meaning(spelling.spell(value))
-    return [code for code, label in enumerate(labels) if _meaning(label) == meaning]
+    is_number = isinstance(value, int | float | np.number)
+    matched = match_levels(frame, name, [spelling.spell(value)], "numbers" if is_number else "text")
+    found = np.flatnonzero(matched.positions == 0).tolist()
+    if is_number and len(spellings := sorted({labels[code] for code in found})) > 1:
+        raise InclusiveVIError(
+            f"The number {value} could be any of {listed(spellings)} in column '{name}'. Put it in quotes."
+        )
+    return found

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from itertools import compress
+from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from inclusive_vi.data.reading import spelling
 from inclusive_vi.data.reading.columns import counted, fold, is_numeric, labelled, listed, numbers, source
-from inclusive_vi.data.reading.dates import has_date_name, looks_like_dates
+from inclusive_vi.data.reading.dates import counts_time, has_date_name, looks_like_dates
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
@@ -55,12 +56,17 @@ def holds_numbers(frame: DataFrame, name: str) -> bool:
 
 def plain_numbers(frame: DataFrame) -> set[str]:
     """The columns that need no closer look, found at once so that wide tables load quickly."""
-    first_filled = frame.iloc[:1].notna().to_numpy()[0]
+    first_row = frame.iloc[:1].to_numpy(object)[0]
     return {
         name
-        for name, dtype, filled in zip(frame.columns, frame.dtypes, first_filled, strict=True)
-        if dtype.kind in "biuf" and filled and not _has_telling_name(frame, name)
+        for name, dtype, first in zip(frame.columns, frame.dtypes, first_row, strict=True)
+        if dtype.kind in "biuf" and _is_ordinary(first) and not _has_telling_name(frame, name)
     }
+
+
+def _is_ordinary(value: object) -> bool:
+    """Neither missing, nor long enough for a date such as 202112."""
+    return isinstance(value, Real) and value == value and not re.fullmatch(r"\d{6,14}", spelling.spell(value))
 
 
 def _has_telling_name(frame: DataFrame, name: str) -> bool:
@@ -124,14 +130,12 @@ def role_as_feature(frame: DataFrame, name: str, guessed: Role) -> Role:
         raise InclusiveVIError(
             f"The feature '{name}' is empty in {source(frame)}. Take it out of data.features."
         )
-    if holds_numbers(frame, name):
-        return "numbers"
-    if guessed == "date":
+    if guessed == "date" and not counts_time(frame, name):
         raise InclusiveVIError(
             f"The feature '{name}' holds dates. Turn them into numbers, such as days since the start, "
             "or name the column in data.categorical."
         )
-    return "categories"
+    return "numbers" if holds_numbers(frame, name) else "categories"
 
 
 def named_ids(frame: DataFrame) -> list[str]:

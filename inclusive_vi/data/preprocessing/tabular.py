@@ -21,7 +21,7 @@ from inclusive_vi.data.preprocessing.categories import (
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.moments import Moments
 from inclusive_vi.data.preprocessing.target_classes import describe_classes, encode_classes, find_classes
-from inclusive_vi.data.reading import limits, spelling
+from inclusive_vi.data.reading import limits
 from inclusive_vi.data.reading.columns import (
     as_names,
     count_missing,
@@ -35,6 +35,7 @@ from inclusive_vi.data.reading.columns import (
     refuse_missing,
     source,
 )
+from inclusive_vi.data.reading.labels import find_convention, match_levels
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice
 from inclusive_vi.modelling.rows import Batch
 
@@ -52,7 +53,16 @@ class Tabular(Layout):
     The arguments are those of the same names in `Table`.
     """
 
-    stored = (*Layout.stored, "columns", "target_column", "id_columns", "group_columns", "levels", "means")
+    stored = (
+        *Layout.stored,
+        "columns",
+        "target_column",
+        "id_columns",
+        "group_columns",
+        "levels",
+        "conventions",
+        "means",
+    )
 
     def __init__(
         self,
@@ -95,6 +105,7 @@ class Tabular(Layout):
         self.id_columns: list[str] = []
         self.group_columns: dict[str, str] = {}
         self.levels: dict[str, list[str]] = {}  # of each categorical input; the first is the baseline
+        self.conventions: dict[str, str] = {}  # how each column of categories or groups was written
         self.means = torch.zeros(0, dtype=torch.float64)
 
     def fit(self, frame: DataFrame) -> list[str]:
@@ -107,6 +118,7 @@ class Tabular(Layout):
         for name in self.levels:
             self.levels[name] = find_levels(frame, name)
             limits.check_categories(len(self.levels[name]), name)
+        self._fit_conventions(frame)
         width = len(self._feature_names())
         limits.check_cells(len(frame), width, f"With its categories as columns, {source(frame)}")
         moments = Moments(width)
@@ -119,6 +131,10 @@ class Tabular(Layout):
         for column in self.group_columns.values():
             notes += note_near_twins(column, find_levels(frame, column))
         return notes + self.fit_target(frame)
+
+    def _fit_conventions(self, frame: DataFrame) -> None:
+        names = [*self.levels, *self.group_columns.values()]
+        self.conventions = {name: find_convention(frame, find_column(frame, name)) for name in names}
 
     def choose_columns(self, frame: DataFrame) -> list[str]:
         self.columns = list(frame.columns)
@@ -224,10 +240,10 @@ class Tabular(Layout):
         """Also registers group levels, so that one met only in held-out rows gets its prior."""
         complete, notes = self._usable_rows(frame)
         for group, column in self.group_columns.items():
-            known = set(map(spelling.composed, self.labels[group]))
-            self.labels[group] += [
-                level for level in find_levels(complete, find_column(frame, column)) if level not in known
-            ]
+            name, known = find_column(frame, column), self.labels[group]
+            unseen = set(match_levels(complete, name, known, self.conventions.get(column), False).unseen)
+            in_order = [level for level in find_levels(complete, name) if level in unseen]
+            known += in_order + sorted(unseen.difference(in_order))
         return complete, notes
 
     def _usable_rows(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
@@ -256,8 +272,9 @@ class Tabular(Layout):
                 values = numbers(frame, name, allow_missing=True)
                 batch["y"] = torch.from_numpy((values - self.target_centre) / self.target_scale)
         for group, column in self.group_columns.items():
+            levels, convention = self.labels[group], self.conventions.get(column)
             batch[group] = torch.from_numpy(
-                encode_groups(frame, find_column(frame, column), self.labels[group])
+                encode_groups(frame, find_column(frame, column), levels, convention)
             )
         return batch
 
@@ -308,7 +325,7 @@ class Tabular(Layout):
         if not self.levels:
             return number_matrix(frame, columns, allow_missing=True)
         blocks = [
-            encode_categories(frame, column, self.levels[name])
+            encode_categories(frame, column, self.levels[name], self.conventions.get(name))
             if name in self.levels
             else number_matrix(frame, [column], allow_missing=True)
             for name, column in zip(self.inputs, columns, strict=True)
@@ -325,4 +342,6 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 def describe_imputed(holes: Mapping[str, int]) -> str:
     cells = counted(sum(holes.values()), "missing cell")
-    return f"Imputed {cells} of {listed(list(holes))} with the training mean."
+    return (
+        f"Imputed {cells} of {listed(list(holes))} with the training mean, which understates the uncertainty."
+    )

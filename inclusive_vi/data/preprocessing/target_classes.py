@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from inclusive_vi.data.preprocessing.categories import note_near_twins
+from inclusive_vi.data.preprocessing.categories import find_levels, note_near_twins
 from inclusive_vi.data.preprocessing.column_roles import holds_numbers
 from inclusive_vi.data.reading import spelling
 from inclusive_vi.data.reading.columns import (
@@ -16,11 +16,11 @@ from inclusive_vi.data.reading.columns import (
     counted,
     first_with,
     fold,
-    labelled,
     listed,
     numbers,
     source,
 )
+from inclusive_vi.data.reading.labels import match_levels, read_labels
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def find_classes(
 
 
 def _worded_classes(frame: DataFrame, name: str) -> list[str]:
-    codes, labels = labelled(frame, name)
+    codes, labels = read_labels(frame, name)
     classes = list({_key(label): label for label in sorted(labels)}.values())
     require_few(classes, name)
     if len(classes) == 3:
@@ -80,7 +80,7 @@ def _worded_classes(frame: DataFrame, name: str) -> list[str]:
     if spelling.is_truth(classes):
         return sorted(classes, key=lambda label: spelling.TRUTH[label.casefold()])
     if frame[name].dtype.name == "category":
-        order = [_key(spelling.spell(level)) for level in frame[name].cat.categories]
+        order = [_key(level) for level in find_levels(frame, name)]
         return sorted(classes, key=lambda label: order.index(_key(label)))
     return sorted(classes, key=lambda label: (not _NEGATION.match(fold(label)), fold(label)))
 
@@ -118,10 +118,10 @@ def _class_of(label: str, classes: list[str]) -> int | None:
 
 def encode_classes(frame: DataFrame, name: str, classes: list[str]) -> np.ndarray:
     """Each row's place in `classes`, with NaN for missing cells."""
-    codes, labels = labelled(frame, name)
+    codes, labels, positions = match_levels(frame, name, classes)
     encoded = np.full(len(labels) + 1, np.nan)
     for code, label in enumerate(labels):
-        found = _class_of(label, classes)
+        found = _class_of(label, classes) if positions[code] < 0 else positions[code]
         if found is None:
             raise InclusiveVIError(
                 f"'{label}' in {cell(frame, name, first_with(codes, code))} is "

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inclusive_vi.data.reading.columns import cell, distinct, first_with, fold, is_numeric, refuse_missing
+from inclusive_vi.data.reading.columns import cell, distinct, first_with, fold, labelled, refuse_missing
 from inclusive_vi.data.reading.spelling import spell
 from inclusive_vi.errors import InclusiveVIError
 
@@ -35,6 +36,14 @@ _WORDED = re.compile(
 )
 _FOUR_DIGITS = re.compile(r"\d{4}")
 _DATE_NAME = re.compile(r"\b(date|datetime|timestamp|datum|fecha|dob)\b")
+_PERIOD_NAME = re.compile(r"\b(day|month|period|time|ym|yyyymm|year ?month)\b")
+_TIME_OF_DAY = re.compile(r"\d\d:\d\d:\d\d(\.\d+)?")
+_DIGITS = re.compile(r"\d{5,}(\.\d+)?")
+_VERSION = re.compile(r"(\d[-.]\d+|\d+[-.]\d)[-.]\d\d")  # 1.2.10, unlike 01.02.10 and 1/2/10
+_YYYY, _MM, _DD = r"(19|20)\d\d", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_PACKED_DAY = re.compile(rf"{_YYYY}{_MM}{_DD}(([01]\d|2[0-3])([0-5]\d){{0,2}})?")
+_PACKED_MONTH = re.compile(_YYYY + _MM)
+_PACKED_OTHERWISE = re.compile(rf"\d\d{_MM}{_DD}|({_DD}{_MM}|{_MM}{_DD})(19|20)?\d\d")
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 
 
@@ -43,18 +52,81 @@ def has_date_name(name: str) -> bool:
 
 
 def looks_like_dates(frame: DataFrame, name: str) -> bool:
-    """Whether most cells are dates. Numbers count only under a name such as `date`."""
-    if frame[name].dtype.kind in "mM":
+    """Whether most cells are dates. Day numbers and Unix times count only under a name such as `date`."""
+    if frame[name].dtype.kind in "mM" or _holds_packed_dates(frame, name) or counts_time(frame, name):
         return True
-    if is_numeric(frame, name):
-        return has_date_name(name) and bool(frame[name].min() >= 10_000)
     sample = frame[name].dropna().iloc[:200].tolist()
-    patterns = (_YEAR_FIRST, _YEAR_LAST, _YEAR_MONTH, _MONTH_YEAR, _QUARTER, _WORDED)
-    dates = sum(
-        isinstance(value, dt.date | dt.time) or any(pattern.fullmatch(str(value)) for pattern in patterns)
-        for value in sample
-    )
+    patterns = (_YEAR_FIRST, _YEAR_LAST, _YEAR_MONTH, _MONTH_YEAR, _QUARTER, _WORDED, _TIME_OF_DAY)
+    dates = sum(any(pattern.fullmatch(str(value)) for pattern in patterns) for value in sample)
     return dates > len(sample) / 2
+
+
+def counts_time(frame: DataFrame, name: str) -> bool:
+    """Whether the dates are numbers that grow evenly with time, as a spreadsheet's day numbers do."""
+    if not has_date_name(name) or _holds_packed_dates(frame, name):
+        return False
+    values = distinct(frame, name)[1]
+    return bool(values) and all(_DIGITS.fullmatch(spell(value)) for value in values)
+
+
+def _holds_packed_dates(frame: DataFrame, name: str) -> bool:
+    """Such as 20211231, which is 8,870 short of the next day. Under any name, if chance can hardly explain it."""
+    if not all(_DIGITS.fullmatch(spell(value)) for value in frame[name].dropna().iloc[:20].tolist()):
+        return False
+    texts = labelled(frame, name)[1]
+    width = max(map(len, texts), default=0)
+    named = has_date_name(name) or bool(_PERIOD_NAME.search(fold(name)))
+    for pattern, fewest in ((_PACKED_DAY, 3), (_PACKED_MONTH, 13)):
+        if len(texts) >= (1 if named else fewest) and all(map(pattern.fullmatch, texts)):
+            return True
+    padded = (text.zfill(width + width % 2) for text in texts)  # a number has lost the zero of 01022024
+    return has_date_name(name) and width > 5 and all(map(_PACKED_OTHERWISE.fullmatch, padded))
+
+
+def day_orders(values: Sequence[Any]) -> set[bool]:
+    """The values of `day_first` that these cells allow."""
+    matches = [match for value in values if isinstance(value, str) and (match := _YEAR_LAST.fullmatch(value))]
+    for match in matches:
+        if max(int(match[1]), int(match[3])) > 12:
+            return {int(match[1]) > 12}
+    # Nobody writes the month first with dots.
+    return {True} if matches and all(match[2] == "." for match in matches) else {True, False}
+
+
+def _moments(values: Sequence[Any], day_first: bool, *patterns: re.Pattern) -> list[dt.datetime] | None:
+    """None unless every cell is a date in one of these spellings."""
+    moments = []
+    for value in values:
+        text = spell(value)
+        if _VERSION.fullmatch(text) or not any(pattern.fullmatch(text) for pattern in patterns):
+            return None
+        try:
+            moments.append(_read_date(value, day_first))
+        except (ValueError, OverflowError):
+            return None
+    return moments if all(1678 <= moment.year < 2262 for moment in moments) else None
+
+
+def iso_labels(values: Sequence[Any], orders: set[bool]) -> list[str] | None:
+    """Like 2024-01-31, with the time where there is one. None unless all are days, and can be read in one way."""
+    readings = [_moments(values, first, _YEAR_FIRST, _YEAR_LAST, _WORDED) for first in orders]
+    if not readings[0] or readings[0] != readings[-1]:
+        return None
+    if any(isinstance(value, str) and len(re.findall(r"\d+", value)) < 2 for value in values):  # Jan 2024
+        return None
+    return [moment.isoformat(" ").removesuffix(" 00:00:00") for moment in readings[0]]
+
+
+def paired_readings(
+    values: Sequence[Any], levels: Sequence[str], orders: set[bool]
+) -> Iterator[tuple[list[dt.datetime], list[dt.datetime]]]:
+    """Cells and levels as dates, if both are, for each order of day and month that is left open."""
+    patterns = (_YEAR_FIRST, _YEAR_LAST, _WORDED, _COMPACT, _YEAR_MONTH, _MONTH_YEAR, _QUARTER)
+    allowed = day_orders(levels)
+    for first in orders:
+        own = _moments(values, first, *patterns)
+        if own and (theirs := _moments(levels, first if first in allowed else not first, *patterns)):
+            yield own, theirs
 
 
 def parse_dates(
@@ -115,20 +187,14 @@ def _in_order(items: list[Any]) -> bool:
 
 
 def _day_comes_first(frame: DataFrame, name: str, codes: np.ndarray, values: list[Any], option: str) -> bool:
-    matches = {
-        code: match for code, value in enumerate(values) if (match := _YEAR_LAST.fullmatch(str(value)))
-    }
-    for match in matches.values():
-        if max(int(match[1]), int(match[3])) > 12:
-            return int(match[1]) > 12
-    for code, match in matches.items():
-        # Nobody writes the month first with dots.
-        if int(match[1]) != int(match[3]) and match[2] != ".":
+    orders = day_orders(values)
+    for code, value in enumerate(values if len(orders) > 1 else ()):
+        if (match := _YEAR_LAST.fullmatch(str(value))) and int(match[1]) != int(match[3]):
             raise InclusiveVIError(
                 f"'{match[0]}' in {cell(frame, name, first_with(codes, code))} could have the day or the "
                 f"month first. Set {option} to true or false, or write dates like 2024-01-31."
             )
-    return True
+    return True in orders
 
 
 def _full_year(year: str) -> int:

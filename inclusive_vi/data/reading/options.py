@@ -16,3 +16,4 @@ class ReadingOptions(Protocol):
     groups: Any
     categorical: Any
     id: Any
+    where: Any

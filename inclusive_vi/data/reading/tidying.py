@@ -104,7 +104,8 @@ def _map_text(column: pd.Series, change: Callable[[str], str | None]) -> pd.Seri
     if column.dtype.name != "category":
         return changed
     order = (change(level) if isinstance(level, str) else level for level in column.cat.categories)
-    return changed.astype(pd.CategoricalDtype([level for level in dict.fromkeys(order) if level is not None]))
+    levels = [level for level in dict.fromkeys(order) if level is not None]
+    return changed.astype(pd.CategoricalDtype(levels, column.cat.ordered))
 
 
 def _footer_rows(frame: pd.DataFrame, filled: np.ndarray) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +14,15 @@ from inclusive_vi.data.preprocessing.categories import (
     describe_levels,
     encode_categories,
     find_levels,
-    level_positions,
     note_near_twins,
 )
 from inclusive_vi.data.preprocessing.formula import outcome
-from inclusive_vi.data.preprocessing.formula.expressions import Evaluator, Expression, bound_options
+from inclusive_vi.data.preprocessing.formula.expressions import (
+    COMPARISONS,
+    Evaluator,
+    Expression,
+    bound_options,
+)
 from inclusive_vi.data.preprocessing.formula.matrices import (
     Factor,
     Matrix,
@@ -28,7 +32,7 @@ from inclusive_vi.data.preprocessing.formula.matrices import (
 )
 from inclusive_vi.data.preprocessing.tabular import Missing, Names, Tabular
 from inclusive_vi.data.preprocessing.target_classes import describe_classes
-from inclusive_vi.data.reading import limits, spelling
+from inclusive_vi.data.reading import limits
 from inclusive_vi.data.reading.columns import (
     counted,
     find_column,
@@ -39,6 +43,7 @@ from inclusive_vi.data.reading.columns import (
     refuse_missing,
     source,
 )
+from inclusive_vi.data.reading.labels import match_levels
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 from inclusive_vi.modelling.rows import Batch
 
@@ -97,6 +102,18 @@ class Design(Tabular):
         inputs = _columns_of([*terms.factors, *terms.offsets, *filter(None, [terms.trials])])
         return inputs, list(dict.fromkeys(name for group in terms.groups for name in group.columns))
 
+    def label_columns(self) -> list[str]:
+        """The columns whose spelling matters, apart from those of groups."""
+        terms = self.terms
+        found = [factor for factor in terms.factors if factor.function == "C"]
+        found += [
+            part
+            for factor in terms.factors
+            for part in _parts(factor)
+            if any(isinstance(item.constant, str) for item in part.arguments)
+        ]
+        return _columns_of(found + [terms.outcome] * (self.likelihood == "categorical"))
+
     def fit(self, frame: DataFrame) -> list[str]:
         terms, (self.inputs, grouping) = self.terms, self.named_columns()
         observed = _columns_of([terms.outcome])
@@ -113,6 +130,7 @@ class Design(Tabular):
                 f"Every training row of {source(frame)} lacks a cell that the formula uses."
             )
         notes = self._fit_outcome(frame) + self._fit_factors(frame)
+        self._fit_conventions(frame)
         factors = self._factors(frame, fitting=True)
         common = self._common(factors, len(frame))
         if not common.names:
@@ -166,9 +184,16 @@ class Design(Tabular):
                 shares = np.nanmean(encode_categories(frame, name, levels), 0)
                 self.categories[factor.text] = {"levels": levels, "shares": shares.tolist()}
                 notes.append(describe_levels(column, levels))
-        for column in _columns_of(item for item in self.terms.factors if item.text not in self.categories):
+        numeric = [item for item in self.terms.factors if item.text not in self.categories]
+        measured = {
+            part.column for item in numeric for part in _parts(item, stop_at=COMPARISONS) if part.column
+        }
+        for column in _columns_of(numeric):
             name = find_column(frame, column)
-            if column_roles.role_as_feature(frame, name, column_roles.role(frame, name)) == "numbers":
+            role = column_roles.role(frame, name)
+            if role == "date" and column not in measured:  # a comparison needs no even scale
+                continue
+            if column_roles.role_as_feature(frame, name, role) == "numbers":
                 self.fill[column] = float(np.nanmean(numbers(frame, name, allow_missing=True)))
         return notes
 
@@ -178,7 +203,7 @@ class Design(Tabular):
             name: find_levels(frame, find_column(frame, name)) for name in self.group_columns
         }
         for name, parts in self._groupings().items():
-            groups = row_groups(frame, parts[0].columns, self.group_levels)[1]
+            groups = row_groups(frame, parts[0].columns, self.group_levels, self.conventions)[1]
             if len(groups) < 2:
                 raise InclusiveVIError(
                     f"The group term for '{name}' has one level, '{':'.join(groups[0])}', so nothing can vary "
@@ -231,7 +256,7 @@ class Design(Tabular):
         return {name: torch.from_numpy(values) for name, values in arrays.items()}
 
     def _group_codes(self, frame: DataFrame, name: str, columns: tuple[str, ...]) -> dict[str, np.ndarray]:
-        by_row, groups = row_groups(frame, columns, self.group_levels)
+        by_row, groups = row_groups(frame, columns, self.group_levels, self.conventions)
         known = {tuple(group): code for code, group in enumerate(self.known_groups[name])}
         arrays = {f"group {name}": np.array([known.get(group, 0) for group in groups], np.int64)[by_row]}
         if new := [":".join(group) for group in groups if group not in known]:
@@ -277,7 +302,7 @@ class Design(Tabular):
         name = find_column(frame, column)
         if self.missing != "impute":
             refuse_missing(frame, name, frame[name].isna().to_numpy())
-        others = encode_categories(frame, name, levels)
+        others = encode_categories(frame, name, levels, self.conventions.get(column))
         others = np.where(np.isnan(others), shares, others)
         values = np.column_stack([1 - others.sum(1), others])
         return Factor(values, [f"{column}={level}" for level in levels], True)
@@ -285,6 +310,12 @@ class Design(Tabular):
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns()))
+
+
+def _parts(expression: Expression, stop_at: Iterable[str] = ()) -> Iterator[Expression]:
+    yield expression
+    for argument in () if expression.function in stop_at else expression.arguments:
+        yield from _parts(argument, stop_at)
 
 
 def _levels(frame: DataFrame, name: str, factor: Expression) -> list[str]:
@@ -295,7 +326,10 @@ def _levels(frame: DataFrame, name: str, factor: Expression) -> list[str]:
         raise InclusiveVIError(f"The term '{factor.text}' has one category, '{levels[0]}'. Remove it.")
     baseline = bound_options(factor, lambda column, ref=None: None).get("ref") if factor.function else None
     if baseline is not None:
-        position = level_positions([spelling.spell(baseline)], levels)[0]
+        import pandas as pd
+
+        given = pd.DataFrame({name: [baseline]}, index=["ref"])
+        position = match_levels(given, name, levels, "text").positions[0]
         if position < 0:
             raise InclusiveVIError(
                 f"In {factor.text}: no row has '{baseline}'. {suggest(str(baseline), levels)}"

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from inclusive_vi.data.preprocessing.categories import level_positions
 from inclusive_vi.data.preprocessing.formula.expressions import Expression
 from inclusive_vi.data.reading import limits
-from inclusive_vi.data.reading.columns import find_column, labelled, refuse_missing
+from inclusive_vi.data.reading.columns import find_column, refuse_missing
+from inclusive_vi.data.reading.labels import match_levels
 from inclusive_vi.errors import InclusiveVIError
 
 if TYPE_CHECKING:
@@ -83,15 +83,14 @@ def _coded(
 
 
 def row_groups(
-    frame: DataFrame, columns: Sequence[str], levels: Mapping[str, list[str]]
+    frame: DataFrame, columns: Sequence[str], levels: Mapping[str, list[str]], conventions: Mapping[str, str]
 ) -> tuple[np.ndarray, list[tuple[str, ...]]]:
     """A code for each row, and what each stands for: a level of each column, spelled and sorted as in `levels`."""
     codes, spellings = [], []
     for column in columns:
         name, known = find_column(frame, column), levels[column]
-        by_row, labels = labelled(frame, name)
+        by_row, labels, positions = match_levels(frame, name, known, conventions.get(column))
         refuse_missing(frame, name, by_row < 0)
-        positions = level_positions(labels, known)[:-1]
         codes.append(np.where(positions < 0, len(known) + np.arange(len(labels)), positions)[by_row])
         spellings.append([*known, *labels])
     combinations, inverse = np.unique(np.stack(codes, 1), axis=0, return_inverse=True)

@@ -10,7 +10,8 @@ from inclusive_vi.data.preprocessing.categories import find_levels, rows_where
 from inclusive_vi.data.preprocessing.column_roles import holds_numbers
 from inclusive_vi.data.preprocessing.formula.expressions import Evaluator
 from inclusive_vi.data.preprocessing.target_classes import encode_classes, find_classes, require_few
-from inclusive_vi.data.reading.columns import find_column, listed, source
+from inclusive_vi.data.reading.columns import find_column, is_numeric, listed, source
+from inclusive_vi.data.reading.labels import value_of
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.models.regression.formula.likelihoods import LIKELIHOODS
 
@@ -80,13 +81,9 @@ def outcome_classes(
             raise InclusiveVIError(f"The {likelihood} likelihood needs a column as its outcome, not {text}.")
         return ["0", "1"]
     name = find_column(frame, terms.outcome.column)
-    unordered = not holds_numbers(frame, name) and frame[name].dtype.name != "category"
     classes = given or _classes_of(frame, name)
-    if kind == "ordered classes" and unordered and not given:
-        raise InclusiveVIError(
-            f"The classes of '{name}' are words ({listed(classes)}), so their order is not known. List them from "
-            "lowest to highest in the model's classes, as in classes=[low, middle, high]."
-        )
+    if kind == "ordered classes" and not given and not getattr(frame[name].dtype, "ordered", False):
+        classes = _by_size(classes, name, is_numeric(frame, name))
     if len(classes) < 2 or (kind == "two classes" and len(classes) > 2):
         raise InclusiveVIError(
             f"The {likelihood} likelihood cannot fit '{name}', which holds {listed(classes)}. For two classes use "
@@ -95,6 +92,17 @@ def outcome_classes(
     if kind == "two classes" and (positive is not None or not given):
         return find_classes(frame, name, positive, as_numbers=False) or classes
     return classes
+
+
+def _by_size(classes: list[str], name: str, numeric: bool) -> list[str]:
+    """The order of an unordered pandas category is that of the alphabet, or of chance."""
+    sizes = [value_of(label.removesuffix("+")) for label in classes]
+    if numeric or None not in sizes:
+        return classes if numeric else [label for _, label in sorted(zip(sizes, classes, strict=True))]
+    raise InclusiveVIError(
+        f"The classes of '{name}' are words ({listed(classes)}), so their order is not known. List them from "
+        "lowest to highest in the model's classes, as in classes=[low, middle, high]."
+    )
 
 
 def outcome_values(terms: Terms, evaluate: Evaluator, likelihood: str, classes: list[str]) -> np.ndarray:
