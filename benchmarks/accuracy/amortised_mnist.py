@@ -66,8 +66,8 @@ def run(quick: bool) -> str:
                 runs.append((engine.updates, float(evidence.mean()), float(effective.median())))
                 print(name, objective, runs[-1], flush=True)
             updates, means, sizes = zip(*runs, strict=True)
-            scores[objective], opening = torch.tensor(means), engine.approximation.objective.opening
-            count = f"{statistics.fmean(updates):,.0f}" + f", of which {opening:,} open" * bool(opening)
+            scores[objective] = torch.tensor(means)
+            count = f"{statistics.fmean(updates):,.0f}"
             against = "" if objective == "MSC" else spread((scores[objective] - scores["MSC"]).tolist(), 1)
             lines.append(
                 (name, objective, count, spread(means, 1), against, f"{statistics.fmean(sizes):.1f}")

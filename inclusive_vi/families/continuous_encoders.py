@@ -10,7 +10,7 @@ from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choi
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.encoder import Encoder
 from inclusive_vi.families.flow_layers import FlowDensity, FlowLayers
-from inclusive_vi.families.maps import Diagonal, Map
+from inclusive_vi.families.maps import Diagonal, LowRank, Map
 from inclusive_vi.modelling.networks import zero_linear
 from inclusive_vi.modelling.row_prior import row_prior_moments
 from inclusive_vi.modelling.rows import Batch, Rows
@@ -18,7 +18,7 @@ from inclusive_vi.modelling.target import Target
 
 _FULL_BY_DEFAULT, _FULL_LIMIT = 8, 128
 _LOG_SCALE_RANGE = 12.0  # a row far from all others must still get a finite density
-_FLOW_CONTEXT = 32
+_CONTEXT = 32
 
 
 class RowShear(NamedTuple):
@@ -36,16 +36,36 @@ class RowShear(NamedTuple):
     def pull(self, image: Tensor) -> tuple[Tensor, Tensor]:
         return image + torch.einsum("rij,...rj->...ri", self.lower, image), image.new_zeros(())
 
+    def spread(self) -> Tensor:
+        return self.inverse().norm(dim=-1)
+
+
+class RowLowRank(LowRank):
+    """With a factor for each row: (rows, size, rank)."""
+
+    def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
+        return source + self._through(self.forward, source), self.log_determinant
+
+    def pull(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        return image - self._through(self.backward, image), self.log_determinant
+
+    def _through(self, core: Tensor, points: Tensor) -> Tensor:
+        reduced = (points[..., None] * self.factor).sum(-2)
+        return (self.factor * (core * reduced[..., None, :]).sum(-1)[..., None, :]).sum(-1)
+
+    def spread(self) -> Tensor:
+        return (1 + self.factor.square().sum(-1)).sqrt()
+
 
 class RowGaussian(Transported):
-    def __init__(self, shear: RowShear | None, placement: Diagonal) -> None:
-        maps: list[Map] = [placement] if shear is None else [shear, placement]
+    def __init__(self, correlation: RowShear | RowLowRank | None, placement: Diagonal) -> None:
+        maps: list[Map] = [placement] if correlation is None else [correlation, placement]
         super().__init__(maps)
-        self.shear, self.placement = shear, placement
+        self.correlation, self.placement = correlation, placement
 
     def gaussian_marginals(self) -> tuple[Tensor, Tensor]:
         loc, log_scale = self.placement
-        return loc, log_scale.exp() * (1.0 if self.shear is None else self.shear.inverse().norm(dim=-1))
+        return loc, log_scale.exp() * (1.0 if self.correlation is None else self.correlation.spread())
 
 
 class ContinuousEncoder(Encoder):
@@ -86,7 +106,9 @@ class GaussianEncoder(ContinuousEncoder):
             you. By default an MLP on standardised columns.
         hidden: The widths of that MLP. By default two layers of 64 to 256, by the number of columns.
         inputs: The tensors of the data that it reads, side by side. By default the observed one and "x".
-        covariance: "full" or "diagonal"; "auto" is full for up to 8 coordinates.
+        covariance: "full", "diagonal", or "low_rank" for a diagonal plus a matrix of `rank`. "auto" is full for
+            up to 8 coordinates, and otherwise diagonal.
+        rank: For "low_rank".
     """
 
     def __init__(
@@ -95,11 +117,13 @@ class GaussianEncoder(ContinuousEncoder):
         network: nn.Module | None = None,
         hidden: Sequence[int] | None = None,
         inputs: Sequence[str] | None = None,
-        covariance: Literal["auto", "diagonal", "full"] = "auto",
+        covariance: Literal["auto", "diagonal", "low_rank", "full"] = "auto",
+        rank: int = 8,
     ) -> None:
         super().__init__(network, hidden, inputs)
-        require_choice("covariance", covariance, ("auto", "diagonal", "full"))
-        self.covariance = covariance
+        require_choice("covariance", covariance, ("auto", "diagonal", "low_rank", "full"))
+        require_at_least(1, rank=rank)
+        self.covariance, self.rank = covariance, rank
 
     def setup(self, target: Target) -> None:
         super().setup(target)
@@ -107,18 +131,27 @@ class GaussianEncoder(ContinuousEncoder):
         if full and self.size > _FULL_LIMIT:
             raise InclusiveVIError(
                 f"A full covariance for each row is limited to {_FULL_LIMIT} coordinates, and this model has "
-                f"{self.size:,}. Use covariance='diagonal'."
+                f"{self.size:,}. Use covariance='low_rank'."
             )
         self.lower = zero_linear(self.width, self.size**2) if full and self.size > 1 else None
+        self.factor = None
+        if self.covariance == "low_rank":
+            last = zero_linear(_CONTEXT, self.size * min(self.rank, self.size))
+            nn.init.normal_(last.bias, std=0.1)  # a factor of zero has no gradient
+            self.factor = nn.Sequential(nn.Linear(self.width, _CONTEXT), nn.Tanh(), last)
         self.unconstrained = all(transform is None for transform in target.space.transforms.values())
 
     def forward(self, batch: Batch | None = None) -> RowGaussian:
-        features, shear = self.features(batch), None
+        features = self.features(batch)
+        correlation: RowShear | RowLowRank | None = None
+        # Adam jitters every entry alike, and there are many.
         if self.lower is not None:
-            # Adam jitters every entry alike, and there are many.
-            lower = self.lower(features).view(-1, self.size, self.size).tril(-1) * self.size**-0.5
-            shear = RowShear(lower)
-        return RowGaussian(shear, self.placement(features))
+            correlation = RowShear(
+                self.lower(features).view(-1, self.size, self.size).tril(-1) * self.size**-0.5
+            )
+        elif self.factor is not None:
+            correlation = RowLowRank(self.factor(features).unflatten(-1, (self.size, -1)))
+        return RowGaussian(correlation, self.placement(features))
 
     def moments(self, batch: Batch) -> tuple[Tensor, Tensor] | None:
         return self(batch).gaussian_marginals() if self.unconstrained else None
@@ -152,9 +185,9 @@ class FlowEncoder(ContinuousEncoder):
 
     def setup(self, target: Target) -> None:
         super().setup(target)
-        self.context = nn.Linear(self.width, _FLOW_CONTEXT)
+        self.context = nn.Linear(self.width, _CONTEXT)
         hidden = (max(32, 2 * self.size),)
-        self.flow = FlowLayers("spline", self.size, _FLOW_CONTEXT, self.depth, hidden, 2, self.bins)
+        self.flow = FlowLayers("spline", self.size, _CONTEXT, self.depth, hidden, 2, self.bins)
 
     def forward(self, batch: Batch | None = None) -> FlowDensity:
         features = self.features(batch)

@@ -69,7 +69,7 @@ class LowRank:
         self.factor = factor
         self.forward = torch.linalg.solve_triangular(identity + root, identity, upper=False)
         self.backward = self.forward.mT @ torch.linalg.solve_triangular(root, identity, upper=False)
-        self.log_determinant = root.diagonal().log().sum()
+        self.log_determinant = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
         return source + source @ self.factor @ self.forward.mT @ self.factor.mT, self.log_determinant

@@ -27,6 +27,8 @@ class CIS(Kernel):
         chains: The number of independent chains.
     """
 
+    evaluates_states = True
+
     def __init__(self, *, proposals: int = 127, rao_blackwellise: bool = True, chains: int = 1) -> None:
         require_at_least(1, proposals=proposals, chains=chains)
         self.proposals, self.rao_blackwellise, self.chains = proposals, rao_blackwellise, chains
@@ -39,12 +41,6 @@ class CIS(Kernel):
         chains = (self.chains, *row_axis)
         return {"proposal": (self.proposals, *chains, noise_size), "choice": chains}
 
-    def under_new_density(self, state: State, log_density: LogDensityFunction) -> State:
-        """`step` then evaluates the retained draws with the proposals, which saves a call of the model."""
-        if type(self).step is not CIS.step:  # a subclass's own may read the density
-            return super().under_new_density(state, log_density)
-        return {name: value for name, value in state.items() if name != "log_density"}
-
     def step(
         self, state: State, log_density: LogDensityFunction, q: Density, noise: State
     ) -> tuple[State, KernelInfo]:
@@ -53,7 +49,7 @@ class CIS(Kernel):
             candidates = torch.cat([state["position"][None], proposals])
             if "log_density" in state:
                 densities = torch.cat([state["log_density"][None], reject_non_finite(log_density(proposals))])
-            else:
+            else:  # with the proposals, which saves a call of the model
                 densities = reject_non_finite(log_density(candidates))
         log_q = q.log_prob(candidates)
         with torch.no_grad():

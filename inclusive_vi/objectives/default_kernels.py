@@ -1,0 +1,57 @@
+"""Which Markov kernel score climbing takes, where none is named."""
+
+from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.families.density import Transported
+from inclusive_vi.families.family import Family
+from inclusive_vi.kernels.cis import CIS
+from inclusive_vi.kernels.csmc import CSMC
+from inclusive_vi.kernels.discrete_langevin import DiscreteLangevin
+from inclusive_vi.kernels.hmc import HMC
+from inclusive_vi.kernels.kernel import Kernel
+from inclusive_vi.kernels.parallel_imh import ParallelIMH
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.objectives.objective import default_draws
+
+ROW_PROPOSALS = 9
+# With more coordinates or discrete variables in a row, independent proposals seldom move its chain.
+_FEW_COORDINATES, _FEW_VARIABLES = 8, 15
+
+
+def default_kernel(target: Target, family: Family) -> Kernel:
+    if family.suits_hmc and target.differentiable:
+        return HMC(chains=32, steps=2)
+    if target.structure.all_shared:
+        return ParallelIMH(chains=default_draws(target, 128, 1))
+    return CSMC() if target.structure.in_time else _row_kernel(target, family)
+
+
+def _row_kernel(target: Target, family: Family) -> Kernel:
+    space = target.space
+    if (
+        target.differentiable
+        and sum(choices.variables for choices in space.choices.values()) > _FEW_VARIABLES
+    ):
+        return DiscreteLangevin(space)
+    if target.differentiable and space.continuous_size > _FEW_COORDINATES:
+        return HMC(chains=1, steps=3, target_acceptance=0.75)
+    return CIS(proposals=ROW_PROPOSALS)
+
+
+def fallback_kernel(first: Kernel, target: Target, family: Family) -> Kernel | None:
+    """For when the independent proposals of `first` stop being accepted."""
+    able = isinstance(first, ParallelIMH) and target.differentiable and isinstance(family(), Transported)
+    return HMC(chains=first.chains) if able else None
+
+
+def require_match(kernel: Kernel, target: Target) -> None:
+    name, model = type(kernel).__name__, type(target.model).__name__
+    if kernel.sequential and not target.structure.in_time:
+        raise InclusiveVIError(
+            f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH "
+            "or CIS."
+        )
+    if target.structure.in_time and not kernel.sequential:
+        raise InclusiveVIError(
+            f"{name} proposes whole paths at once, which are rarely accepted in a long series. For the "
+            f"state-space model {model}, use CSMC."
+        )
