@@ -2,6 +2,7 @@
 
 from inclusive_vi.data.indexed import Indexed
 from inclusive_vi.data.preprocessing.formula.design import Design
+from inclusive_vi.data.preprocessing.grouping import Groups
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.point_pattern import PointPattern
 from inclusive_vi.data.preprocessing.series import Series
@@ -11,6 +12,7 @@ from inclusive_vi.data.table import Table
 
 __all__ = [
     "Design",
+    "Groups",
     "Indexed",
     "Layout",
     "PointPattern",

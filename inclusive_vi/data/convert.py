@@ -18,6 +18,7 @@ from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.preprocessing import column_roles
 from inclusive_vi.data.preprocessing.categories import rows_where
 from inclusive_vi.data.preprocessing.formula.design import Design
+from inclusive_vi.data.preprocessing.grouping import group_rows
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.tabular import Tabular, describe_imputed
 from inclusive_vi.data.reading import spelling
@@ -32,10 +33,12 @@ from inclusive_vi.data.reading.columns import (
     numbers,
     source,
 )
+from inclusive_vi.data.sparse import as_rows, is_sparse
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.padding import MASK, mask_for
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.models.regression.formula.model import Formula
 
@@ -55,7 +58,9 @@ def _is_pair(data: Any) -> bool:
     return isinstance(data, tuple) and len(data) == 2
 
 
-def _tensor(name: str, values: Any) -> Tensor:
+def _tensor(name: str, values: Any) -> Any:
+    if is_sparse(values):
+        return values
     if isinstance(values, Tensor):
         return values.detach()
     try:
@@ -75,11 +80,17 @@ def _tensor(name: str, values: Any) -> Tensor:
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
-def _tensors(data: Any) -> Batch:
+def _rows(data: Any) -> Rows:
     """A mapping as given; a pair or a bare array as floating-point "x" and "y"."""
     if isinstance(data, Mapping):
-        return {str(name): _tensor(str(name), values) for name, values in data.items()}
-    if not (isinstance(data, list | tuple) or hasattr(data, "__array__")):
+        tensors = {str(name): _tensor(str(name), values) for name, values in data.items()}
+        mask = tensors.get(MASK)
+        if isinstance(mask, Tensor) and mask.ndim == 2 and mask_for(tensors, MASK) is None:
+            warn(
+                f"'mask' holds {mask.dtype}, so it is plain data. To mark a group's real places, make it boolean."
+            )
+        return as_rows(tensors)
+    if not (isinstance(data, list | tuple) or hasattr(data, "__array__") or is_sparse(data)):
         raise InclusiveVIError(
             f"Cannot use a {type(data).__name__} as data. Pass a path, a Table, a DataFrame, "
             "a dict of arrays, an (x, y) pair, a 2-d array or a torch Dataset."
@@ -95,9 +106,10 @@ def _tensors(data: Any) -> Batch:
         )
     if "y" in tensors and tensors["y"].shape[1:] == (1,):
         tensors["y"] = tensors["y"][:, 0]  # a column would broadcast against predictions
-    return {
-        name: tensor if tensor.is_floating_point() else tensor.double() for name, tensor in tensors.items()
-    }
+    as_given = {name for name, tensor in tensors.items() if is_sparse(tensor) or tensor.is_floating_point()}
+    return as_rows(
+        {name: tensor if name in as_given else tensor.double() for name, tensor in tensors.items()}, True
+    )
 
 
 def _joined(pair: tuple[DataFrame, Any]) -> Table:
@@ -142,7 +154,7 @@ def as_dataset(data: Any, model: Model | None = None) -> Dataset:
         return Table(data).load()
     if _is_pair(data) and _is_frame(data[0]):
         return _joined(data).load()
-    return Dataset(torch_rows(data) if is_torch_data(data) else Rows(_tensors(data)))
+    return Dataset(torch_rows(data) if is_torch_data(data) and not is_sparse(data) else _rows(data))
 
 
 def new_batches(
@@ -170,7 +182,7 @@ def new_batches(
         raise InclusiveVIError("No new rows were given. Set data.path to their file.")
     preprocessed = isinstance(data, Rows | torch.utils.data.Dataset | torch.utils.data.DataLoader)
     if preprocessed or (layout is None and not _is_table(data)):
-        rows = as_dataset(data).train if preprocessed or is_torch_data(data) else Rows(_tensors(data))
+        rows = as_dataset(data).train
         if not rows.count:
             raise InclusiveVIError("The new data has no rows.")
         for batch in rows.chunks(chunk_rows):
@@ -188,6 +200,8 @@ def new_batches(
         if options.missing == "impute":
             layout = copy.copy(layout)
             layout.missing = "impute"
+    by = None if layout is None else layout.by
+    options.groups = by
     whole = layout is not None and not layout.exchangeable
     seen = skipped = 0
     has_target = None
@@ -202,7 +216,10 @@ def new_batches(
             frame, skipped = frame[keep], skipped + int((~keep).sum())
         if not len(frame):
             continue
-        if options.id is not None:
+        if by is not None:
+            names = find_columns(frame, dict.fromkeys([by, *as_names(options.id)]))
+            ids = frame[names].iloc[group_rows(frame, by).index[:, 0]]
+        elif options.id is not None:
             ids = frame[find_columns(frame, as_names(options.id), "id column")]
         else:
             ids = frame[column_roles.named_ids(frame)] if layout is None else layout.identify(frame)
@@ -213,7 +230,11 @@ def new_batches(
             has_target = "y" in batch and not batch["y"].isnan().all()
         if not has_target:
             batch.pop("y", None)
-        yield _tidy_ids(ids), batch
+        if by is None:
+            yield _tidy_ids(ids), batch
+        else:
+            for number, units in enumerate(Rows(batch).chunks(chunk_rows)):
+                yield _tidy_ids(ids.iloc[number * chunk_rows : (number + 1) * chunk_rows]), units
     if skipped == seen:
         raise InclusiveVIError("No new row meets the conditions of data.where. Loosen them.")
     if imputed:

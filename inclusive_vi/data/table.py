@@ -15,6 +15,7 @@ from inclusive_vi.data import memory_mapped
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.preprocessing.categories import rows_where
 from inclusive_vi.data.preprocessing.formula.design import Design
+from inclusive_vi.data.preprocessing.grouping import unit_codes
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.preprocessing.tabular import Tabular
 from inclusive_vi.data.reading import limits
@@ -62,6 +63,7 @@ class Table:
         sheet: The sheet of a workbook, by name or counting from 1.
         layout: Another way to turn the table into tensors, such as a price series.
         row_shape: The shape of a row's features, as [1, 28, 28] for images; auto keeps that of an array.
+        test_where: Hold out the rows with these values, as in `{split: test}`, whatever `where` says of them.
     """
 
     path: Any = None
@@ -91,6 +93,7 @@ class Table:
     sheet: str | int | None = None
     layout: Layout | None = None
     row_shape: list[int] | Literal["auto"] | None = None
+    test_where: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         codes: Any = self.missing_values
@@ -108,28 +111,23 @@ class Table:
         self.check()
         if (dataset := self._mapped()) is not None:
             return dataset
-        reading = self
-        if isinstance(self.layout, Design):
-            inputs, groups = self.layout.named_columns()
-            labels = [*as_names(self.categorical), *self.layout.label_columns()]
-            reading = dataclasses.replace(self, features=[*inputs], groups=[*groups], categorical=[*labels])
+        reading = self._reading()
         frame, notes = frames.read_table(self.path, reading)
         layout = self.new_layout(frame.attrs.get("target"))
-        if self._splits_at_random and not layout.exchangeable:
+        if self._splits_at_random and not layout.exchangeable and layout.by is None:
             raise InclusiveVIError(
                 f"The rows of a {type(layout).__name__} table cannot be held out at random. "
                 "Set data.test_fraction to 0; data.train_rows holds out the last rows."
             )
-        train = self._matching(frame, notes)
-        held_out, test = self.held_out(len(train), notes), None
-        if len(held_out):
-            in_test = np.zeros(len(train), dtype=bool)
-            in_test[held_out] = True
-            train, test = train[~in_test], train[in_test]
+        train, test = self._split(frame, layout.by, notes)
         if self.test_path is not None:
             test, more = frames.read_table(self.test_path, reading)
             notes += more
-            test = self._matching(test, notes)
+            test = (
+                test[rows_where(test, self.test_where, True)]
+                if self.test_where
+                else self._matching(test, notes)
+            )
         notes += layout.fit(train)
         train = _admitted(layout, train, "training", notes)
         train_rows = Rows(layout.transform(train))
@@ -141,12 +139,39 @@ class Table:
             train_rows, test_rows if test_rows and test_rows.count else None, layout, notes, examples
         )
 
+    def _reading(self) -> Table:
+        """With the columns that the layout names, which show a reader the header, and which digits are text."""
+        if isinstance(self.layout, Design):
+            inputs, groups = self.layout.named_columns()
+            labels = [*as_names(self.categorical), *self.layout.label_columns()]
+            return dataclasses.replace(self, features=[*inputs], groups=[*groups], categorical=[*labels])
+        by = None if self.layout is None else resolve(self.layout, Layout).by
+        return dataclasses.replace(self, groups=[*as_names(self.groups), *as_names(by)])
+
+    def _split(
+        self, frame: DataFrame, by: str | None, notes: list[str]
+    ) -> tuple[DataFrame, DataFrame | None]:
+        """The training and held-out rows of this table. With `by`, a count or a share is of whole units."""
+        test = None
+        if self.test_where and self.test_path is None:
+            chosen = rows_where(frame, self.test_where, must_match=True)
+            if chosen.all():
+                raise InclusiveVIError("data.test_where holds out every row, and leaves none to train on.")
+            frame, test = frame[~chosen], frame[chosen]
+        train = self._matching(frame, notes)
+        units = np.arange(len(train)) if by is None else unit_codes(train, by)[0]
+        held_out = self.held_out(int(units.max()) + 1, notes)
+        if not len(held_out):
+            return train, test
+        in_test = np.isin(units, held_out)
+        return train[~in_test], train[in_test] if test is None else test
+
     def _mapped(self) -> Dataset | None:
         """None if the table is small, or its options need it in memory."""
         file = memory_mapped.array_file(self.path)
         if file is None or file.rows * file.columns < memory_mapped.MAP_FROM_CELLS:
             return None
-        layout, by_row = self.new_layout(), self.where or self.missing_values is not None
+        layout, by_row = self.new_layout(), self.where or self.test_where or self.missing_values is not None
         if (
             type(layout) is not Tabular
             or by_row
@@ -168,10 +193,11 @@ class Table:
             raise InclusiveVIError(
                 f"data.test_fraction must be at least 0 and below 1, not {self.test_fraction}."
             )
-        if self.where and not isinstance(self.where, Mapping):
-            raise InclusiveVIError(
-                f"data.where maps columns to the values to keep, as in {{site: Bern}}, not {self.where!r}."
-            )
+        for name, where in (("where", self.where), ("test_where", self.test_where)):
+            if where and not isinstance(where, Mapping):
+                raise InclusiveVIError(
+                    f"data.{name} maps columns to the values to keep, as in {{site: Bern}}, not {where!r}."
+                )
         require_at_least(1, train_rows=self.train_rows)
         require_at_least(0, split_seed=self.split_seed, header=self.header)
         if self.decimal is not None:
@@ -179,12 +205,19 @@ class Table:
 
     @property
     def _splits_at_random(self) -> bool:
-        return self.test_fraction > 0 and self.train_rows is None and self.test_path is None
+        return (
+            self.test_fraction > 0
+            and self.train_rows is None
+            and self.test_path is None
+            and not self.test_where
+        )
 
     def held_out(self, rows: int, notes: list[str]) -> np.ndarray | range:
         """The positions of the rows that do not train, in order."""
         if self.test_fraction and not self._splits_at_random:
-            notes.append("data.test_fraction is not used, as data.train_rows or data.test_path is set.")
+            notes.append(
+                "data.test_fraction is not used, as data.train_rows, test_path or test_where is set."
+            )
         if self.train_rows is not None:
             if self.train_rows > rows:
                 notes.append(

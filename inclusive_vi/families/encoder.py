@@ -3,47 +3,19 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.families.family import Family
-from inclusive_vi.modelling.networks import (
-    checked_widths,
-    column_moments,
-    default_widths,
-    mlp,
-    output_shape,
-    require_module,
-)
+from inclusive_vi.families.inputs import Pooling, RowNetwork, default_reader, reader_for
+from inclusive_vi.modelling.networks import checked_widths, default_widths, require_module
+from inclusive_vi.modelling.padding import MASK
 from inclusive_vi.modelling.row_support import check_row_support
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import Target
+from inclusive_vi.randomness import Noise
 
-
-class RowNetwork(nn.Module):
-    """An MLP on standardised columns. The columns are passed on beside its output, so that a posterior
-    that is linear in them stays right beyond the training rows."""
-
-    centre: Tensor
-    scale: Tensor
-
-    def __init__(self, columns: int, hidden: Sequence[int]) -> None:
-        super().__init__()
-        self.register_buffer("centre", torch.zeros(columns))
-        self.register_buffer("scale", torch.ones(columns))
-        self.layers = mlp(columns, hidden)
-        self.width = columns + (hidden[-1] if hidden else 0)
-
-    def standardise(self, mean: Tensor, sd: Tensor, bits: Tensor) -> None:
-        # A bit or a pixel that is seldom set would be huge in its own sds.
-        self.centre.copy_(mean)
-        self.scale.copy_(torch.where(bits | (sd == 0), 1.0, sd))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        # Under torch.export, len(rows) would fix the number of rows.
-        columns = (rows.reshape(rows.shape[0], -1) - self.centre) / self.scale
-        return torch.cat([columns, self.layers(columns)], 1) if len(self.layers) else columns
+_SCALING_ROWS, _SCALING_NUMBERS = 2**14, 2**22  # of the sample that sets the scale of each column
 
 
 class Encoder(Family):
@@ -75,51 +47,62 @@ class Encoder(Family):
                 f"{name} is for models whose latents are all per-row, and this one's are not. Use the "
                 "default family, or declare each latent with per_row=True."
             )
-        usual = [tensor for tensor in shapes if tensor in ("x", target.model.observed)]
-        self.inputs = list(self.chosen_inputs or (usual if target.model.observed in shapes else shapes))
-        for tensor in self.inputs:
+        observed, schema = target.model.observed, target.schema
+        usual = [tensor for tensor in shapes if tensor in ("x", observed)]
+        if schema.padded:  # a group's measurements mean little without their times and doses
+            usual = [tensor for tensor in shapes if tensor not in (MASK, "y") or tensor == observed]
+        names = list(self.chosen_inputs or (usual if observed in shapes else shapes))
+        for tensor in names:
             if tensor not in shapes:
                 raise InclusiveVIError(
                     f"{name} cannot read '{tensor}': the data has none. {suggest(tensor, shapes)}"
                 )
-        columns = sum(math.prod(shapes[tensor]) for tensor in self.inputs)
+        self.reader = default_reader(names, schema)
+        hidden = default_widths(self.reader.columns(schema)) if self.hidden is None else self.hidden
         if self.users_network:
-            row_shape = shapes[self.inputs[0]] if len(self.inputs) == 1 else ()
-            self.width = math.prod(output_shape("network", self.network, row_shape or (columns,)))
+            self.reader, self.width = reader_for(self.network, names, bool(self.chosen_inputs), schema)
         else:
-            self.network = RowNetwork(
-                columns, default_widths(columns) if self.hidden is None else self.hidden
-            )
+            self.network = RowNetwork(self.reader.columns(schema), hidden)
             self.width = self.network.width
+        self.inputs, self.pooling = list(self.reader.names), None
+        if self.reader.by_place:
+            own = [tensor for tensor in names if tensor not in (*schema.padded, MASK)]
+            self.pooling = Pooling(self.width, own, schema, hidden)
+            self.inputs, self.width = self.inputs + own, self.pooling.width
+        if schema.padded and MASK not in self.inputs:
+            self.inputs.append(MASK)
+        if not self.users_network:
             # Adam moves every weight alike, so a wide layer's output moves further in one update.
             self.learning_rate = min(0.01, 0.01 * (96 / self.width) ** 0.6)
 
     def initialise(self, target: Target, rows: Rows) -> None:
-        bits = torch.tensor(True)
         for batch in rows.chunks(4096):
             check_row_support(target, batch, rows.dtype)
-            values = self._read(batch).flatten(1).cpu()
-            if not values.isfinite().all():
-                raise InclusiveVIError(
-                    f"The encoder reads {', '.join(map(repr, self.inputs))}, where a value is missing or "
-                    "infinite. Drop or fill such rows."
-                )
-            bits = bits & ((values >= 0) & (values <= 1)).all(0) & ((values == 0) | (values == 1)).any(0)
+            for name in self.inputs:
+                if not batch[name].isfinite().all():
+                    raise InclusiveVIError(
+                        f"The encoder reads '{name}', where a value is missing or infinite. Drop or fill such rows."
+                    )
+                if self.reader.form == "tokens" and name in self.reader.names and (batch[name] % 1).any():
+                    raise InclusiveVIError(
+                        f"The network takes integers, but '{name}' holds fractions. Set the encoder's inputs to "
+                        "the tokens alone, and for a table set data.standardise to false."
+                    )
+        numbers = sum(math.prod(shape) for shape in target.schema.shapes.values())
+        count = max(16, min(_SCALING_ROWS, _SCALING_NUMBERS // max(numbers, 1)))
+        sample = rows.take(Noise("scaling").permutation(rows.count)[:count].sort().values)
         if isinstance(self.network, RowNetwork):
-            mean, sd = column_moments(self._read(batch).flatten(1) for batch in rows.chunks(4096))
-            self.network.standardise(mean, sd, bits)
-
-    def _read(self, batch: Batch) -> Tensor:
-        dtype = next(self.parameters()).dtype
-        tensors = [batch[name].to(dtype) for name in self.inputs]
-        if len(tensors) == 1 and tensors[0].ndim > 1:
-            return tensors[0]
-        return torch.cat([tensor.reshape(tensor.shape[0], -1) for tensor in tensors], 1)
+            self.network.standardise(self.reader.real_rows(sample, rows.dtype))
+        if self.pooling is not None:
+            self.pooling.scaling.standardise(self.pooling.of_groups(sample, rows.dtype))
 
     def features(self, batch: Batch | None) -> Tensor:
         if batch is None:
             raise InclusiveVIError(f"{type(self).__name__} needs rows: call it as family(batch).")
-        return self.network(self._read(batch)).reshape(-1, self.width)
+        features = self.network(self.reader(batch, next(self.parameters()).dtype))
+        # Under torch.export, len(features) would fix the number of rows.
+        features = features.reshape(features.shape[0], -1)
+        return features if self.pooling is None else self.pooling(features, batch)
 
     def moments(self, batch: Batch) -> tuple[Tensor, Tensor] | None:
         """The mean and sd of each row's latents in their own supports, where they have a closed form."""

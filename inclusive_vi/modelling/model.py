@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent
 
 from inclusive_vi.component import Component
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.densities import as_observed
 from inclusive_vi.modelling.latent import Latent, Values
+from inclusive_vi.modelling.padding import mask_for, masked
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 
@@ -84,12 +85,21 @@ class Model(Component, nn.Module):
         raise self._missing("predictive(self, z, data) or log_likelihood(self, z, data)")
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        """One value for each row: (rows,)."""
-        distribution = self.predictive(z, data)
+        """One value for each row: (rows,). For a group of rows, it is the sum over the real places."""
+        distribution, mask = self.predictive(z, data), mask_for(data, self.observed)
+        while mask is not None and isinstance(distribution, Independent):
+            distribution = distribution.base_dist
         dtype = next((value.dtype for value in z.values() if value.is_floating_point()), torch.float64)
         terms = distribution.log_prob(as_observed(data[self.observed], distribution, dtype))
-        extra_axes = terms.ndim > 1 and terms.shape == data[self.observed].shape
-        return terms.flatten(1).sum(1) if extra_axes else terms
+        if mask is None:
+            extra_axes = terms.ndim > 1 and terms.shape == data[self.observed].shape
+            return terms.flatten(1).sum(1) if extra_axes else terms
+        if terms.shape[:2] != mask.shape:
+            raise InclusiveVIError(
+                f"To leave out the padding, predictive must give each place a density of its own, {tuple(mask.shape)}, "
+                f"but it gives {tuple(terms.shape)}. If a group's rows are not independent, write log_likelihood."
+            )
+        return masked(terms, mask).flatten(1).sum(1)
 
     def check(self, data: Batch) -> None:
         """Raise an `InclusiveVIError` for values that the likelihood cannot explain."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from inclusive_vi.devices import send
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.padding import MASK
 
 Batch = dict[str, Tensor]
 
@@ -21,11 +22,27 @@ class Schema:
         shapes: The shape of one row of each tensor.
         labels: Names along a tensor's axis (feature names under "x") or of its codes (the two
             classes under "y", the levels of a grouping column under that column's name).
+        dtypes: Of the tensors that are not floating-point, such as "int64".
     """
 
     rows: int = 0
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)
+    dtypes: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def padded(self) -> list[str]:
+        """Where units are groups of rows, the tensors that have a group's places on their second axis."""
+        places = self.shapes.get(MASK, ())
+        if self.dtypes.get(MASK) != "bool" or len(places) != 1:
+            return []
+        return [name for name, shape in self.shapes.items() if shape[:1] == places and name != MASK]
+
+    def shape_in(self, batch: Batch, name: str) -> tuple[int, ...]:
+        """The shape that a row of `name` has in this batch, whose groups may be padded to another length."""
+        shape, padded = self.shape(name), self.padded
+        is_padded = padded and name in (*padded, MASK) and MASK in batch
+        return (*batch[MASK].shape[1:2], *shape[1:]) if is_padded else shape
 
     def shape(self, name: str) -> tuple[int, ...]:
         if name not in self.shapes:
@@ -80,5 +97,11 @@ class Rows:
         return self
 
     def schema(self, labels: Mapping[str, list[str]] | None = None) -> Schema:
-        shapes = {name: tuple(tensor.shape[1:]) for name, tensor in self.take(slice(0, 1)).items()}
-        return Schema(self.count, shapes, dict(labels or {}))
+        first = self.take(slice(0, 1))
+        shapes = {name: tuple(tensor.shape[1:]) for name, tensor in first.items()}
+        dtypes = {
+            name: str(tensor.dtype).removeprefix("torch.")
+            for name, tensor in first.items()
+            if not tensor.is_floating_point()
+        }
+        return Schema(self.count, shapes, dict(labels or {}), dtypes)

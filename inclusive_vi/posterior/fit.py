@@ -21,6 +21,7 @@ from inclusive_vi.estimators.evidence import Evidence
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.overrides.operations import outside_inference_mode
+from inclusive_vi.modelling.padding import MASK, mask_for
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
@@ -243,10 +244,13 @@ class Fit:
             raise InclusiveVIError(
                 f"The new data lacks {', '.join(map(repr, missing))}, which the model was fitted with."
             )
-        for name, tensor in tensors.items():
-            if name in shapes and tuple(tensor.shape[1:]) != shapes[name]:
+        if self.target.schema.padded and mask_for(tensors, MASK) is None:
+            raise InclusiveVIError("The new 'mask' must be boolean, (units, longest), as it was in training.")
+        for name in [name for name in tensors if name in shapes]:
+            wanted, found = self.target.schema.shape_in(tensors, name), tuple(tensors[name].shape[1:])
+            if found != wanted:
                 raise InclusiveVIError(
-                    f"A row of '{name}' had shape {shapes[name]} in training, but has {tuple(tensor.shape[1:])} here."
+                    f"A row of '{name}' had shape {wanted} in training, but has {found} here."
                 )
         rows = Rows(tensors)
         rows.dtype, rows.device = self.approximation.dtype, self.approximation.device

@@ -1,12 +1,12 @@
 """Error and log predictive density on held-out rows."""
 
-import math
 from itertools import islice
 from typing import cast
 
 import torch
 from torchmetrics import MeanMetric, MeanSquaredError, Metric
 
+from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.posterior.fit import Fit
 
@@ -33,18 +33,24 @@ class HeldOutScores(torch.nn.ModuleDict):
 
     def add(self, batch: Batch, log_density: torch.Tensor, mean: torch.Tensor | None) -> None:
         """With what `Fit.score_rows` gave."""
-        self.metric("log_likelihood").update(log_density - math.log(self.scale))
-        if mean is not None and mean.ndim > batch[self.observed].ndim:  # each class's chance
-            self.metric("error").update((mean.argmax(-1) != batch[self.observed]).to(mean.dtype))
+        observed, mask = batch.get(self.observed), mask_for(batch, self.observed)
+        places = 1 if mask is None else mask.sum(1)
+        self.metric("log_likelihood").update(log_density - places * log_density.new_tensor(self.scale).log())
+        if mean is None or observed is None:
             return
-        if mean is not None and self.binary is None:
+        if mask is not None:
+            mean, observed = mean[mask], observed[mask]
+        if mean.ndim > observed.ndim:  # each class's chance
+            self.metric("error").update((mean.argmax(-1) != observed).to(mean.dtype))
+            return
+        if self.binary is None:
             values = next(self.train_rows.chunks(4096), batch)[self.observed]
             self.binary = bool(((values == 0) | (values == 1)).all())
-        if mean is not None and self.binary:
-            self.metric("error").update(((mean > 0.5) != batch[self.observed].bool()).to(mean.dtype))
-        elif mean is not None and not mean.isnan().all():  # a Cauchy has no mean
+        if self.binary:
+            self.metric("error").update(((mean > 0.5) != observed.bool()).to(mean.dtype))
+        elif not mean.isnan().all():  # a Cauchy has no mean
             self.metric("rmse").update(
-                self.scale * mean.flatten(), self.scale * batch[self.observed].to(mean.dtype).flatten()
+                self.scale * mean.flatten(), self.scale * observed.to(mean.dtype).flatten()
             )
 
     def metric(self, name: str) -> Metric:

@@ -12,6 +12,7 @@ from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
+from inclusive_vi.modelling.padding import MASK
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.posterior.predictive_draws import (
@@ -30,7 +31,7 @@ _DRAWS_PER_CALL = 256
 
 def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """Each row's mean and variance given each draw: (draws, rows, ...)."""
-    shape = (count_rows(batch), *target.schema.shape(target.model.observed))
+    shape = (count_rows(batch), *target.schema.shape_in(batch, target.model.observed))
 
     def moments(z: Values) -> Tensor:
         distribution = target.model.predictive(z, batch)
@@ -70,7 +71,7 @@ def outcome_means(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor,
     first = _first_distribution(target, points, batch)
     if not isinstance(first, Categorical):
         return predictive_moments(target, points, batch)[0], isinstance(first, Bernoulli)
-    shape = (count_rows(batch), *target.schema.shape(target.model.observed), -1)
+    shape = (count_rows(batch), *target.schema.shape_in(batch, target.model.observed), -1)
 
     def chances(z: Values) -> Tensor:
         return cast(Categorical, target.model.predictive(z, batch)).probs.expand(shape)
@@ -116,6 +117,11 @@ def prediction_columns(
     if drawn is not None:
         shown = as_in_table(target, layout, drawn[:draws])
         columns |= {f"{target.model.observed}_draw{index}": values for index, values in enumerate(shown)}
+    if target.model.observed in target.schema.padded:
+        padding = ~batch[MASK].cpu().numpy()
+        for name, values in columns.items():
+            columns[name] = values.astype(object if values.dtype.kind == "U" else float)
+            columns[name][padding] = np.nan
     return spread_out(columns)
 
 

@@ -35,7 +35,7 @@ def require_predictive(model: Model) -> None:
 def simulate(target: Target, values: Values, batch: Batch, noise: Noise) -> Tensor:
     """One observation of each row for each draw in `values`: (draws, rows, ...). Only classes are integers."""
     require_predictive(target.model)
-    shape = torch.Size((count_rows(batch), *target.schema.shape(target.model.observed)))
+    shape = torch.Size((count_rows(batch), *target.schema.shape_in(batch, target.model.observed)))
 
     def draw(z: Values, batched: bool) -> Tensor:
         distribution = target.model.predictive(z, batch)

@@ -24,7 +24,7 @@ from inclusive_vi.objectives.approximation import Approximation
 _ROWS_PER_CHUNK, _PROBE_ROWS = 2**13, 16
 # The fields of a Table that choose and read its rows. The layout holds the others.
 _READING = ("encoding", "delimiter", "decimal", "header", "sheet", "missing_values")
-_SPLITTING = ("where", "test_fraction", "train_rows", "split_seed")
+_SPLITTING = ("where", "test_where", "test_fraction", "train_rows", "split_seed")
 
 
 @dataclasses.dataclass

@@ -23,6 +23,7 @@ class Layout(Component):
 
     Attributes:
         exchangeable: Whether rows may be held out at random and read in chunks.
+        by: The column whose rows make one unit, if several do. Units are then held out whole.
         stored: The attributes that make up the fitted state: plain data and tensors only.
         labels: Names along a tensor's axis or of its codes, as in `Schema`.
         inputs: The columns that new rows need.
@@ -31,6 +32,7 @@ class Layout(Component):
     """
 
     exchangeable: ClassVar[bool] = True
+    by: str | None = None
     stored: ClassVar[tuple[str, ...]] = (
         "labels",
         "inputs",

@@ -235,7 +235,7 @@ def _with_row_names(names: list[str], body: list[list[str]]) -> list[str]:
 
 def _text_columns(names: list[str], body: list[list[str]], options: ReadingOptions) -> list[int]:
     """Columns whose spelling matters, as that of the id 007."""
-    named = (options.id, options.groups, options.categorical, options.where)
+    named = (options.id, options.groups, options.categorical, options.where, options.test_where)
     wanted = {fold(name) for given in named for name in as_names(given)}
     found = {position for position, name in enumerate(names) if fold(name) in wanted}
     for row in body:

@@ -17,3 +17,4 @@ class ReadingOptions(Protocol):
     categorical: Any
     id: Any
     where: Any
+    test_where: Any
