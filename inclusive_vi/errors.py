@@ -2,8 +2,12 @@
 
 import difflib
 import logging
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
 
 logger = logging.getLogger("inclusive_vi")
 
@@ -18,6 +22,25 @@ class InclusiveVIWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InclusiveVIWarning, stacklevel=3)
+
+
+@cache
+def say_once(message: str) -> None:
+    """For what costs time, and leaves the answer as good."""
+    logger.warning(message)
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """`warnings.catch_warnings` puts back a copy of the filters, so two threads could leave them off for good."""
+    filters: Any = warnings.filters
+    ignore_all = ("ignore", re.compile(""), Warning, None, 0)
+    try:
+        filters.insert(0, ignore_all)
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(ignore_all)
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

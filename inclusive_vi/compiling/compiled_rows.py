@@ -5,16 +5,18 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache
 from os import getpid
 
 import torch
 from torch import Tensor
 
 from inclusive_vi.compiling import loops, toolchain
-from inclusive_vi.compiling.operations import lower
-from inclusive_vi.compiling.recording import Recorder
-from inclusive_vi.compiling.statements import Array, NotCompilable
+from inclusive_vi.compiling.operations import record
+from inclusive_vi.compiling.recording import Recording
+from inclusive_vi.compiling.statements import Array, LeftToTorch, NotCompilable
+from inclusive_vi.compiling.tracing import Untraceable
+from inclusive_vi.torch_internals.dispatch import is_traced
 
 RowFunction = Callable[..., Sequence[Tensor]]
 
@@ -31,16 +33,10 @@ class CompiledRows:
     """
 
     def __init__(self, function: RowFunction, examples: Sequence[Tensor]) -> None:
-        recorder = Recorder(lower)
-        recording, given = (
-            recorder.recording,
-            [example[:1].detach().clone(memory_format=torch.contiguous_format) for example in examples],
-        )
+        recording = Recording()
+        given = [example[:1].detach().clone(memory_format=torch.contiguous_format) for example in examples]
         inputs = [recording.array(tensor) for tensor in given]
-        with recorder:
-            results = [
-                result.detach().clone(memory_format=torch.contiguous_format) for result in function(*given)
-            ]
+        results = record(recording, function, given)
         for result in results:
             recording.adopt(result)
         outputs = [recording.array(result) for result in results]
@@ -49,15 +45,10 @@ class CompiledRows:
         writer = loops.Writer(statements, [*inputs, *outputs])
         self._run = toolchain.load(writer.source(self._for_lanes(writer, inputs, outputs)))
         self._constants, self._tables = torch.cat(recording.constants), torch.cat(recording.tables)
-        self._given, self._shapes = (
-            [tensor.shape[1:] for tensor in given],
-            [result.shape[1:] for result in results],
-        )
+        self._given = [tensor.shape[1:] for tensor in given]
+        self._shapes = [result.shape[1:] for result in results]
         self._workspace = writer.workspace
-
-    @cached_property
-    def _spare(self) -> list[Tensor]:
-        return []
+        self._spare: list[Tensor] = []
 
     def _for_lanes(self, writer: loops.Writer, inputs: list[Array], outputs: list[Array]) -> Iterator[str]:
         """The lines for one vector of draws: out of contiguous tensors, through the loops, and into others."""
@@ -68,6 +59,8 @@ class CompiledRows:
             yield f"give(w + {array.start}, io[{number}], {array.size}, {array.size}, first, last);"
 
     def __call__(self, *tensors: Tensor) -> list[Tensor]:
+        if is_traced():
+            raise Untraceable("calls compiled code, whose results would be taken for constants")
         count = tensors[0].shape[0]
         for tensor, shape in zip(tensors, self._given, strict=True):  # anything else would read stray memory
             assert tensor.shape == (count, *shape) and tensor.dtype == torch.float64 and tensor.is_cpu
@@ -115,7 +108,7 @@ def compile_rows(function: RowFunction, *examples: Tensor) -> CompiledRows:
         examples: A few rows of each argument.
     """
     if not all(example.is_cpu and example.dtype == torch.float64 for example in examples):
-        raise NotCompilable("only float64 on a CPU is compiled")
+        raise LeftToTorch("only float64 on a CPU is compiled")
     toolchain.compiler()
     expected = function(*examples)
     with blaming_the_recording():
@@ -131,6 +124,8 @@ def blaming_the_recording() -> Iterator[None]:
         yield
     except NotCompilable:
         raise
+    except Untraceable as reason:
+        raise NotCompilable(f"it {reason}") from None
     except Exception as error:
         raise NotCompilable(f"{type(error).__name__}: {str(error).strip()[:200]}") from error
 
@@ -142,4 +137,4 @@ def require_agreement(results: Sequence[Tensor], expected: Sequence[Tensor], tol
         size = wanted.nan_to_num(0.0, 0.0, 0.0).abs().reshape(len(wanted), -1).amax(1)
         error = torch.where(finite, found.double() - wanted, 0.0).abs().reshape(len(wanted), -1).amax(1)
         if not (torch.equal(found.isfinite(), finite) and (error <= tolerance * (1 + size)).all()):
-            raise NotCompilable("the compiled code gave other values than torch")
+            raise LeftToTorch("the compiled code gave other values than torch")

@@ -68,6 +68,5 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "_log_softmax_backward_data": lambda seed, logs, axis, _: (
         seed - logs.exp() * seed.sum(axis, keepdim=True)
     ),
-    "_linalg_check_errors": lambda *given: None,  # the draw's factor is NaN, and the others go on
     "addmm": lambda base, left, right, beta, alpha: beta * base + alpha * (left @ right),
 }

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from inclusive_vi.compiling.compiled_rows import CompiledRows, RowFunction, compile_rows
-from inclusive_vi.compiling.statements import NotCompilable
-from inclusive_vi.errors import logger
+from inclusive_vi.compiling.statements import LeftToTorch, NotCompilable
+from inclusive_vi.errors import logger, say_once
+from inclusive_vi.torch_internals.dispatch import is_traced
 
 _CALLS_THAT_REPAY, _EXAMPLES = 60, 3
 
@@ -26,7 +26,7 @@ class OnDemand:
 
     def after(self, calls: float, points: Tensor) -> CompiledRows | None:
         """The compiled function, if work like so many more small calls makes it worth while, and it can be had."""
-        if is_in_torch_dispatch_mode():  # a trace would take its results for constants
+        if is_traced():
             return None
         self._work += calls
         if self.compiled is None and self.function is not None and self._work >= self._due:
@@ -35,7 +35,10 @@ class OnDemand:
                 with torch.no_grad():
                     self.compiled = compile_rows(self.function, points[:_EXAMPLES].detach())
             except NotCompilable as reason:
-                logger.debug(f"The density is not compiled: {reason}.")
+                tell = logger.debug if isinstance(reason, LeftToTorch) else say_once
+                tell(
+                    f"The density runs in torch, which can be several times slower than compiled code: {reason}."
+                )
         return self.compiled
 
 

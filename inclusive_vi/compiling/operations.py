@@ -1,17 +1,20 @@
 """torch's operations as statements. One that has no rule here is first broken up by torch's decompositions."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch import Tensor, fx
 
 from inclusive_vi.compiling.composites import COMPOSITES
 from inclusive_vi.compiling.lookups import look_up, search_sorted
-from inclusive_vi.compiling.recording import Indexed, Picked, Recorder, Recording, whole_storage
+from inclusive_vi.compiling.recording import Indexed, Picked, Recording, whole_storage
 from inclusive_vi.compiling.statements import NotCompilable
+from inclusive_vi.compiling.tracing import Function, Trace
+from inclusive_vi.torch_internals.dispatch import decomposition, in_order, is_mutable, name_of
+from inclusive_vi.torch_internals.trees import tensors_in
 
 #: Formulas of an operation's arguments, in the order of its schema. prelude.h has the functions.
 _POINTWISE = {
@@ -83,74 +86,70 @@ _REDUCTIONS = {
 }
 # They only move their first argument's elements about, and put zeros elsewhere.
 _MOVES = ["index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu", "diag_embed"]
-_INDEPENDENT = [
-    "_unsafe_view",
-    "zeros_like",
-    "ones_like",
-    "full_like",
-    "empty_like",
-    "new_zeros",
-    "new_ones",
-    "new_full",
-    "new_empty",
-    "new_empty_strided",
-]
+_FILLS = ("copy_", "fill_", "zero_")
 _LONGEST_UNROLLED, _LONGEST_SUM, _FITS_THE_CACHE = 8, 64, 256
 
 Rule = Callable[..., None]
-_RULES: dict[str, Rule] = {"searchsorted": search_sorted}
-#: For operations of our own. Each is given the recorder, the result and the arguments.
-OWN_RULES: dict[Any, Rule] = {}
+#: By the name of the operation. Each is given the recording, that name, the result and the arguments.
+RULES: dict[str, Rule] = {"searchsorted": search_sorted}
 
 
-def lower(recorder: Recorder, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """Run the operation, and record it."""
-    name, recording = func.overloadpacket.__name__, recorder.recording
-    if name in _INDEPENDENT:
+def record(recording: Recording, function: Function, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Trace the function, and add the statements that give its results from these contiguous inputs."""
+    trace = Trace(function, inputs, _simplified)
+    trace.refuse_randomness()
+    nodes: list[Any] = list(trace.graph.nodes)
+    values = dict(zip(nodes, inputs, strict=False))
+    for node in nodes[len(inputs) : -1]:
+        if node.op == "get_attr":
+            values[node] = trace.constants[node.target]
+        else:
+            values[node] = _run(recording, node.target, *fx.map_arg((node.args, node.kwargs), values.get))
+    return [values[node] for node in nodes[-1].args[0]]
+
+
+def _needs_no_rule(func: Any) -> bool:
+    """It makes a view, or reads only the shape of its argument."""
+    name = name_of(func)
+    views = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
+    return views or name.startswith("new_") or name.endswith("_like")
+
+
+def _simplified(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    name = name_of(func)
+    if name in RULES or name in _FILLS or _needs_no_rule(func):
+        return NotImplemented
+    if "index_put_" in name:  # its private form has one argument more
+        return args[0].copy_(torch.ops.aten.index_put(*args[:4]))
+    if name.endswith("_"):
+        return args[0].copy_(getattr(torch.ops.aten, name[:-1])(*args, **kwargs))
+    if name in COMPOSITES:
+        return COMPOSITES[name](*in_order(func, args, kwargs))
+    simpler = decomposition(func) if func.namespace == "aten" else None
+    return simpler(*args, **kwargs) if simpler else NotImplemented
+
+
+@torch.no_grad()
+def _run(recording: Recording, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """Run the operation, and record it if it depends on the inputs."""
+    varies = any(map(recording.varies, tensors_in((args, *kwargs.values()))))
+    if func is operator.getitem or not varies or _needs_no_rule(func):
         return func(*args, **kwargs)
-    if name in ("copy_", "fill_", "zero_"):
+    name = name_of(func)
+    if name in _FILLS:
         recording.adopt(args[0])
         recording.assign(args[0], "{0}", args[1] if len(args) > 1 else 0.0)
         return func(*args, **kwargs)
-    if name.endswith("_"):
-        with recorder:
-            if "index_put" in name:  # its private form has one argument more
-                return args[0].copy_(torch.ops.aten.index_put(*args[:4]))
-            return args[0].copy_(getattr(torch.ops.aten, name[:-1])(*args, **kwargs))
-    if func._schema.is_mutable:
-        raise NotCompilable(f"{name} writes into its arguments")
-    given = _in_order(func, args, kwargs)
-    if func in OWN_RULES:
-        result = func(*args, **kwargs)
-        OWN_RULES[func](recorder, result, *given)
-        return result
-    if name in _RULES:
-        result = func(*args, **kwargs)
-        _RULES[name](recording, name, result, *given)
-        return result
-    composite = COMPOSITES.get(name)
-    with recorder:
-        return composite(*given) if composite else _torch_decomposition(func)(*args, **kwargs)
-
-
-def _in_order(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
-    return [
-        *args,
-        *(kwargs.get(item.name, item.default_value) for item in func._schema.arguments[len(args) :]),
-    ]
-
-
-def _torch_decomposition(func: Any) -> Callable[..., Any]:
-    from torch._decomp import decomposition_table
-
-    if func.namespace != "aten" or func not in decomposition_table:
-        raise NotCompilable(f"there is no rule for {func}")
-    return decomposition_table[func]
+    if name not in RULES or is_mutable(func):
+        raise NotCompilable(f"there is no compiled rule for the operation '{name.removeprefix('special_')}'")
+    result = func(*args, **kwargs)
+    RULES[name](recording, name, result, *in_order(func, args, kwargs))
+    return result
 
 
 def _rule(*names: str) -> Callable[[Rule], Rule]:
     def register(rule: Rule) -> Rule:
-        _RULES.update(dict.fromkeys(names, rule))
+        RULES.update(dict.fromkeys(names, rule))
         return rule
 
     return register
@@ -177,7 +176,10 @@ def _bitwise(recording: Recording, name: str, result: Tensor, *given: Any) -> No
 @_rule("_to_copy")
 def _convert(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
     if source.is_floating_point() and not (result.is_floating_point() or result.dtype == torch.bool):
-        return recording.assign(result, "{0} < 0 ? -floor(-{0}) : floor({0})", source)
+        # What NaN and numbers out of range become depends on the processor, so torch is asked.
+        beyond = source.new_tensor([math.nan, math.inf, -math.inf]).to(result.dtype).tolist()
+        formula = "{0} != {0} ? {1} : abs({0}) < {4} ? trunc({0}) : {0} > 0 ? {2} : {3}"
+        return recording.assign(result, formula, source, *beyond, torch.iinfo(result.dtype).max + 1)
     recording.assign(result, "truth({0} != 0)" if result.dtype == torch.bool else "{0}", source)
 
 
@@ -279,7 +281,7 @@ def _element_numbers(tensor: Tensor) -> Tensor:
 
 @_rule(*_MOVES)
 def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
-    if any(map(recording.varies, tree_leaves(options))):
+    if any(map(recording.varies, tensors_in(options))):
         return look_up(recording, name, result, source, *options)
     operation = getattr(torch.ops.aten, name)
     numbers = operation(_element_numbers(source) + 1, *options[: 2 if name == "gather" else None]) - 1
@@ -290,7 +292,7 @@ def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *opti
 
 @_rule("index_put", "index_add", "scatter", "scatter_add")
 def _scatter(recording: Recording, name: str, result: Tensor, base: Tensor, where: Any, *given: Any) -> None:
-    if any(map(recording.varies, tree_leaves(where if name == "index_put" else given[0]))):
+    if any(map(recording.varies, tensors_in([where if name == "index_put" else given[0]]))):
         return look_up(recording, name, result, base, where, *given)
     numbers = _element_numbers(result)
     if name == "index_put":

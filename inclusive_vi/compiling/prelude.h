@@ -32,7 +32,7 @@ INLINE V sqrt(V x) { return __builtin_ia32_sqrtpd256(x); }
 #else
 BY_LANE(sqrt)
 #endif
-BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor)
+BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor) BY_LANE(trunc)
 BY_PAIR(pow) BY_PAIR(atan2) BY_PAIR(fmod)
 
 // Adding it rounds to a whole number, which the low bits then hold.

@@ -1,14 +1,12 @@
-"""Running a function once, and writing down as statements whatever depends on its inputs."""
+"""The statements that compute whatever depends on a function's inputs, and the arrays that they use."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from inclusive_vi.compiling.statements import Array, NotCompilable, Place, Repeat, Statement
 
@@ -49,17 +47,17 @@ class Recording:
         self.constants: list[Tensor] = [torch.zeros(0, dtype=torch.float64)]
         self.tables: list[Tensor] = [torch.zeros(0, dtype=torch.int32)]
         self._ends = {"constant": 0, "table": 0}
-        self._arrays: dict[int, tuple[Array, Tensor]] = {}  # the tensor keeps the address from being reused
+        self._arrays: dict[torch.UntypedStorage, Array] = {}
         self._numbers = 0
 
     def varies(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and value.untyped_storage()._cdata in self._arrays
+        return isinstance(value, Tensor) and value.untyped_storage() in self._arrays
 
     def array(self, tensor: Tensor) -> Array:
-        key = tensor.untyped_storage()._cdata
+        key = tensor.untyped_storage()
         if key not in self._arrays:
-            self._arrays[key] = Array(self._counted(len(whole_storage(tensor)))), tensor
-        return self._arrays[key][0]
+            self._arrays[key] = Array(self._counted(len(whole_storage(tensor))))
+        return self._arrays[key]
 
     def assign(self, target: Located, formula: str, *operands: Operand) -> None:
         """The grid is the target's shape. For a reduction, the target is expanded over the reduced axes."""
@@ -144,31 +142,3 @@ def _literal(number: float) -> str:
     if math.isfinite(number):
         return f"all({number!r})"
     return "NOT_A_NUMBER" if math.isnan(number) else "INFINITE" if number > 0 else "(-INFINITE)"
-
-
-Lowering = Callable[["Recorder", Any, Sequence[Any], dict[str, Any]], Any]
-
-
-class Recorder(TorchDispatchMode):
-    """It sees the operations below `vmap` and autograd, and hands those that matter to `lower`."""
-
-    def __init__(self, lower: Lowering) -> None:
-        super().__init__()
-        self.recording, self.lower = Recording(), lower
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would import Dynamo, which takes longer than compiling
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if torch.Tag.nondeterministic_seeded in func.tags:
-            raise NotCompilable("it draws random numbers")
-        if not any(map(self.recording.varies, tree_leaves((args, kwargs)))):
-            return func(*args, **kwargs)
-        if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
-            with self:  # called by a rule, below the layer that would have broken it up
-                return func.decompose(*args, **kwargs)
-        if func.is_view or torch.Tag.inplace_view in func.tags:
-            return func(*args, **kwargs)
-        return self.lower(self, func, args, kwargs)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from inclusive_vi.compiling.compiled_rows import CompiledRows, RowFunction
 from inclusive_vi.compiling.loops import Writer
-from inclusive_vi.compiling.recording import Recorder, Stepped
+from inclusive_vi.compiling.operations import record
+from inclusive_vi.compiling.recording import Recording, Stepped
 from inclusive_vi.compiling.statements import Array
 
 
@@ -26,26 +27,27 @@ class Layout(NamedTuple):
 
 
 def record_loop(
-    recorder: Recorder,
+    recording: Recording,
     body: RowFunction,
     layout: Layout,
     tensors: Sequence[Tensor],
     results: Sequence[Tensor],
 ) -> None:
     """Record that `results` come from `tensors`, with one run of the body."""
-    recording, (carried, scanned, reverse) = recorder.recording, layout
+    carried, scanned, reverse = layout
     inputs = [tensor.transpose(0, 1) for tensor in tensors[carried : carried + scanned]]
     carry = [last.clone().copy_(first) for last, first in zip(results[:carried], tensors, strict=False)]
     entries = [tensor[0].clone(memory_format=torch.contiguous_format) for tensor in inputs]
     for value, first in zip(carry, tensors, strict=False):
         recording.assign(value, "{0}", first)
-    with recorder:
-        constants = [tensor.contiguous() for tensor in tensors[carried + scanned :]]
+    constants = [tensor.contiguous() for tensor in tensors[carried + scanned :]]
+    for copy, tensor in zip(constants, tensors[carried + scanned :], strict=True):
+        if copy is not tensor and recording.varies(tensor):
+            recording.assign(copy, "{0}", tensor)
     with recording.repeating(len(inputs[0]), reverse):
         for entry, tensor in zip(entries, inputs, strict=True):
             recording.assign(entry, "{0}", Stepped(tensor))
-        with recorder:
-            made = body(*carry, *entries, *constants)
+        made = record(recording, body, [*carry, *entries, *constants])
         for result, value in zip(results[carried:], [*made[carried:], *carry], strict=False):
             recording.assign(Stepped(result.transpose(0, 1)), "{0}", value)
         for value, new in zip(carry, made, strict=False):

@@ -8,6 +8,10 @@ class NotCompilable(Exception):
     """The function has to run in torch. The message says why."""
 
 
+class LeftToTorch(NotCompilable):
+    """By design or for now, so users need not be told."""
+
+
 @dataclass(eq=False)
 class Array:
     """Numbers that differ between draws or, with a `start` among the constants or the tables, that do not."""

@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Transform
+from torch.distributions import Transform
 
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.maps import Map
 from inclusive_vi.families.sigmoidal import SigmoidalTransform
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.target import value_and_gradient
+from inclusive_vi.torch_internals.distributions import validates
 
 Kind = Literal["affine", "inverse_affine", "spline", "neural"]
 
@@ -125,5 +126,5 @@ def _affine_then_spline(shift: Tensor, scale: Tensor, *knots: Tensor) -> Transfo
 
 def _zuko() -> ModuleType:
     # Importing zuko turns argument validation off for all of torch.distributions; this puts it back.
-    with validation(Distribution._validate_args):
+    with validation(validates()):
         return importlib.import_module("zuko")

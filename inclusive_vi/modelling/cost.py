@@ -10,6 +10,7 @@ from inclusive_vi.modelling.recursion.loop import LOOPS, Loop
 from inclusive_vi.modelling.recursion.operation import run_loop
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import Target
+from inclusive_vi.torch_internals.batches import is_batched
 
 _PER_OPERATION, _PER_NUMBER, _PER_PRODUCT = 6e-6, 1.5e-9, 1e-10
 _OWN_OPERATIONS, _OWN_NUMBERS_PER_COORDINATE = 30, 10  # of the family and the sampler around the model
@@ -45,7 +46,7 @@ class _Counter(TorchFunctionMode):
         elif isinstance(first, Tensor):
             self.operations += 1
             self.seconds += _PER_NUMBER * first.numel()
-            if torch._C._functorch.is_batchedtensor(first):  # the others are shared by all draws
+            if is_batched(first):  # the others are shared by all draws
                 self.widest = max(self.widest, first.numel())
             if getattr(func, "__name__", "") in _PRODUCTS:
                 sizes = [arg.numel() for arg in args if isinstance(arg, Tensor)]

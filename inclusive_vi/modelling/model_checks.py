@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 from inclusive_vi.modelling.cost import count_cost
-from inclusive_vi.modelling.model_faults import drop_nan_gradients, find_walls, place_of, watch_operations
+from inclusive_vi.modelling.model_faults import drop_nan_gradients, find_bounds, place_of, watch_operations
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, value_and_gradient
 from inclusive_vi.randomness import Noise
@@ -76,7 +76,7 @@ def settle_batching(target: Target, rows: Rows) -> None:
         warn(f"The model cannot be batched by vmap, so draws are taken in a slow loop. {fault}")
     watch_operations(target, lambda: evaluate(points))
     if target.structure.all_shared:
-        find_walls(target, batch, noise)
+        find_bounds(target, batch, noise)
         if batcher.looped:
             target.differentiable = _autograd_follows(target, batch, points[:2])
         # Far from the posterior an overflow may spoil some gradients, but hardly those next to the origin.

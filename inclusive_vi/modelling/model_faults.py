@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.modelling.latent import Values
-from inclusive_vi.modelling.overrides.distributions import LogProb, intercepting
-from inclusive_vi.modelling.overrides.operations import for_all_draws, is_batched
-from inclusive_vi.modelling.overrides.walls import WallFinder
+from inclusive_vi.modelling.overrides.bounds import BoundFinder
 from inclusive_vi.modelling.recursion.tape import is_recording
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, value_and_gradient
 from inclusive_vi.randomness import Noise
+from inclusive_vi.torch_internals.batches import for_all_draws, is_batched
+from inclusive_vi.torch_internals.distributions import LogProb, intercepting
+from inclusive_vi.torch_internals.trees import tensors_in
 
 _LIBRARIES = ("torch", "pyro", "inclusive_vi", "contextlib", "functools")
 _SCALES = ((0.1, 1.0, 3.0, 10.0), (1e2, 1e4, 1e7, 1e12))
@@ -50,9 +50,9 @@ def place_of(error: Exception) -> str:
 
 
 @torch.no_grad()
-def find_walls(target: Target, batch: Batch, noise: Noise) -> None:
+def find_bounds(target: Target, batch: Batch, noise: Noise) -> None:
     """Try points of every scale, in opposite pairs, and see which of the distributions' bounds are crossed."""
-    finder, space = WallFinder(), target.space
+    finder, space = BoundFinder(), target.space
 
     def watched(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
         finder.watch(distribution, value, in_scan=is_recording())
@@ -74,7 +74,7 @@ def find_walls(target: Target, batch: Batch, noise: Noise) -> None:
         # A model need only work where its posterior is.
         with target.batcher.exploring(), intercepting(watched), suppress(Exception):
             target.map(evaluate, space.constrain(points), points.shape[:1], ())
-    target.batcher.walls = finder.walls()
+    target.batcher.bounds = finder.crossed()
 
 
 class _Watcher(TorchFunctionMode):
@@ -154,7 +154,7 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if isinstance(result, Tensor) and for_all_draws(result).requires_grad:
-            given = [for_all_draws(item) for item in tree_leaves(args) if isinstance(item, Tensor)]
+            given = [for_all_draws(item) for item in tensors_in(args)]
             place = f"'{getattr(func, '__name__', '').strip('_')}' at {_users_line()}"
             self.steps.append((place, [item for item in given if item.requires_grad], for_all_draws(result)))
         return result

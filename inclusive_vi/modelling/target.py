@@ -10,6 +10,7 @@ from torch import Tensor
 
 from inclusive_vi.compiling.compiled_rows import CompiledRows
 from inclusive_vi.compiling.on_demand import OnDemand
+from inclusive_vi.compiling.toolchain import allowing
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher
 from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
@@ -18,6 +19,7 @@ from inclusive_vi.modelling.overrides.host_tensors import off_host
 from inclusive_vi.modelling.results import Results
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
+from inclusive_vi.torch_internals.dispatch import is_traced
 
 LogDensityFunction = Callable[[Tensor], Tensor]
 
@@ -66,13 +68,22 @@ class Target(SpaceHolder):
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
         self.differentiable, self.widest, self.compiles = True, 0, True
-        self.shortcut: LogDensityFunction | None = None
+        self._shortcut: LogDensityFunction | None = None
         self.separable = model.independent_rows
         self.structure = SHARED
         if model.sequential:
             self.structure = SEQUENTIAL
         elif self.row_space.latents:
             self.structure = MIXED if self.shared_space.latents else PER_ROW
+
+    @property
+    def shortcut(self) -> LogDensityFunction | None:
+        """The compiled density on all rows, while training lends it. A trace could not see into it."""
+        return None if is_traced() else self._shortcut
+
+    @shortcut.setter
+    def shortcut(self, function: LogDensityFunction | None) -> None:
+        self._shortcut = function
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -92,7 +103,8 @@ class Target(SpaceHolder):
     ) -> Tensor:
         """`function` of each draw, where `values` have draws on the axes `leading`."""
         flat = {name: value.reshape((-1, *value.shape[len(leading) :])) for name, value in values.items()}
-        result = self.batcher(function, flat, shape)
+        with allowing(self.compiles):
+            result = self.batcher(function, flat, shape)
         return result.reshape((*leading, *result.shape[1:]))
 
     def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:

@@ -4,7 +4,6 @@ import io
 import os
 import pickle
 import time
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.errors import InclusiveVIError, ignoring_warnings, warn
 from inclusive_vi.storage.migrations import FORMAT_VERSION, migrate
 
 #: Where a file, be it a saved posterior or a Lightning checkpoint, holds the posterior's record.
@@ -120,7 +119,7 @@ def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     foreign = f"{file} is not a checkpoint or a saved posterior of inclusive_vi"
     _check_archive(file, foreign)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             contents = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise InclusiveVIError(f"{foreign}: it holds Python objects, which are never unpickled.") from None

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 import torch
-from torch.utils._pytree import tree_map_only
 
 from inclusive_vi.component import ForeignCodeError, describe, rebuild
 from inclusive_vi.data.preprocessing.layout import Layout
@@ -27,6 +26,7 @@ from inclusive_vi.storage import matching
 from inclusive_vi.storage.absent_code import AbsentLayout, needs_code, placeholders_for
 from inclusive_vi.storage.files import FORMAT_VERSION, KEY, write_file
 from inclusive_vi.structures.by_structure import make_fit
+from inclusive_vi.torch_internals.trees import tree_map_only
 
 _Part = TypeVar("_Part")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}

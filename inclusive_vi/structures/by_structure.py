@@ -3,7 +3,6 @@
 import copy
 
 import torch
-from torch.utils._pytree import tree_map_only
 
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIError
@@ -17,6 +16,7 @@ from inclusive_vi.structures.mixed import MixedFit
 from inclusive_vi.structures.per_row import PerRowFit
 from inclusive_vi.structures.series import SequentialFit
 from inclusive_vi.structures.shared import SharedFit
+from inclusive_vi.torch_internals.trees import tree_map_only
 
 _KINDS = {SHARED: SharedFit, PER_ROW: PerRowFit, MIXED: MixedFit, SEQUENTIAL: SequentialFit}
 

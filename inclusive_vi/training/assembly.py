@@ -65,6 +65,7 @@ def assemble(
         _warn_of_idle_layers(model, family)
     with seeded(options.seed, "parameters"):
         target = Target(model, dataset.schema)
+        target.compiles = options.compile is not False
         dtype = getattr(torch, options.dtype or target.structure.dtype)
         target.to(device, dtype).eval()
         for rows in filter(None, (dataset.train, dataset.test)):

@@ -1,18 +1,16 @@
 """Compiling the update when that pays, and leaving it eager otherwise."""
 
-import logging
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Literal
 
-import torch
 from torch import Tensor
 
+from inclusive_vi.compiling.rewrites import for_inductor
+from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.errors import logger
 from inclusive_vi.modelling.batching import Batcher
-from inclusive_vi.modelling.tracing import trace
-from inclusive_vi.training.compiled_update import CompiledFunction, FlatFunction, flat_outputs, regroup
+from inclusive_vi.torch_internals.inductor import compile_graph
+from inclusive_vi.training.compiled_update import CompiledFunction, flat_outputs, regroup
 from inclusive_vi.training.update import Group
 
 Function = Callable[..., tuple[Group, ...]]
@@ -38,7 +36,7 @@ class Compiler:
         try:
             if self.batcher.looped:
                 raise RuntimeError("the model cannot be batched")
-            with _quiet(), self.batcher.tolerating():
+            with self.batcher.tolerating():
                 return self._compile(function, example, share)
         except Exception as error:  # whatever the compiler cannot do, eager mode still can
             reason = str(error).strip().partition("\n")[0][:200]
@@ -55,22 +53,17 @@ class Compiler:
             output_names[:] = [list(group) for group in groups]
             return flat_outputs(groups)
 
-        # Clones, because tracing would take two inputs that are one tensor for the same input.
-        inputs = [
-            tensor.clone(memory_format=torch.contiguous_format)
-            for group in example
-            for tensor in group.values()
-        ]
+        inputs = [tensor.contiguous().clone() for group in example for tensor in group.values()]
         # Tracing first lets through what Dynamo cannot follow (vmap, autograd, flows), and leaves no guards.
-        graph = trace(flat_function, inputs)
-        operations = sum(node.op == "call_function" for node in graph.graph.nodes)
+        trace = Trace(flat_function, inputs, for_inductor)
+        operations = len(trace.sizes)
         if share < 1 and not self._pays(operations, share):
             return function
         if self.mode == "auto" and not self.compiled and not self._pays(operations):
             self.mode = False
             return function
         logger.info("Compiling the update. A later run of the same fit reuses the result.")
-        compiled = CompiledFunction(_inductor_function(graph, inputs), input_names, output_names)
+        compiled = CompiledFunction(compile_graph(trace.module, inputs), input_names, output_names)
         compiled(*example)  # so that a failure shows here, and not in mid-run
         self.compiled = True
         return compiled
@@ -78,25 +71,3 @@ class Compiler:
     def _pays(self, operations: int, share: float = 1.0) -> bool:
         saved = share * self.expected_updates * operations * _EAGER_PER_OPERATION
         return operations <= _MOST_OPERATIONS and saved > _COMPILE_FIXED + operations * _COMPILE_PER_OPERATION
-
-
-def _inductor_function(graph: Any, inputs: list[Tensor]) -> FlatFunction:
-    import torch._inductor
-
-    on_host = all(tensor.is_cpu for tensor in inputs)  # for CUDA, a wrapper in C++ needs the toolkit
-    with torch.no_grad():
-        return torch._inductor.compile(graph, [*inputs], {"cpp_wrapper": on_host, "size_asserts": False})
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The compiler's remarks are about its own internals."""
-    lowering = logging.getLogger("torch._inductor.ir")
-    level = lowering.level
-    lowering.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        lowering.setLevel(level)

@@ -1,4 +1,4 @@
-"""Faults that raise no error in torch: walls, single precision, slips in broadcasting and NaN gradients."""
+"""Faults that raise no error in torch: bounds, single precision, slips in broadcasting and NaN gradients."""
 
 import math
 import threading
@@ -11,11 +11,11 @@ from torch import distributions as d
 from torch.distributions import constraints
 
 import inclusive_vi as ivi
+from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.modelling.model_checks import settle_batching
 from inclusive_vi.modelling.rows import Rows, Schema
 from inclusive_vi.modelling.target import Target, value_and_gradient
-from inclusive_vi.modelling.tracing import trace
 from inclusive_vi.randomness import Noise
 
 pytestmark = pytest.mark.filterwarnings("error::inclusive_vi.InclusiveVIWarning")
@@ -57,20 +57,20 @@ def assert_right(posterior, mean, sd):
         (lambda a: d.Gamma(a, 1.0).log_prob(TIMES).sum(), 0.5, -0.5),
     ],
 )
-def test_the_density_is_zero_beyond_a_wall_eagerly_and_traced(function, inside, outside):
+def test_the_density_is_zero_beyond_a_bound_eagerly_and_traced(function, inside, outside):
     target, points = tried(function), torch.tensor([[inside], [outside]], dtype=torch.float64)
-    graph = trace(lambda points: [target.log_density(points, {})], [points.flip(0)])
+    graph = Trace(lambda points: [target.log_density(points, {})], [points.flip(0)])
     for found in (target.log_density(points, {}), graph(points)[0]):
         assert found.tolist() == pytest.approx([float(function(points[0, 0])), -math.inf], abs=1e-5)
 
 
-def test_a_wall_holds_in_the_slow_loop():
+def test_a_bound_holds_in_the_slow_loop():
     with pytest.warns(ivi.InclusiveVIWarning, match="slow loop"):
         target = tried(lambda a: d.Exponential(1.0).log_prob(TIMES - a.item()).sum())
     assert at(target, 3.0, 3.1).tolist() == [-2.5, -math.inf]
 
 
-def test_a_wall_in_one_component_leaves_a_mixture_its_others():
+def test_a_bound_in_one_component_leaves_a_mixture_its_others():
     target = tried(lambda a: torch.logaddexp(d.LogNormal(0.0, 1.0).log_prob(TIMES - a), -a).sum())
     value, gradient = value_and_gradient(lambda a: target.log_density(a, {}), torch.tensor([[9.0]]).double())
     assert (float(value), float(gradient)) == pytest.approx((-27, -3))
@@ -78,10 +78,10 @@ def test_a_wall_in_one_component_leaves_a_mixture_its_others():
 
 def test_a_model_that_needs_no_mask_or_promotion_pays_for_none():
     batcher = tried(lambda a: d.Normal(0, 5).log_prob(a) + d.Poisson(a.exp()).log_prob(TIMES).sum()).batcher
-    assert not (batcher.walls or batcher.double or batcher.tolerant)
+    assert not (batcher.bounds or batcher.double or batcher.tolerant)
 
 
-def test_a_posterior_against_a_wall_is_right_trusted_and_stored(tmp_path):
+def test_a_posterior_against_a_bound_is_right_trusted_and_stored(tmp_path):
     def log_density(z):
         return d.Exponential(1.0).log_prob(z["a"]) - 0.5 * (z["a"] - 2) ** 2
 

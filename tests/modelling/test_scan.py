@@ -11,12 +11,12 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import inclusive_vi as ivi
 from inclusive_vi.compiling.compiled_rows import compile_rows
+from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.cost import count_cost
 from inclusive_vi.modelling.recursion import loop
 from inclusive_vi.modelling.recursion import scan as scanning
-from inclusive_vi.modelling.tracing import trace
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 
@@ -363,7 +363,7 @@ def test_bad_arguments_are_explained(step, first, inputs, message):
 
 def test_a_traced_gradient_holds_a_scan_as_two_nodes():
     def traced(model):
-        return trace(lambda points: list(with_gradient(total(ivi.scan, model), points)), [normal(3, 9)])
+        return Trace(lambda points: list(with_gradient(total(ivi.scan, model), points)), [normal(3, 9)])
 
     graph, points = traced(autoregression), normal(3, 9, seed=5)
     targets = [str(node.target) for node in graph.graph.nodes]
@@ -371,8 +371,6 @@ def test_a_traced_gradient_holds_a_scan_as_two_nodes():
     torch.testing.assert_close(
         tuple(graph(points)), with_gradient(total(python_loop, autoregression), points)
     )
-    with pytest.raises(NotImplementedError, match="unrolled"):
-        traced(lambda scan, z: scan(lambda h, y: (Doubled.apply(h), None), z, Y))
 
 
 @pytest.mark.parametrize("model", [trees, hidden_markov, kalman_filter])

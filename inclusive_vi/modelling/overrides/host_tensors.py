@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from inclusive_vi.modelling.overrides.operations import writes
+from inclusive_vi.torch_internals.trees import tensors_in
 
 _ARITHMETIC = frozenset(("add", "sub", "rsub", "mul", "div"))  # these take a host scalar as it is
 _INDEXING = frozenset(("__getitem__", "__setitem__"))
@@ -30,7 +31,7 @@ class FollowDevice(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        devices = {tensor.device for tensor in _tensors((*args, *kwargs.values()))}
+        devices = {tensor.device for tensor in tensors_in((*args, *kwargs.values()))}
         device = next((device for device in devices if device.type != "cpu"), None)
         if device is None or name in _LEFT_ALONE:
             return func(*args, **kwargs)
@@ -49,18 +50,8 @@ class FollowDevice(TorchFunctionMode):
         return func(*moved(args), **{key: moved(item) for key, item in kwargs.items()})
 
 
-def _tensors(items: Any) -> list[Tensor]:
-    found = []
-    for item in items:
-        if isinstance(item, Tensor):
-            found.append(item)
-        elif type(item) in (list, tuple):
-            found += _tensors(item)
-    return found
-
-
 def _serves_as_it_is(tensor: Tensor, name: str, args: Any) -> bool:
     """As an index, a mask or a single number on the device would have to be waited for."""
-    if name in _INDEXING and any(tensor is index for index in _tensors(args[1:2])):
+    if name in _INDEXING and any(tensor is index for index in tensors_in(args[1:2])):
         return tensor.ndim == 0 or tensor.dtype == torch.bool
     return tensor.ndim == 0 and name.strip("_") in _ARITHMETIC

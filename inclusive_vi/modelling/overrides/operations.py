@@ -2,14 +2,20 @@
 
 import math
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_any_only, tree_map_only
+
+from inclusive_vi.torch_internals.batches import for_all_draws  # noqa: F401
+from inclusive_vi.torch_internals.thread_state import restoring_state
+from inclusive_vi.torch_internals.trees import tensors_in, tree_map_only
+
+T = TypeVar("T", bound=Callable[..., Any])
 
 _PRODUCTS = ("matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear")
 _QUERIES = frozenset(("__get__", "__len__", "dim", "size", "numel", "is_floating_point"))
@@ -24,23 +30,19 @@ _MAKERS = frozenset(
 )
 
 
-@contextmanager
-def outside_inference_mode() -> Iterator[None]:
-    """For work that takes gradients, whatever its caller has switched off. It is a decorator too."""
-    with torch.inference_mode(False):
-        yield
+def outside_inference_mode() -> Callable[[T], T]:
+    """Decorates work that users start: it may take gradients, and leaves torch as it was, even after Ctrl-C."""
 
+    def decorate(function: T) -> T:
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Entered only where it is needed: after Ctrl-C it may be left as late as the traceback is.
+            with torch.inference_mode(False) if torch.is_inference_mode_enabled() else torch.enable_grad():
+                return function(*args, **kwargs)
 
-def is_batched(value: Any) -> bool:
-    """Under `vmap`, whether it depends on the draw."""
-    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
+        return cast(T, restoring_state(call))
 
-
-def for_all_draws(value: Tensor) -> Tensor:
-    """What lies behind one draw's view of a tensor under `vmap`. It cannot be traced."""
-    while is_batched(value):
-        value = torch._C._functorch.get_unwrapped(value)
-    return value
+    return decorate
 
 
 def writes(name: str) -> bool:
@@ -71,7 +73,7 @@ class Tolerance(TorchFunctionMode):
         except RuntimeError:
             if name == "__setitem__" and _fill_under_mask(*args):
                 return None
-            if writes(name) or not tree_any_only(Tensor, lambda item: _unfit(item, name), (args, kwargs)):
+            if writes(name) or not any(_unfit(item, name) for item in tensors_in((args, *kwargs.values()))):
                 raise
             args, kwargs = tree_map_only(Tensor, lambda item: _made_fit(item, name), (args, kwargs))
             result = func(*args, **kwargs)

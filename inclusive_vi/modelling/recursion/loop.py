@@ -9,14 +9,14 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import _engine_run_backward
 
 from inclusive_vi.compiling import toolchain
 from inclusive_vi.compiling.compiled_rows import blaming_the_recording, require_agreement
 from inclusive_vi.compiling.repeats import CompiledLoop, Layout
-from inclusive_vi.compiling.statements import NotCompilable
-from inclusive_vi.errors import logger
-from inclusive_vi.modelling.recursion.graph import Body, apart, trace_step
+from inclusive_vi.compiling.statements import LeftToTorch, NotCompilable
+from inclusive_vi.compiling.tracing import Function, Trace, apart
+from inclusive_vi.errors import logger, say_once
+from inclusive_vi.torch_internals.dispatch import pull_back
 
 Mask = tuple[bool, ...]
 
@@ -32,42 +32,45 @@ class Loop:
 
     Args:
         examples: Arguments for one step of one draw.
-
-    Attributes:
-        sizes: Of each tensor that a step makes for one draw.
+        compiles: Whether it may be compiled.
     """
 
-    def __init__(self, body: Body, examples: Sequence[Tensor], layout: Layout) -> None:
-        self.body, self.examples, self.layout = body, examples, layout
+    def __init__(self, body: Function, examples: Sequence[Tensor], layout: Layout, compiles: bool) -> None:
+        self.body, self.examples, self.layout, self.compiles = body, examples, layout, compiles
         self.carried, self.varying = layout.carried, layout.carried + layout.scanned
         self.real = [index for index in range(self.carried) if examples[index].is_floating_point()]
-        self.graph, self.results, self.sizes = trace_step(body, examples)
+        self.step = apart(lambda: Trace(body, examples))
+        self.step.refuse_randomness()
+        self.results, self.sizes = self.step.results, self.step.sizes
         kinds = [(item.shape, item.dtype) for item in examples]
-        constants = [(item.dtype, item.tolist()) for item in self.graph.buffers()]
-        content = repr((self.graph.code, kinds, constants, layout))
+        constants = [(item.dtype, item.tolist()) for item in self.step.constants.values()]
+        content = repr((self.step.module.code, kinds, constants, layout, compiles))
         self.digest = int(hashlib.sha256(content.encode()).hexdigest()[:15], 16)
         LOOPS.setdefault(self.digest, self)
         self._adjoints: dict[tuple[Mask, Mask], Loop] = {}
-        self._batched: dict[tuple[int, ...], Body] = {}
+        self._batched: dict[tuple[int, ...], Function] = {}
 
     @cached_property
     def compiled(self) -> CompiledLoop | None:
         """A few dozen calls repay it. It is done at the first, so that a resumed run rounds as the whole did."""
         try:
-            return apart(self._compile)
+            return apart(self._compile) if self.compiles else None
         except NotCompilable as reason:
-            logger.info(f"The step of a scan is not compiled: {reason}.")
+            tell = logger.info if isinstance(reason, LeftToTorch) else say_once
+            tell(
+                f"The steps of a scan run in torch, which can be many times slower than compiled code: {reason}."
+            )
             return None
 
     def _compile(self) -> CompiledLoop:
         def step(*rows: Tensor) -> list[Tensor]:
-            return [result[None] for result in self.graph.forward(*(row[0] for row in rows))]
+            return [result[None] for result in self.step(*(row[0] for row in rows))]
 
         toolchain.compiler()
         with blaming_the_recording():
             compiled = CompiledLoop(step, [item[None] for item in self.examples], self.layout)
         if compiled.seconds > sum(_TORCH_PER_OPERATION + _TORCH_PER_NUMBER * size for size in self.sizes):
-            raise NotCompilable("torch is faster on matrices of this size")
+            raise LeftToTorch("torch is faster on matrices of this size")
         once = [
             item[None, None] if self.carried <= index < self.varying else item[None]
             for index, item in enumerate(self.examples)
@@ -106,7 +109,7 @@ class Loop:
             carry = list(made[:carried])
         return carry + [torch.stack(column, 1) for column in zip(*rows[::direction], strict=True)]
 
-    def for_draws(self, tensors: Sequence[Tensor]) -> Body:
+    def for_draws(self, tensors: Sequence[Tensor]) -> Function:
         """The step with `vmap` traced away, for contiguous arguments with as many draws as these."""
         counts = tuple(len(item) for item in tensors)
         counts = (max(counts),) * self.carried + counts[self.carried :]
@@ -115,10 +118,10 @@ class Loop:
 
             def step(*tensors: Tensor) -> Sequence[Tensor]:
                 given = [item if axis == 0 else item[0] for item, axis in zip(tensors, axes, strict=True)]
-                return torch.vmap(self.graph.forward, axes)(*given)
+                return torch.vmap(self.step, axes)(*given)
 
             examples = [item.expand(n, *item.shape) for item, n in zip(self.examples, counts, strict=True)]
-            self._batched[counts] = trace_step(step, examples).graph.forward
+            self._batched[counts] = apart(lambda: Trace(step, examples)).module.forward
         return self._batched[counts]
 
     def adjoint(self, wanted: Mask, given: Mask) -> "Loop":
@@ -158,14 +161,12 @@ class Loop:
         stacked = [*self.results, *self.examples[:carried]]
         examples = [self.examples[index] for index in real + constants] + list(self.examples[:varying])
         examples += [stacked[index] for index in seeded] + list(self.examples[varying:])
-        return Loop(body, examples, Layout(state, varying + len(seeded), not self.layout.reverse))
+        return Loop(
+            body, examples, Layout(state, varying + len(seeded), not self.layout.reverse), self.compiles
+        )
 
 
 def _pull_back(pairs: list[tuple[Tensor, Tensor]], sources: list[Tensor]) -> list[Tensor]:
-    """As `torch.autograd.grad`, whose check of the seeds would import SymPy."""
     pairs = [(result, seed) for result, seed in pairs if result.requires_grad]
-    if not pairs:
-        return [torch.zeros_like(source) for source in sources]
-    results, seeds = zip(*pairs, strict=True)
-    found = _engine_run_backward(results, seeds, True, True, tuple(sources), True, accumulate_grad=False)
+    found = pull_back(*zip(*pairs, strict=True), sources) if pairs else [None] * len(sources)
     return [torch.zeros_like(at) if item is None else item for item, at in zip(found, sources, strict=True)]

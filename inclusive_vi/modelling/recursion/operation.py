@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from inclusive_vi.compiling.operations import OWN_RULES
-from inclusive_vi.compiling.recording import Recorder
+from inclusive_vi.compiling.operations import RULES
+from inclusive_vi.compiling.recording import Recording
 from inclusive_vi.compiling.repeats import record_loop
 from inclusive_vi.modelling.recursion.loop import LOOPS, Loop
 
@@ -68,9 +68,9 @@ class _Run(torch.autograd.Function):
 
 
 def _record(
-    recorder: Recorder, results: list[Tensor], tensors: list[Tensor], loop: int, history: bool
+    recording: Recording, name: str, results: list[Tensor], tensors: list[Tensor], loop: int, history: bool
 ) -> None:
-    record_loop(recorder, LOOPS[loop].for_draws(tensors), LOOPS[loop].layout, tensors, results)
+    record_loop(recording, LOOPS[loop].for_draws(tensors), LOOPS[loop].layout, tensors, results)
 
 
 _LIBRARY = torch.library.Library("inclusive_vi", "FRAGMENT")
@@ -79,4 +79,4 @@ _LIBRARY.impl(
     "scan", lambda tensors, loop, history: LOOPS[loop].run(tensors, history), "CompositeExplicitAutograd"
 )
 _LIBRARY.impl("scan", lambda tensors, loop, history: LOOPS[loop].blanks(tensors, history), "Meta")
-OWN_RULES[torch.ops.inclusive_vi.scan.default] = _record
+RULES["scan"] = _record

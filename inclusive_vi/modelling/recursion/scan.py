@@ -1,27 +1,28 @@
 """A recursion inside a model."""
 
 import numbers
-import sys
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.utils._pytree import tree_flatten
 
 from inclusive_vi.compiling.repeats import Layout
+from inclusive_vi.compiling.toolchain import is_allowed
+from inclusive_vi.compiling.tracing import Untraceable, apart
 from inclusive_vi.errors import InclusiveVIError, warn
-from inclusive_vi.modelling.recursion.graph import Untraceable, apart
 from inclusive_vi.modelling.recursion.loop import Loop
 from inclusive_vi.modelling.recursion.operation import run_loop
 from inclusive_vi.modelling.recursion.tape import Recording, Tape, is_recording, record
+from inclusive_vi.torch_internals.batches import batched, first_draw, transforms
+from inclusive_vi.torch_internals.dispatch import is_traced
+from inclusive_vi.torch_internals.trees import tree_flatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
-#: For each step seen, and the length of its carry: its loop, or why it has none.
-_KNOWN: dict[tuple[Tape, int], Loop | str] = {}
+#: For each step seen, the length of its carry and whether it may be compiled: its loop, or why it has none.
+_KNOWN: dict[tuple[Tape, int, bool], Loop | str] = {}
 #: For each sequence of torch's functions: the new tapes that have come since one was known.
 _NEW_IN_A_ROW: defaultdict[tuple[Any, ...], deque[Tape]] = defaultdict(lambda: deque(maxlen=12))
 
@@ -58,27 +59,13 @@ def scan(step: Step, first: Any, inputs: Any) -> tuple[Any, Any]:
     recursion = Recursion(step, first, inputs)
     if is_recording() or not recursion.steps:  # a scan within a step is part of that step
         return recursion.in_python()
-    if _wants_one_operation() and recursion.on_host:
+    # Forward-mode derivatives need the Python loop.
+    if ("Vmap" in transforms() or is_traced()) and transforms() <= {"Vmap", "Grad"} and recursion.on_host:
         try:
             return recursion.as_one_operation()
         except Untraceable as reason:
-            if not _is_traced():
-                warn(f"ivi.scan runs as a slow Python loop, because its step {reason}.")
-    if _is_traced():
-        raise NotImplementedError("a scan that runs as a Python loop would be unrolled")
+            warn(f"ivi.scan runs as a slow Python loop, because its step {reason}.")
     return recursion.in_python()
-
-
-def _wants_one_operation() -> bool:
-    """Under `vmap` or a trace. Forward-mode derivatives need the Python loop."""
-    transforms = {layer.key().name for layer in _functorch.get_interpreter_stack() or ()}
-    return ("Vmap" in transforms or _is_traced()) and transforms <= {"Vmap", "Grad"}
-
-
-def _is_traced() -> bool:
-    """Whether `make_fx` is at work."""
-    tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # slow to import, and absent unless used
-    return tracing is not None and tracing.get_proxy_mode() is not None
 
 
 class _Tree:
@@ -198,12 +185,15 @@ class Recursion:
                     )
             return results
 
-        return record(body, [*map(_of_each_draw, carry), *entry])
+        # As it will be after a few steps. A distribution masks only the bounds that draws can cross.
+        return record(
+            body, [*(batched(item) if item.is_floating_point() else item for item in carry), *entry]
+        )
 
     def _loop(self, recording: Recording, arguments: list[Tensor]) -> Loop:
         tape = recording.tape
         recent = _NEW_IN_A_ROW[tuple([call[0] for call in tape.calls])]
-        loop = _KNOWN.get((tape, self.carried))
+        loop = _KNOWN.get(key := (tape, self.carried, is_allowed()))
         if loop is not None:
             recent.clear()
         else:
@@ -211,7 +201,7 @@ class Recursion:
             recent.append(tape)
             if restless:  # or every call would be compiled
                 raise Untraceable("uses a Python number or a shape that changes at every call")
-            loop = _KNOWN[tape, self.carried] = self._make_loop(recording, arguments)
+            loop = _KNOWN[key] = self._make_loop(recording, arguments)
         if isinstance(loop, str):
             raise Untraceable(loop)
         return loop
@@ -226,36 +216,13 @@ class Recursion:
                 "The step of ivi.scan did something else when it was called again. It is traced once, so it cannot "
                 "count its calls, draw random numbers or call TorchScript. Pass what changes in the carry or inputs."
             )
-        examples = apart(lambda: [_one_draw(tensor) for tensor in (*arguments, *recording.constants)])
+        examples = apart(lambda: [first_draw(tensor) for tensor in (*arguments, *recording.constants)])
         try:
-            return Loop(recording.tape, examples, Layout(self.carried, len(second)))
+            return Loop(recording.tape, examples, Layout(self.carried, len(second)), is_allowed())
         except Untraceable as reason:
             return str(reason)
 
 
-def _of_each_draw(tensor: Tensor) -> Tensor:
-    """As a carry will be after a few steps. A distribution masks only the bounds that draws can cross."""
-    layer = _functorch.peek_interpreter_stack()
-    if layer is None or layer.key().name != "Vmap" or not tensor.is_floating_point():
-        return tensor
-    if _functorch.maybe_get_level(tensor) == layer.level():
-        return tensor
-    draws = _functorch.CVmapInterpreterPtr(layer).batchSize()
-    return _functorch._add_batch_dim(tensor.expand(draws, *tensor.shape), 0, layer.level())
-
-
-def _one_draw(tensor: Tensor) -> Tensor:
-    axes = []
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            axes.append(_functorch.maybe_get_bdim(tensor))
-        tensor = _functorch.get_unwrapped(tensor)
-    tensor = tensor.detach()
-    for axis in reversed(axes):
-        tensor = tensor.select(axis, 0)
-    return tensor.clone()
-
-
 def _same(these: list[Tensor], those: list[Tensor]) -> bool:
-    pairs = zip(map(_one_draw, these), map(_one_draw, those), strict=True)
+    pairs = zip(map(first_draw, these), map(first_draw, those), strict=True)
     return all(torch.allclose(this, that, equal_nan=True) for this, that in pairs)

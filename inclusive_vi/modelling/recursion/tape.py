@@ -4,17 +4,19 @@ A model makes a new closure at each call. One run of it, recorded, tells whether
 Whatever it computes without its arguments is the same at every step, and so becomes a constant of the loop.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode
 
+from inclusive_vi.compiling.tracing import Function, Untraceable
 from inclusive_vi.modelling.overrides.operations import Tolerance, writes
-from inclusive_vi.modelling.recursion.graph import Body, Untraceable
+from inclusive_vi.torch_internals.batches import current_level
+from inclusive_vi.torch_internals.dispatch import base_of, function_modes
+from inclusive_vi.torch_internals.trees import tensors_in
 
 _READERS = {"item", "tolist", "numpy", "equal", "allclose", "is_nonzero", "data_ptr", "__contains__"}
 _READERS |= {"__bool__", "__int__", "__index__", "__float__", "__complex__", "__array__", "__dlpack__"}
@@ -55,7 +57,7 @@ class Tape:
 
         with Tolerance(self.double):  # a trace could not turn tolerant later
             for function, args, kwargs in self.calls:
-                values.extend(_tensors([function(*decode(args), **dict(decode(kwargs)))]))
+                values.extend(tensors_in([function(*decode(args), **dict(decode(kwargs)))]))
         return decode(self.results)
 
 
@@ -65,17 +67,17 @@ class Recording(NamedTuple):
     results: Sequence[Tensor]
 
 
-def record(body: Body, arguments: Sequence[Tensor]) -> Recording:
+def record(body: Function, arguments: Sequence[Tensor]) -> Recording:
     with _Recorder(arguments) as recorder:
         results = body(*arguments)
     encoded, constants = recorder.encode(list(results)), recorder.constants
     kinds = tuple([(item.shape, item.dtype, item.device) for item in (*arguments, *constants)])
-    double = any(mode.double for mode in _get_current_function_mode_stack() if isinstance(mode, Tolerance))
+    double = any(mode.double for mode in function_modes() if isinstance(mode, Tolerance))
     return Recording(Tape(len(arguments), tuple(recorder.calls), encoded, kinds, double), constants, results)
 
 
 def is_recording() -> bool:
-    return any(isinstance(mode, _Recorder) for mode in _get_current_function_mode_stack())
+    return any(isinstance(mode, _Recorder) for mode in function_modes())
 
 
 class _Recorder(TorchFunctionMode):
@@ -87,11 +89,10 @@ class _Recorder(TorchFunctionMode):
         self.constants: list[Tensor] = []
         self.codes = {id(tensor): ("value", index) for index, tensor in enumerate(arguments)}
         self.varying = set(self.codes)
-        self.made: dict[
-            int, Tensor
-        ] = {}  # by the step, without its arguments, and still its own to write into
+        # Made by the step without its arguments, and still its own to write into.
+        self.made: dict[int, Tensor] = {}
         self.calls: list[tuple[Any, Any, Any]] = []
-        self.level, self.grad_enabled = _functorch.maybe_current_level(), torch.is_grad_enabled()
+        self.level, self.grad_enabled = current_level(), torch.is_grad_enabled()
 
     def encode(self, item: Any) -> tuple[Any, Any]:
         if id(item) in self.codes:
@@ -114,9 +115,9 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        given = _tensors((*args, *kwargs.values()))
+        given = tensors_in((*args, *kwargs.values()))
         varies = not self.varying.isdisjoint(map(id, given))
-        if _functorch.maybe_current_level() != self.level or (
+        if current_level() != self.level or (
             varies and (name in _AUTOGRAD or torch.is_grad_enabled() != self.grad_enabled)
         ):
             raise Untraceable("uses vmap, a gradient, no_grad or an autograd.Function")
@@ -133,10 +134,10 @@ class _Recorder(TorchFunctionMode):
         if varies and name == "__getitem__" and any(item.ndim == 0 for item in given[1:]):
             func = _subscript
         result = func(*args, **kwargs)
-        results = _tensors((result,))
+        results = tensors_in((result,))
         if varies and (results or in_place):
             self._note(func, args, kwargs, results)
-        elif any(item._is_view() for item in results):
+        elif any(base_of(item) is not None for item in results):
             for base in given:  # a later write would change the view too
                 self.made.pop(id(base), None)
         else:
@@ -149,18 +150,6 @@ class _Recorder(TorchFunctionMode):
             self.codes[id(tensor)] = ("value", len(self.values))
             self.varying.add(id(tensor))
             self.values.append(tensor)
-
-
-def _tensors(items: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for item in items:
-        if isinstance(item, Tensor):
-            found.append(item)
-        elif isinstance(item, (tuple, list)):
-            found += _tensors(item)
-        elif isinstance(item, slice):
-            found += _tensors((item.start, item.stop, item.step))
-    return found
 
 
 def _subscript(tensor: Tensor, index: Any) -> Tensor:

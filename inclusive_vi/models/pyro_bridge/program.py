@@ -10,8 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Batcher, Tolerance, validation
@@ -25,6 +23,8 @@ from inclusive_vi.models.pyro_bridge.parameters import Parameters
 from inclusive_vi.models.pyro_bridge.replay import Replay
 from inclusive_vi.models.pyro_bridge.sites import Site, bounds_of, latent_of, shape_of
 from inclusive_vi.randomness import Noise, seeded
+from inclusive_vi.torch_internals.distributions import validates
+from inclusive_vi.torch_internals.trees import tree_leaves, tree_map_only
 
 _TRIAL_SPREADS = (0.3, -0.3, 1.0, -1.0, 3.0, -3.0)
 _DRAWS_PER_CALL = 512
@@ -140,7 +140,7 @@ class PyroModel(Model):
     def _first_run(self) -> Replay:
         """Validated as the user has it, so that each distribution records whether to check its data."""
         try:
-            return Replay(self._discover, self.learned.discover).run(self._call, Distribution._validate_args)
+            return Replay(self._discover, self.learned.discover).run(self._call, validates())
         except ValueError:  # perhaps only at this arbitrary point; a real fault is raised again
             return Replay(self._discover, self.learned.discover).run(self._call)
 
@@ -252,7 +252,7 @@ def _check_observation(site: Site) -> None:
         )
     with suppress(NotImplementedError):  # no support is declared
         support = distribution.support
-        if distribution._validate_args and support is not None and support.is_discrete:
+        if validates(distribution) and support is not None and support.is_discrete:
             outside = ~support.check(value)
             if (outside if site.mask is None else outside & site.mask).any():
                 raise InclusiveVIError(

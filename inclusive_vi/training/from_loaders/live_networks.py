@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.rows import Rows
@@ -21,7 +20,8 @@ from inclusive_vi.modelling.training_mode import (
     mixes_rows,
 )
 from inclusive_vi.objectives.approximation import Approximation
-from inclusive_vi.randomness import Noise, derive_seed, seeded
+from inclusive_vi.randomness import Noise, seeded
+from inclusive_vi.torch_internals.trees import tree_map_only
 
 _AVERAGED_ROWS, _ROWS_AT_ONCE = 2**14, 128
 
@@ -65,22 +65,11 @@ def one_mask(parts: Approximation, *keys: int | str) -> Iterator[None]:
     """Every draw, in every evaluation of the model, meets the same random numbers: one dropout mask."""
     batcher = parts.target.batcher
     before = batcher.same_noise
-    batcher.same_noise = partial(_replaying, parts.device, keys)
+    batcher.same_noise = partial(seeded, *keys)
     try:
         yield
     finally:
         batcher.same_noise = before
-
-
-@contextmanager
-def _replaying(device: torch.device, keys: tuple[int | str, ...]) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.enter_context(seeded(*keys))
-        backend = torch.get_device_module(device)
-        if device.type != "cpu" and hasattr(backend, "get_rng_state"):  # it has a generator of its own
-            stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
-            backend.manual_seed(derive_seed(*keys))
-        yield
 
 
 @contextmanager

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from inclusive_vi.modelling.batching import Tolerance, validation
-from inclusive_vi.modelling.overrides.distributions import LogProb, intercepting
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.randomness import Noise, seeded
+from inclusive_vi.torch_internals.dispatch import base_of
+from inclusive_vi.torch_internals.distributions import LogProb, intercepting
 from inclusive_vi.training.warm_start.climbing import climb
 from inclusive_vi.training.warm_start.curvature import stretch
 from inclusive_vi.transport.local_gaussian import SEARCHED_SIZE
@@ -47,7 +48,7 @@ def _from_distributions(target: Target, centre: Tensor, count: int) -> tuple[Ten
 
     def watched(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
         nonlocal nested
-        name = next((name for name, latent in z.items() if value is latent or value._base is latent), None)
+        name = next((name for name, latent in z.items() if value is latent or base_of(value) is latent), None)
         if name is not None:
             with suppress(Exception):  # it has no sampler, or scores each entry many times, as for data
                 shape = value.shape[: value.ndim - len(distribution.event_shape)]

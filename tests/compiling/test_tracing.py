@@ -3,7 +3,8 @@ import math
 import pytest
 import torch
 
-from inclusive_vi.modelling.tracing import log1p, trace
+from inclusive_vi.compiling.rewrites import for_inductor, log1p
+from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.randomness import Noise
 
 
@@ -21,7 +22,7 @@ def test_rewritten_graph_computes_the_same(on_the_left):
         return [torch.nn.functional.softplus(product), torch.bmm(draws.mT, draws)]
 
     noise = Noise(0)
-    graph = trace(function, [noise.normal((5, 3, 2)), noise.normal((3, 3))])
+    graph = Trace(function, [noise.normal((5, 3, 2)), noise.normal((3, 3))], for_inductor).module
     other = noise.normal((5, 3, 2)), noise.normal((3, 3))
     assert all(map(torch.allclose, graph(*other), function(*other)))
     assert graph.code.count("aten.bmm") == 1

@@ -1,7 +1,7 @@
 """A value outside a distribution's support, or an invalid argument, has density zero.
 
 Unvalidated, torch's formulas carry on beyond their bounds. A mask on every call would be slow, so a trial
-finds the bounds that the latents can cross, the walls, and only those are masked.
+finds the bounds that the latents can cross, and only those are masked.
 """
 
 import math
@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints
 
-from inclusive_vi.modelling.overrides.distributions import LogProb, all_distributions, intercepting
-from inclusive_vi.modelling.overrides.operations import for_all_draws, is_batched
+from inclusive_vi.torch_internals.batches import for_all_draws, is_batched
+from inclusive_vi.torch_internals.distributions import LogProb, all_distributions, intercepting
 
 _ROUNDING = 1e-6  # a sum of probabilities may pass 1 by this much
 
@@ -73,7 +73,7 @@ def _bounded(distribution: Distribution, value: Tensor) -> Iterator[_Bounded]:
             yield _Bounded(name, tensor, lower, upper, rule.event_dim)
 
 
-class Walls:
+class Bounds:
     """The bounds to mask, each as a distribution's class name with "value" or an argument's name."""
 
     def __init__(self, places: Iterable[Iterable[str]] = ()) -> None:
@@ -84,7 +84,7 @@ class Walls:
         return bool(self.places)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Walls, (self.places,)
+        return Bounds, (self.places,)
 
     @cached_property
     def _classes(self) -> list[type]:
@@ -105,8 +105,8 @@ class Walls:
         return intercepting(log_prob, self._classes) if self else nullcontext()
 
 
-class WallFinder:
-    """Watches `log_prob`. Data that is equally far outside a support at every draw makes no wall."""
+class BoundFinder:
+    """Watches `log_prob`. Data that is equally far outside a support at every draw crosses no bound."""
 
     def __init__(self) -> None:
         self._depths: dict[tuple[int, str, str], list[float]] = defaultdict(list)
@@ -124,5 +124,7 @@ class WallFinder:
                 depths = for_all_draws(part.depth()).flatten().tolist()
             self._depths[self._calls, type(distribution).__name__, part.name] += depths
 
-    def walls(self) -> Walls:
-        return Walls(key[1:] for key, depths in self._depths.items() if max(depths) - min(depths) > _ROUNDING)
+    def crossed(self) -> Bounds:
+        return Bounds(
+            key[1:] for key, depths in self._depths.items() if max(depths) - min(depths) > _ROUNDING
+        )
