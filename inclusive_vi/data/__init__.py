@@ -8,6 +8,7 @@ from inclusive_vi.data.preprocessing.point_pattern import PointPattern
 from inclusive_vi.data.preprocessing.series import Series
 from inclusive_vi.data.preprocessing.tabular import Tabular
 from inclusive_vi.data.reading.columns import find_column, numbers
+from inclusive_vi.data.simulations import Simulations
 from inclusive_vi.data.table import Table
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Layout",
     "PointPattern",
     "Series",
+    "Simulations",
     "Table",
     "Tabular",
     "find_column",

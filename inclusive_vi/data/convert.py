@@ -33,6 +33,7 @@ from inclusive_vi.data.reading.columns import (
     numbers,
     source,
 )
+from inclusive_vi.data.simulations import Simulations
 from inclusive_vi.data.sparse import as_rows, is_sparse
 from inclusive_vi.data.table import Table
 from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
@@ -148,7 +149,7 @@ def as_dataset(data: Any, model: Model | None = None) -> Dataset:
         return data
     if isinstance(data, Rows):
         return Dataset(data)
-    if isinstance(data, Table):
+    if isinstance(data, Table | Simulations):
         return data.load()
     if _is_table(data):
         return Table(data).load()

@@ -3,26 +3,14 @@
 import torch
 from torch import Tensor
 
-from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.rows import Batch, Rows
-from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.simulated import simulate_rows, simulated_points
+from inclusive_vi.modelling.target import Target, reject_non_finite
 from inclusive_vi.randomness import Noise
 
 _ROWS, _SWEEPS = 256, 150
 _WIDEST = 1e6  # a chain that spreads this far is on an improper prior
-
-
-def simulate_rows(target: Target, batch: Batch, noise: Noise) -> tuple[Tensor, Batch]:
-    """Unconstrained points from the model's own prior, and `batch` with the rows that they give."""
-    model, rows = target.model, count_rows(batch)
-    with validation(False):
-        latents, simulated = model.simulate(noise.normal(model.simulation_noise_shape(rows)), batch)
-    wanted = {name: (rows, *latent.shape) for name, latent in target.latents.items()}
-    found = {name: tuple(latents[name].shape) if name in latents else None for name in wanted}
-    if found != wanted:
-        raise InclusiveVIError(f"simulate must return latents of the shapes {wanted}, but returned {found}.")
-    return target.space.unconstrain(latents).to(noise.dtype), batch | simulated
 
 
 @torch.no_grad()
@@ -30,7 +18,9 @@ def row_prior_moments(target: Target, rows: Rows) -> tuple[Tensor, Tensor]:
     """A robust centre and sd of each unconstrained coordinate; 0 and 1 where those are near enough."""
     noise = Noise("row prior", dtype=rows.dtype, device=rows.device)
     batch = rows.take(noise.integers(rows.count, (_ROWS,)))
-    if target.model.defines("simulate"):
+    if target.schema.simulations:
+        points = simulated_points(target, batch)
+    elif target.model.defines("simulate"):
         points = simulate_rows(target, batch, noise)[0]
     else:
         points = _walk_to_prior(target, batch, noise)

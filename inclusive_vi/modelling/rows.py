@@ -9,6 +9,7 @@ from torch import Tensor
 from inclusive_vi.devices import send
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.padding import MASK
+from inclusive_vi.randomness import Noise
 
 Batch = dict[str, Tensor]
 
@@ -23,12 +24,14 @@ class Schema:
         labels: Names along a tensor's axis (feature names under "x") or of its codes (the two
             classes under "y", the levels of a grouping column under that column's name).
         dtypes: Of the tensors that are not floating-point, such as "int64".
+        simulations: "fresh" or "fixed" if the rows are `Simulations`, whose batches also hold their latents.
     """
 
     rows: int = 0
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)
     dtypes: dict[str, str] = field(default_factory=dict)
+    simulations: str | None = None
 
     @property
     def padded(self) -> list[str]:
@@ -59,6 +62,8 @@ class Rows:
 
     #: Whether a row is the same each time it is read, as it is not under random augmentation.
     repeatable = True
+    #: Whether there are further rows at any index beyond `count`, which training should take in place of these.
+    endless = False
 
     def __init__(self, tensors: Mapping[str, Tensor] | None = None) -> None:
         self.tensors = dict(tensors or {})
@@ -95,6 +100,10 @@ class Rows:
     def stand_in(self) -> "Rows":
         """These rows or, where a pass over them is slow, a sample: the same one each time."""
         return self
+
+    def simulate(self, count: int, noise: Noise) -> Batch | None:
+        """If these rows are simulations, up to so many that training has not seen."""
+        return None
 
     def schema(self, labels: Mapping[str, list[str]] | None = None) -> Schema:
         first = self.take(slice(0, 1))
