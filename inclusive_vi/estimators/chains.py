@@ -27,6 +27,7 @@ class Chains:
         duration: For "hmc", a trajectory's mean length.
         log_weights: For "imh", the proposals' log importance weights: (steps, chains).
         divergent_place: For "hmc", the mean of the points from which trajectories diverged.
+        diverged: For "hmc", whether the trajectory to each kept point diverged: (steps, chains).
     """
 
     method: str
@@ -38,6 +39,7 @@ class Chains:
     duration: float = 0.0
     log_weights: Tensor | None = None
     divergent_place: Tensor | None = None
+    diverged: Tensor | None = None
 
     def at_states(self, values: Tensor) -> Tensor:
         """Something computed at `points`, at the chains' states."""

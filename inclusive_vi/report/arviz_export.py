@@ -10,12 +10,15 @@ from torch import Tensor
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.padding import MASK
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import class_labels
+from inclusive_vi.randomness import Noise
 from inclusive_vi.structures.shared import SharedFit
 
 _MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
-_INDEPENDENT_DRAWS, _FEWEST_DRAWS, _COSTLY_STEPS = 1000, 100, 2
+_INDEPENDENT_DRAWS, _FEWEST_DRAWS, _COSTLY_STEPS = 1000, 100, 32
+_LONG_CHAINS, _TIE = 4, 1e-9
 _TERMS_PER_CALL, _COST_OF_INTEGRATING = 2**20, 400
 
 Groups = dict[str, Values]
@@ -49,7 +52,7 @@ def to_arviz(fit: Fit) -> Any:
 
 
 def _from_chains(fit: Fit, chains: Chains) -> Groups:
-    """The end of each chain, in order, so that ArviZ's R-hat and effective sizes are those of real chains."""
+    """The end of each chain, in order, so that ArviZ sees the real autocorrelation."""
     target, model = fit.target, fit.model
     points, space = chains.draws, target.results
     from_pyro = hasattr(model, "pointwise")
@@ -58,8 +61,10 @@ def _from_chains(fit: Fit, chains: Chains) -> Groups:
         rows = sum(terms.numel() for terms in model.pointwise(space.constrain(points[0, :1]))[1].values())  # type: ignore[operator]
     rows *= _COST_OF_INTEGRATING if target.structure.nested else 1
     draws = max(min(_MOST_DRAWS, _MOST_TERMS // max(rows, space.size)), _FEWEST_STEPS * points.shape[1])
-    points = points[-(draws // points.shape[1]) :].transpose(0, 1)
-    groups = {"posterior": space.constrain(points)}
+    steps = min(len(points), draws // points.shape[1])
+    points = _joined(points[-steps:])
+    statistics = {name: _joined(values[-steps:]) for name, values in _statistics(chains).items()}
+    groups = {"posterior": space.constrain(points), "sample_stats": statistics}
     if from_pyro:
         flat = space.constrain(points.flatten(0, 1))
         groups["observed_data"], terms = model.pointwise(flat)  # type: ignore[operator]
@@ -67,7 +72,53 @@ def _from_chains(fit: Fit, chains: Chains) -> Groups:
         groups["posterior"] |= _by_chain(model.deterministic(flat), len(points))  # type: ignore[operator]
     elif rows:
         groups |= _pointwise(fit, points) | _replicates(fit, points)
+    if "log_likelihood" in groups:
+        noise = fit.noise("ties")
+        groups["log_likelihood"] = {
+            name: _untied(terms, noise) for name, terms in groups["log_likelihood"].items()
+        }
+    if fit.has_data and model.observed in target.schema.padded:
+        mask = fit.dataset.train.take()[MASK]
+        mask = mask[(..., *[None] * (len(target.schema.shape(model.observed)) - 1))]
+        for group in groups.keys() & {"observed_data", "posterior_predictive"}:
+            groups[group] = {
+                name: values.double().where(mask, math.nan) for name, values in groups[group].items()
+            }
     return groups
+
+
+def _joined(values: Tensor) -> Tensor:
+    """(steps, chains, ...) as four long chains, (4, draws, ...), each of several short ones end to end.
+
+    R-hat is about 1 + chains / ESS however good the chains are, so that of 64 would pass ArviZ's limit of 1.01.
+    A stuck chain still shows, as in nested R-hat (Margossian et al., 2024).
+    """
+    return values.transpose(0, 1).reshape(math.gcd(_LONG_CHAINS, values.shape[1]), -1, *values.shape[2:])
+
+
+def _statistics(chains: Chains) -> Values:
+    """Under ArviZ's names, each (steps, chains)."""
+    acceptance = chains.acceptance
+    found = {
+        "short_chain": torch.arange(acceptance.shape[1]).expand(acceptance.shape),
+        "acceptance_rate": acceptance,
+    }
+    if chains.method == "hmc":
+        found["step_size"] = torch.full_like(acceptance, chains.step_size)
+    if chains.diverged is not None:
+        found["diverging"] = chains.diverged
+    elif not chains.divergences:  # an early stored fit kept only their share
+        found["diverging"] = torch.zeros_like(acceptance, dtype=torch.bool)
+    return found
+
+
+def _untied(terms: Tensor, noise: Noise) -> Tensor:
+    """az.loo fails on a row whose lowest values are all equal, as those of a binomial with no trials are."""
+    flat = terms.flatten(0, 1)
+    tied = (flat <= flat.amin(0) + _TIE).sum(0) > len(flat) ** 0.5
+    if not tied.any():
+        return terms
+    return terms.double() + tied * _TIE * noise.uniform(terms.shape[:2])[(..., *[None] * tied.ndim)].double()
 
 
 def _by_chain(values: Values, chains: int) -> Values:
@@ -148,7 +199,7 @@ def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
             labels["series"] = list(fit.model.series_names)  # type: ignore[arg-type]
         if latent.labels is not None:
             labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
-    elif group != "posterior" and fit.target.schema.rows:
+    elif group != "posterior" and axes and fit.target.schema.rows:
         axes[0] = "row"
     dims = leading + axes
     coords = {dim: labels.get(dim, np.arange(size)) for dim, size in zip(dims, values.shape, strict=True)}

@@ -50,10 +50,37 @@ def test_loo_matches_exact_leave_one_out(posterior):
 def test_chains_keep_their_order_and_likelihoods_their_draws(posterior):
     exported = posterior.to_arviz()
     beta = exported.posterior["beta"].to_numpy()
-    assert np.array_equal(beta[3], posterior.fitted.chains.draws[-beta.shape[1] :, 3].numpy())
+    chains, own = posterior.fitted.chains, exported.sample_stats["short_chain"].to_numpy() == 19
+    assert len(beta) == 4 and np.array_equal(beta[own], chains.draws[-own.sum() :, 19].numpy())
+    assert np.array_equal(
+        exported.sample_stats["acceptance_rate"].values[own], chains.acceptance[-own.sum() :, 19]
+    )
     assert exported.log_likelihood["y"].dims == ("chain", "draw", "row")
     assert np.allclose(exported.log_likelihood["y"], norm.logpdf(Y - beta @ X.T))
     assert np.array_equal(exported.observed_data["y"], Y)
+
+
+def test_r_hat_passes_short_chains_that_mix_and_fails_those_that_are_stuck():
+    def r_hat(stuck):
+        draws = [RANDOM.normal(size=64)]
+        for _ in range(99):  # stationary, with 2,100 effective draws
+            draws.append(0.5 * draws[-1] + 0.75**0.5 * RANDOM.normal(size=64))
+        draws = torch.tensor(np.array(draws)) + stuck * torch.tensor(RANDOM.normal(size=64))
+        return float(az.rhat(draws.mT.numpy())), float(az.rhat(arviz_export._joined(draws).numpy()))
+
+    apart, joined = r_hat(stuck=0)
+    assert joined < 1.01 < apart
+    assert r_hat(stuck=2)[1] > 1.01
+
+
+def test_a_row_of_constant_likelihood_has_no_tied_tail():
+    data = {"x": np.vstack([X, [0, 0]]), "y": np.append(Y, 0.5)}
+    model = LinearRegression(prior_scale=1.0, noise_scale=1.0, intercept=False)
+    exported = ivi.fit(model, data, compile=False).to_arviz()
+    constant = exported.log_likelihood["y"].to_numpy()[..., -1]
+    assert len(np.unique(np.sort(constant, None)[:100])) > 50  # ArviZ 1 refuses a tail of equal values
+    assert constant == pytest.approx(norm.logpdf(0.5), abs=2e-9)
+    assert elpd(exported) == pytest.approx(exact_leave_one_out() + norm.logpdf(0.5), abs=0.1)
 
 
 def test_it_can_be_written_to_netcdf(posterior, tmp_path):
