@@ -136,7 +136,8 @@ def _with_design(data: Any, model: Formula) -> Any:
     if given := given + ["data.layout"] * (not isinstance(table.layout, Design | None)):
         raise InclusiveVIError(f"The formula names the columns to use, so leave out {listed(given)}.")
     classes = None if model.classes is None else [spelling.spell(name) for name in model.classes]
-    return dataclasses.replace(table, layout=Design(model.formula, model.likelihood, classes))
+    design = Design(model.formula, model.likelihood, classes, parameters=model.parameter_terms)
+    return dataclasses.replace(table, layout=design)
 
 
 def as_dataset(data: Any, model: Model | None = None) -> Dataset:

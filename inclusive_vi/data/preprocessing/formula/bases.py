@@ -8,6 +8,7 @@ import numpy as np
 from inclusive_vi.errors import InclusiveVIError, require_at_least
 
 State = dict[str, Any]
+_SMOOTH_KNOTS = 20
 
 
 def _require_distinct(values: np.ndarray, count: int) -> None:
@@ -85,10 +86,40 @@ def _straight_beyond(basis: Callable[..., np.ndarray], values: np.ndarray, knots
     return (basis(inside) + (values - inside)[:, None] * basis(inside, 1))[:, 1:]
 
 
+def _learn_smooth(values: np.ndarray, k: int | None = None) -> State:
+    """Natural cubic splines on `k` knots, whose integral of f''^2 goes as the coefficients' sum of squares.
+
+    Over the training rows they are orthogonal to a straight line and to one another, and their mean squares sum to 1.
+    """
+    from scipy.interpolate import CubicSpline
+
+    require_at_least(3, k=k)
+    _require_distinct(values, k or 3)
+    distinct = np.unique(values)
+    knots = np.array(_knots(distinct, k or min(_SMOOTH_KNOTS, len(distinct))))
+    places = (knots - knots[0]) / (knots[-1] - knots[0])
+    gaps, heights = np.diff(places), CubicSpline(places, np.eye(len(knots)), bc_type="natural")(places, 2)
+    # f'' is linear between knots, and 0 at both ends.
+    overlap = (np.diag(2 * (gaps[1:] + gaps[:-1])) + np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
+    weights = np.linalg.pinv(np.linalg.cholesky(overlap).T @ heights[1:-1], rcond=0)
+    basis = np.column_stack([np.ones(len(values)), _natural_spline(values, knots.tolist())])
+    weights[1:] -= weights[0]  # as the basis has it: a level, and heights above the first
+    line = np.column_stack([np.eye(len(knots))[0], places])
+    weights -= line @ np.linalg.lstsq(basis @ line, basis @ weights)[0]
+    sizes, axes = np.linalg.svd(basis @ weights, full_matrices=False)[1:]
+    weights = weights @ axes.T * np.sqrt(len(values)) / np.linalg.norm(sizes)
+    return {"knots": knots.tolist(), "weights": (weights * np.where(weights[0] < 0, -1, 1)).tolist()}
+
+
+def _smooth(values: np.ndarray, knots: list[float], weights: list[list[float]]) -> np.ndarray:
+    return np.array(weights[0]) + _natural_spline(values, knots) @ np.array(weights[1:])
+
+
 LEARNERS: dict[str, tuple[Callable[..., State], Callable[..., np.ndarray]]] = {
     "center": (_learn_centre, _standardise),
     "scale": (_learn_scale, _standardise),
     "poly": (_learn_polynomial, _polynomial),
     "bs": (_learn_b_spline, _b_spline),
     "ns": (_learn_natural_spline, _natural_spline),
+    "s": (_learn_smooth, _smooth),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from inclusive_vi.data.preprocessing.categories import (
     note_near_twins,
 )
 from inclusive_vi.data.preprocessing.formula import outcome
+from inclusive_vi.data.preprocessing.formula.additions import addition_arrays, addition_labels, where_known
 from inclusive_vi.data.preprocessing.formula.expressions import (
     COMPARISONS,
     Evaluator,
@@ -50,19 +52,24 @@ from inclusive_vi.modelling.rows import Batch
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from inclusive_vi.data.preprocessing.formula.syntax import GroupTerm, Terms
+    from inclusive_vi.data.preprocessing.formula.syntax import GroupTerm, Side, Terms
+
+_MOST_COPIES = 10**7
 
 
 class Design(Tabular):
     """Gives `models.Formula` its tensors, in the table's own units. A fit of that model picks it by itself.
 
-    They are "x", "y", perhaps "offset" and "trials", and for each grouping g the codes "group g" and the
-    columns "slopes g". Where some rows are in groups that the training rows lacked, "new g" tells those apart.
+    They are "y", perhaps "trials", "error", "weights", "censored" and "upper", and those of each predictor, after
+    a prefix such as "sigma~" for all but the outcome's: "x", perhaps "offset", the columns "smooth s" of each smooth,
+    and for each grouping g the codes "group g" and the columns "slopes g". Where some rows are in groups that the
+    training rows lacked, "new g" tells those apart.
 
     Args:
         formula: As in `models.Formula`.
         likelihood: As in `models.Formula`.
         classes: As in `models.Formula`.
+        parameters: As in `models.Formula`.
         categorical: As in `Table`.
         id: As in `Table`.
         positive: As in `Table`.
@@ -77,6 +84,7 @@ class Design(Tabular):
         likelihood: str | None = None,
         classes: list[str] | None = None,
         *,
+        parameters: dict[str, str] | None = None,
         categorical: Names = None,
         id: Names = None,
         positive: str | int | bool | None = None,
@@ -84,6 +92,7 @@ class Design(Tabular):
     ) -> None:
         super().__init__(categorical=categorical, id=id, positive=positive, missing=missing)
         self.formula, self.likelihood, self.classes = formula, likelihood, classes
+        self.parameters = parameters or {}
         self.learned: dict[str, dict[str, Any]] = {}
         self.fill: dict[str, float] = {}  # the training mean of each column that is used as numbers
         self.categories: dict[str, dict[str, list]] = {}  # the levels of each factor, and their shares
@@ -94,13 +103,20 @@ class Design(Tabular):
     def terms(self) -> Terms:
         from inclusive_vi.data.preprocessing.formula.syntax import parse  # it imports pandas
 
-        return parse(self.formula)
+        return parse(self.formula, tuple(self.parameters.items()))
 
     def named_columns(self) -> tuple[list[str], list[str]]:
         """The columns that predict, and those that give groups."""
         terms = self.terms
-        inputs = _columns_of([*terms.factors, *terms.offsets, *filter(None, [terms.trials])])
+        trials = None if terms.trials_need_outcome else terms.trials
+        inputs = _columns_of([*terms.factors, *terms.offsets, *filter(None, [trials])])
         return inputs, list(dict.fromkeys(name for group in terms.groups for name in group.columns))
+
+    def without_groups(self) -> Design:
+        """A copy that puts every row in a typical group, and reads no grouping column."""
+        typical = copy.copy(self)
+        typical.group_columns = {}
+        return typical
 
     def label_columns(self) -> list[str]:
         """The columns whose spelling matters, apart from those of groups."""
@@ -132,18 +148,29 @@ class Design(Tabular):
         notes = self._fit_outcome(frame) + self._fit_factors(frame)
         self._fit_conventions(frame)
         factors = self._factors(frame, fitting=True)
-        common = self._common(factors, len(frame))
-        if not common.names:
-            raise InclusiveVIError("The formula needs an intercept, or another term outside its groups.")
-        self.labels |= {"x": common.names, "terms": common.terms}
+        self.group_levels = {name: find_levels(frame, find_column(frame, name)) for name in grouping}
+        for prefix, side in terms.sides.items():
+            common = self._common(side, factors, len(frame))
+            if not common.names:
+                raise InclusiveVIError("The formula needs an intercept, or another term outside its groups.")
+            self.labels |= {f"{prefix}x": common.names, f"{prefix}terms": common.terms}
+            notes += _check_columns(common) + self._fit_groups(frame, factors, prefix, side)
+        for call, *by in terms.sides[""].smooths:  # the terms that are only the straight part of a curve
+            self.labels.setdefault("smoothed", []).append(
+                ":".join(item.text for item in (call.arguments[0], *by))
+            )
         for offset in terms.offsets:
             self._evaluator(frame, fitting=True).single(offset)
-        return notes + _check_columns(common) + self._fit_groups(frame, factors)
+        return [
+            *dict.fromkeys(notes),
+            *(note for pair in self.group_levels.items() for note in note_near_twins(*pair)),
+        ]
 
     def _needed(self, frame: DataFrame) -> list[str]:
         """Only the columns of terms can be imputed."""
         terms = self.terms
-        exact = _columns_of([terms.outcome, *terms.offsets, *filter(None, [terms.trials])])
+        beside = [call.arguments[0] for call in terms.additions.values()]
+        exact = _columns_of([terms.outcome, *terms.offsets, *filter(None, [terms.trials]), *beside])
         return [*super()._needed(frame), *exact]
 
     def _fit_outcome(self, frame: DataFrame) -> list[str]:
@@ -158,6 +185,7 @@ class Design(Tabular):
             notes.append(
                 f"'{text}' holds {holds}, so the likelihood is {likelihood}. Set likelihood for another."
             )
+        additions = addition_labels(terms, likelihood)
         classes = outcome.outcome_classes(terms, frame, likelihood, self.classes, self.positive)
         values = outcome.outcome_values(terms, evaluate, likelihood, classes)
         if terms.trials is None and values.min() == values.max():
@@ -165,6 +193,7 @@ class Design(Tabular):
                 f"'{text}' is the same in every training row, so there is nothing to explain."
             )
         self.labels = {"likelihood": [likelihood], "outcome": [text]} | ({"y": classes} if classes else {})
+        self.labels |= additions
         return notes + (
             [describe_classes(frame, match_column(frame, text) or text, classes)] if classes else []
         )
@@ -197,12 +226,11 @@ class Design(Tabular):
                 self.fill[column] = float(np.nanmean(numbers(frame, name, allow_missing=True)))
         return notes
 
-    def _fit_groups(self, frame: DataFrame, factors: dict[Expression, Factor]) -> list[str]:
+    def _fit_groups(
+        self, frame: DataFrame, factors: dict[Expression, Factor], prefix: str, side: Side
+    ) -> list[str]:
         notes = []
-        self.group_levels = {
-            name: find_levels(frame, find_column(frame, name)) for name in self.group_columns
-        }
-        for name, parts in self._groupings().items():
+        for name, parts in _groupings(side).items():
             groups = row_groups(frame, parts[0].columns, self.group_levels, self.conventions)[1]
             if len(groups) < 2:
                 raise InclusiveVIError(
@@ -217,17 +245,17 @@ class Design(Tabular):
                 )
             _check_columns(matrix)
             self.known_groups[name] = [list(group) for group in groups]
-            self.labels[f"group {name}"] = [":".join(group) for group in groups]
+            self.labels[f"{prefix}group {name}"] = [":".join(group) for group in groups]
             self.labels |= {
-                f"slopes {name}": matrix.names,
-                f"terms {name}": matrix.terms,
-                f"sets {name}": sets,
+                f"{prefix}slopes {name}": matrix.names,
+                f"{prefix}terms {name}": matrix.terms,
+                f"{prefix}sets {name}": sets,
             }
             single = " Each has one row, so their sd is hard to tell from noise." * (
                 len(groups) == len(frame)
             )
             notes.append(f"'{name}' has {counted(len(groups), 'group')}.{single}")
-        return notes + [note for pair in self.group_levels.items() for note in note_near_twins(*pair)]
+        return notes
 
     def admit(self, frame: DataFrame) -> tuple[DataFrame, list[str]]:
         """A group that only held-out rows have is a new one."""
@@ -235,27 +263,28 @@ class Design(Tabular):
 
     def transform(self, frame: DataFrame) -> Batch:
         terms, likelihood, exact = self.terms, self.labels["likelihood"][0], Evaluator(frame, self.learned)
-        find_columns(frame, dict.fromkeys([*self.inputs, *self.group_columns]))
-        factors = self._factors(frame)
-        arrays = {"x": self._common(factors, len(frame)).values}
-        if terms.offsets:
-            arrays["offset"] = np.sum([exact.single(offset) for offset in terms.offsets], 0)
-        if terms.trials is not None:
-            arrays["trials"] = exact.single(terms.trials)
-            outcome.require_counts(frame, terms.trials.text, arrays["trials"], likelihood)
-        observed = [match_column(frame, name) for name in _columns_of([terms.outcome])]
-        if None not in observed:
-            known = frame[observed].notna().all(axis=1).to_numpy()
-            arrays["y"] = np.full(len(frame), np.nan)
-            arrays["y"][known] = outcome.outcome_values(
-                terms, Evaluator(frame[known], self.learned), likelihood, self.labels.get("y", [])
-            )
-        for name, parts in self._groupings().items():
-            arrays[f"slopes {name}"] = _slopes(parts, factors, len(frame))[0].values
-            arrays |= self._group_codes(frame, name, parts[0].columns)
+        find_columns(frame, dict.fromkeys([*self.named_columns()[0], *self.group_columns]))
+        factors, classes, arrays = self._factors(frame), self.labels.get("y", []), {}
+        for prefix, side in terms.sides.items():
+            own = {"x": self._common(side, factors, len(frame)).values}
+            if side.offsets:
+                own["offset"] = np.sum([exact.single(offset) for offset in side.offsets], 0)
+            for name, parts in _groupings(side).items():
+                own[f"slopes {name}"] = _slopes(parts, factors, len(frame))[0].values
+                own |= self._group_codes(frame, name, parts[0].columns)
+            own |= {f"smooth {name}": values for name, values in _smooths(side, factors)}
+            arrays |= {prefix + name: values for name, values in own.items()}
+        y = where_known(
+            exact, terms.outcome, lambda known: outcome.outcome_values(terms, known, likelihood, classes)
+        )
+        arrays |= addition_arrays(terms, exact, likelihood, y)
+        if all(match_column(frame, name) for name in terms.outcome.columns()):
+            arrays["y"] = y
         return {name: torch.from_numpy(values) for name, values in arrays.items()}
 
     def _group_codes(self, frame: DataFrame, name: str, columns: tuple[str, ...]) -> dict[str, np.ndarray]:
+        if not self.group_columns:
+            return {f"group {name}": np.zeros(len(frame), np.int64), f"new {name}": np.full(len(frame), -1)}
         by_row, groups = row_groups(frame, columns, self.group_levels, self.conventions)
         known = {tuple(group): code for code, group in enumerate(self.known_groups[name])}
         arrays = {f"group {name}": np.array([known.get(group, 0) for group in groups], np.int64)[by_row]}
@@ -268,21 +297,21 @@ class Design(Tabular):
             arrays[f"new {name}"] = np.array(keys, np.int64)[by_row]
         return arrays
 
-    def _groupings(self) -> dict[str, list[GroupTerm]]:
-        """The group terms that share their groups, under the name of the first."""
-        found: dict[frozenset[str], list[GroupTerm]] = {}
-        for group in self.terms.groups:
-            found.setdefault(frozenset(group.columns), []).append(group)
-        return {":".join(parts[0].columns): parts for parts in found.values()}
-
-    def _common(self, factors: dict[Expression, Factor], rows: int) -> Matrix:
+    def _common(self, side: Side, factors: dict[Expression, Factor], rows: int) -> Matrix:
         """An ordinal model's cutpoints are measured from an intercept, whatever the formula says."""
-        terms = self.terms.common
+        terms = side.common
         lacks = self.labels["likelihood"] == ["ordinal"] and () not in terms
         return design_matrix(((), *terms) if lacks else terms, factors, rows)
 
     def _evaluator(self, frame: DataFrame, fitting: bool) -> Evaluator:
-        return Evaluator(frame, self.learned, fitting, self.fill if self.missing == "impute" else {})
+        evaluate = Evaluator(frame, self.learned, fitting, self.fill if self.missing == "impute" else {})
+        if fitting and "weights" in self.terms.additions:
+            weights = evaluate.single(self.terms.additions["weights"].arguments[0])
+            if not weights.any():
+                raise InclusiveVIError("Every training row has a weight of 0.")
+            if (weights == weights.round().clip(0)).all() and weights.sum() <= _MOST_COPIES:
+                evaluate.copies = weights.astype(int)
+        return evaluate
 
     def _factors(self, frame: DataFrame, fitting: bool = False) -> dict[Expression, Factor]:
         evaluate, factors = self._evaluator(frame, fitting), {}
@@ -306,6 +335,27 @@ class Design(Tabular):
         others = np.where(np.isnan(others), shares, others)
         values = np.column_stack([1 - others.sum(1), others])
         return Factor(values, [f"{column}={level}" for level in levels], True)
+
+
+def _groupings(side: Side) -> dict[str, list[GroupTerm]]:
+    """The group terms that share their groups, under the name of the first."""
+    found: dict[frozenset[str], list[GroupTerm]] = {}
+    for group in side.groups:
+        found.setdefault(frozenset(group.columns), []).append(group)
+    return {":".join(parts[0].columns): parts for parts in found.values()}
+
+
+def _smooths(side: Side, factors: dict[Expression, Factor]) -> Iterator[tuple[str, np.ndarray]]:
+    """One for each call, or for each category of its `by`."""
+    for call, *by in side.smooths:
+        basis = factors[call].values
+        if not by:
+            yield call.text, basis
+            continue
+        values, names, _ = factors[by[0]]
+        limits.check_cells(len(basis), basis.shape[1] * len(names), f"{call.text} by {by[0].text}")
+        for name, column in zip(names, values.T, strict=True):
+            yield f"{call.text}:{name}", basis * column[:, None]
 
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:

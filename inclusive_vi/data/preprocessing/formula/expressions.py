@@ -68,12 +68,14 @@ class Evaluator:
     Attributes:
         learned: What each transform took from the training rows, by its text. It is added to while `fitting`.
         fill: What stands in for a missing cell of each column. Without it, the cell is refused.
+        copies: How many times each row counts in what is learned.
     """
 
     frame: DataFrame
     learned: dict[str, dict[str, Any]]
     fitting: bool = False
     fill: dict[str, float] = field(default_factory=dict)
+    copies: np.ndarray | int = 1
 
     def __call__(self, expression: Expression) -> np.ndarray:
         """(rows,), or (rows, columns) for a basis."""
@@ -117,7 +119,7 @@ class Evaluator:
         options, values = bound_options(call, learn), self.single(call.arguments[0])
         if self.fitting and call.text not in self.learned:
             try:
-                self.learned[call.text] = learn(values, **options)
+                self.learned[call.text] = learn(np.repeat(values, self.copies), **options)
             except InclusiveVIError as error:
                 raise InclusiveVIError(f"In {call.text}: {error}") from None
         return apply(values, **self.learned[call.text])

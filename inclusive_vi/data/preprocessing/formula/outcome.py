@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,16 @@ if TYPE_CHECKING:
     from inclusive_vi.data.preprocessing.formula.syntax import Terms
 
 _LOW_COUNT = 5
+#: For each kind of outcome, which values lie outside it, and what it is in words.
+_SUPPORTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "two classes": (lambda y: (y != 0) & (y != 1), "0 or 1"),
+    "positive": (lambda y: y <= 0, "numbers above 0"),
+    "positive or zero": (lambda y: y < 0, "numbers that are 0 or above"),
+    "shares": (lambda y: (y <= 0) | (y >= 1), "shares above 0 and below 1"),
+    **dict.fromkeys(
+        ("counts", "successes"), (lambda y: (y < 0) | (y != y.round()), "counts: 0, 1, 2 and so on")
+    ),
+}
 
 
 def choose_likelihood(terms: Terms, evaluate: Evaluator, as_classes: bool, ordered: bool) -> tuple[str, str]:
@@ -28,6 +39,8 @@ def choose_likelihood(terms: Terms, evaluate: Evaluator, as_classes: bool, order
     frame, column = evaluate.frame, terms.outcome.column
     if terms.trials is not None:
         return "binomial", f"successes out of {terms.trials.text}"
+    if terms.additions.keys() & {"se", "cens"} or "sigma~" in terms.sides:
+        return "normal", "measurements"
     if terms.level is not None:
         return "bernoulli", "one class against the rest"
     name = None if column is None else find_column(frame, column)
@@ -43,7 +56,7 @@ def choose_likelihood(terms: Terms, evaluate: Evaluator, as_classes: bool, order
         return "bernoulli", "two classes"
     # Whole numbers far from zero, such as blood pressures, are measurements.
     skewed = values.min() <= _LOW_COUNT and values.var() > values.mean()
-    if whole and values.min() >= 0 and (terms.offsets or values.min() == 0 or skewed):
+    if whole and values.min() >= 0 and (terms.sides[""].offsets or values.min() == 0 or skewed):
         return "negative_binomial", "counts"
     return "normal", "measurements"
 
@@ -65,8 +78,9 @@ def outcome_classes(
     kind, text = LIKELIHOODS[likelihood].outcome, terms.outcome.text
     if (kind == "successes") != (terms.trials is not None):
         raise InclusiveVIError(
-            "The binomial likelihood, and no other, takes the outcome p(successes, trials). "
-            f"This formula has the {likelihood} likelihood and the outcome '{text}'."
+            f"The {likelihood} likelihood needs successes and trials: write p({text}, trials) as the outcome."
+            if terms.trials is None
+            else f"The {likelihood} likelihood takes no trials. For those, use binomial or beta_binomial."
         )
     if kind != "two classes" and (positive is not None or terms.level is not None):
         raise InclusiveVIError(f"One class of '{text}' is singled out, which needs the bernoulli likelihood.")
@@ -113,14 +127,14 @@ def outcome_values(terms: Terms, evaluate: Evaluator, likelihood: str, classes: 
     if column is not None and classes:
         return encode_classes(frame, find_column(frame, column), classes)
     values, text = evaluate.single(terms.outcome), terms.outcome.text
-    if kind == "two classes":
-        _refuse(frame, text, values, (values != 0) & (values != 1), "the bernoulli likelihood needs 0 or 1")
-    if kind == "positive":
-        _refuse(frame, text, values, values <= 0, f"the {likelihood} likelihood needs numbers above 0")
-    if kind in ("counts", "successes"):
-        require_counts(frame, text, values, likelihood)
+    if kind in _SUPPORTS:
+        outside, wanted = _SUPPORTS[kind]
+        reason = f"the {likelihood} likelihood needs {wanted}"
+        refuse_rows(
+            frame, text, values, outside(values), reason, "Correct the cell, or name another likelihood."
+        )
     if terms.trials is not None:
-        _refuse(
+        refuse_rows(
             frame,
             text,
             values,
@@ -131,14 +145,21 @@ def outcome_values(terms: Terms, evaluate: Evaluator, likelihood: str, classes: 
 
 
 def require_counts(frame: DataFrame, text: str, values: np.ndarray, likelihood: str) -> None:
-    wrong = (values < 0) | (values != values.round())
-    _refuse(frame, text, values, wrong, f"the {likelihood} likelihood needs counts: 0, 1, 2 and so on")
+    outside, wanted = _SUPPORTS["counts"]
+    refuse_rows(frame, text, values, outside(values), f"the {likelihood} likelihood needs {wanted}")
 
 
-def _refuse(frame: DataFrame, text: str, values: np.ndarray, wrong: np.ndarray, reason: str) -> None:
+def refuse_rows(
+    frame: DataFrame,
+    text: str,
+    values: np.ndarray,
+    wrong: np.ndarray,
+    reason: str,
+    advice: str = "Correct the cell.",
+) -> None:
     if wrong.any():
         first, more = int(wrong.argmax()), f" ({wrong.sum():,} rows are like it)" * int(wrong.sum() > 1)
+        value = values[first] if values.dtype.kind == "U" else f"{values[first]:.10g}"
         raise InclusiveVIError(
-            f"'{text}' is {values[first]:.10g} in row {frame.index[first]} of {source(frame)}{more}, but {reason}. "
-            "Correct the cell, or name another likelihood."
+            f"'{text}' is {value} in row {frame.index[first]} of {source(frame)}{more}, but {reason}. {advice}".rstrip()
         )

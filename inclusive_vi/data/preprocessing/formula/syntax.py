@@ -16,7 +16,14 @@ from inclusive_vi.data.preprocessing.formula.bases import LEARNERS
 from inclusive_vi.data.preprocessing.formula.expressions import ELEMENTWISE, OPERATORS, Expression
 from inclusive_vi.errors import InclusiveVIError
 
-_FUNCTIONS = (*ELEMENTWISE, *LEARNERS, "C", "offset", "p", "cbind", "trials")
+#: What may follow `outcome |`, with how many columns, and how it is written.
+_ADDITIONS = {
+    "trials": ((1,), "trials(count)"),
+    "se": ((1,), "se(error) or se(error, sigma=TRUE)"),
+    "weights": ((1,), "weights(copies)"),
+    "cens": ((1, 2), "cens(cut) or cens(cut, upper)"),
+}
+_FUNCTIONS = (*ELEMENTWISE, *LEARNERS, "C", "offset", "p", "cbind", *_ADDITIONS)
 _SYNONYMS = {
     "factor": "C",
     "as.factor": "C",
@@ -43,20 +50,46 @@ class GroupTerm:
 
 
 @dataclass(frozen=True)
+class Side:
+    """The terms of one linear predictor. A smooth is its call, and then any `by`. `common` has its straight part."""
+
+    common: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    groups: tuple[GroupTerm, ...]
+    smooths: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
 class Terms:
-    """A whole formula. `level` is the class in `outcome['class'] ~ ...`."""
+    """A whole formula. `level` is the class in `outcome['class'] ~ ...`.
+
+    `additions` are the calls of se, weights and cens. `sides` are by their prefix: "", or one such as "sigma~".
+    """
 
     outcome: Expression
     trials: Expression | None
     level: str | None
-    common: tuple[Term, ...]
-    offsets: tuple[Expression, ...]
-    groups: tuple[GroupTerm, ...]
+    additions: dict[str, Expression]
+    sides: dict[str, Side]
+
+    @property
+    def groups(self) -> list[GroupTerm]:
+        return [group for side in self.sides.values() for group in side.groups]
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return [offset for side in self.sides.values() for offset in side.offsets]
 
     @property
     def factors(self) -> list[Expression]:
-        terms = [*self.common, *(term for group in self.groups for term in group.terms)]
+        terms = [term for side in self.sides.values() for term in (*side.common, *side.smooths)]
+        terms += [term for group in self.groups for term in group.terms]
         return list(dict.fromkeys(factor for term in terms for factor in term))
+
+    @property
+    def trials_need_outcome(self) -> bool:
+        """As in cbind(successes, failures)."""
+        return self.trials is not None and bool({*self.trials.columns()} & {*self.outcome.columns()})
 
 
 class _Scanner(Scanner):
@@ -88,7 +121,11 @@ class _Parser(Parser):
 
 
 @functools.lru_cache(maxsize=64)
-def parse(formula: str) -> Terms:
+def parse(formula: str, parameters: tuple[tuple[str, str], ...] = ()) -> Terms:
+    """`parameters` are pairs of a name and its terms."""
+    if parameters:
+        sides = {f"{name}~": parse(f"{name} ~ {terms}").sides[""] for name, terms in parameters}
+        return dataclasses.replace(parse(formula), sides=parse(formula).sides | sides)
     try:
         parser = _Parser(_Scanner(unicodedata.normalize("NFC", formula)).scan(add_intercept=False))
         tree = parser.parse()
@@ -96,7 +133,7 @@ def parse(formula: str) -> Terms:
             raise ParseError(f"'{parser.peek().lexeme}' was not expected there")
         if _operator(tree) != "~":
             raise ParseError("it has no ~ after the outcome")
-        return _sorted_out(tree.left, _add({frozenset(): ()}, tree.right).values())
+        return _with_outcome(tree.left, _sorted_out(_add({frozenset(): ()}, tree.right).values()))
     except (ScanError, ParseError, IndexError, RecursionError) as error:
         reasons = {IndexError: "a back-quote is not closed", RecursionError: "it is too long"}
         reason = reasons.get(type(error), str(error).rstrip(".").replace("parse ''", "parse its end"))
@@ -112,33 +149,75 @@ def _operator(node: Any) -> str | None:
     return "**" if node.operator.kind == "STAR_STAR" else node.operator.lexeme
 
 
-def _sorted_out(left: Any, terms: Iterable[Term]) -> Terms:
-    common, offsets, groups = [], list[Expression](), []
+def _sorted_out(terms: Iterable[Term]) -> Side:
+    common, offsets, groups, smooths = [], list[Expression](), [], []
     for term in sorted(terms, key=len):
-        special = [item for item in term if isinstance(item, GroupTerm) or item.function == "offset"]
+        special = [item for item in term if isinstance(item, GroupTerm) or item.function in ("offset", "s")]
         if not special:
             common.append(term)
         elif len(term) > 1:
-            raise ParseError("an offset or a group term cannot be part of an interaction")
+            raise ParseError(
+                "an offset, a group term or a smooth cannot be part of an interaction; s(x, by=group) can"
+            )
         elif isinstance(term[0], GroupTerm):
             groups.append(term[0])
+        elif term[0].function == "s":
+            smooths.append(
+                (dataclasses.replace(term[0], arguments=term[0].arguments[:1]), *term[0].arguments[1:])
+            )
         else:
             offsets += _arguments(term[0], "exposure")
-    return Terms(*_outcome(left), tuple(common), tuple(offsets), tuple(groups))
+    with_levels = [group.columns for group in groups if () in group.terms]
+    for call, *by in smooths:  # each curve has a level and a slope, which are not penalised
+        common += [(item,) for item in by if (category_column(item),) not in with_levels]
+        common.append((call.arguments[0], *by))
+    return Side(
+        tuple(sorted(_as_sum(common).values(), key=len)), tuple(offsets), tuple(groups), tuple(smooths)
+    )
+
+
+def _with_outcome(node: Any, side: Side) -> Terms:
+    additions: dict[str, Expression] = {}
+    for call in _summands(_expression(node.right)) if _operator(node) == "|" else ():
+        if call.function not in _ADDITIONS.keys() - additions.keys():
+            raise ParseError(f"after the outcome's | come {', '.join(_ADDITIONS)}, each once, joined by +")
+        counts, form = _ADDITIONS[call.function]
+        if len(call.arguments) not in counts or any(
+            (call.function, key) != ("se", "sigma") for key, _ in call.options
+        ):
+            raise InclusiveVIError(f"Cannot read {call.text}. Write it as {form}.")
+        additions[call.function] = call
+    outcome, trials, level = _outcome(node.left if additions else node)
+    if "trials" in additions:
+        if trials is not None:
+            raise ParseError("it gives the trials twice")
+        (trials,) = additions.pop("trials").arguments
+    return Terms(outcome, trials, level, additions, {"": side})
+
+
+def _summands(total: Expression) -> list[Expression]:
+    return (
+        [item for part in total.arguments for item in _summands(part)] if total.function == "+" else [total]
+    )
 
 
 def _outcome(node: Any) -> tuple[Expression, Expression | None, str | None]:
     if isinstance(node, expr.Variable) and isinstance(node.level, expr.Literal):
         return _expression(expr.Variable(node.name)), None, node.level.value
-    if _operator(node) == "|" and (right := _expression(node.right)).function == "trials":
-        return _expression(node.left), _arguments(right, "trials")[0], None
     outcome = _expression(node)
     if outcome.function == "p":
         successes, trials = _arguments(outcome, "successes", "trials")
         return successes, trials, None
     if outcome.function == "cbind":
-        both = _arguments(outcome, "successes", "failures")
-        return both[0], Expression(" + ".join(item.text for item in both), function="+", arguments=both), None
+        successes, failures = both = _arguments(outcome, "successes", "failures")
+        rest = failures.arguments[0] if failures.function == "I" and failures.arguments else failures
+        if rest.function == "-" and rest.arguments[1] == successes:
+            return successes, rest.arguments[0], None
+        return (
+            successes,
+            Expression(f"{successes.text} + {failures.text}", function="+", arguments=both),
+            None,
+        )
     if isinstance(node, expr.Binary) or not any(outcome.columns()):
         raise ParseError("the outcome must be one column, or a function such as log(y) or I(a + b)")
     return outcome, None, None
@@ -218,6 +297,8 @@ def _group_terms(node: Any) -> Iterable[GroupTerm]:
     groupings = list(_add({}, node.right).values())
     if not terms or not all(isinstance(factor, Expression) for term in terms for factor in term):
         raise ParseError("before | comes 1, or the terms that vary by group")
+    if any(factor.function == "s" for term in terms for factor in term):
+        raise ParseError("a smooth for each group is written s(x, by=group)")
     for grouping in groupings or [()]:
         columns = tuple(category_column(item) if isinstance(item, Expression) else None for item in grouping)
         if not columns or None in columns:
@@ -267,8 +348,15 @@ def _call(name: str, given: list[Any]) -> Expression:
     named = {
         item.name.name.lexeme: _expression(item.value) for item in given if isinstance(item, expr.Assign)
     }
+    by = [named.pop("by")] if function == "s" and "by" in named else []
+    if by and not any(by[0].columns()):
+        raise ParseError("by names a column, without quotes")
     if any(item.constant is None for item in named.values()):
         raise ParseError(f"the options of {name} must be numbers, or words in quotes")
     texts = [*(item.text for item in arguments), *(f"{key}={item.text}" for key, item in named.items())]
     options = tuple((key, item.constant) for key, item in named.items())
+    if function == "s":  # its text leaves out the `by`, which the layout multiplies it by
+        if len(arguments) != 1:
+            raise ParseError("a smooth is of one column, as in s(x), s(x, k=10) or s(x, by=group)")
+        arguments += tuple(by)
     return Expression(f"{name}({', '.join(texts)})", function=function, arguments=arguments, options=options)

@@ -1,14 +1,18 @@
 """The coefficients that all rows share."""
 
+from dataclasses import replace
 from itertools import groupby
 
 import torch
 from torch import Tensor, nn
 
+from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.densities import normal_log_prob
-from inclusive_vi.modelling.rows import Schema
+from inclusive_vi.modelling.rows import Batch, Schema
 from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
+from inclusive_vi.models.regression.formula.weights import row_mean
 
+AT_MEANS, AT_ZERO = "at the columns' means", "where every column is 0"
 _PRIOR_WIDTH = 2.5
 _ALIASED = 1e-13  # an eigenvalue of the columns' correlation matrix that is only rounding
 
@@ -17,7 +21,7 @@ class CommonEffects(nn.Module):
     """beta = origin + basis @ white, where `white` belongs to orthonormal columns.
 
     The default prior of a slope is normal, with an sd of 2.5 units of eta over the sd that its column has left
-    beside the others. The intercept's is placed at the columns' means.
+    beside the others. The intercept's is placed at the columns' means, as one set for "centred_intercept" is.
 
     Args:
         prefix: What starts each name, where a model has several predictors.
@@ -40,6 +44,14 @@ class CommonEffects(nn.Module):
         for column, term in list(zip(columns, schema.labels["terms"], strict=True))[self.first :]:
             keys = [f"beta[{prefix}{column}]", prefix + column, column, prefix + term, term]
             self.chosen.append(chosen.find("real", *keys, *["beta"] * (column != "intercept")))
+        self.at_zero = self.chosen[0] is not None
+        if self.has_intercept and own_intercept:
+            centred = chosen.find("real", f"{prefix}centred_intercept", "centred_intercept")
+            if centred and self.at_zero:
+                raise InclusiveVIError(
+                    f"Set a prior for {prefix}intercept or for {prefix}centred_intercept, not both."
+                )
+            self.chosen[0] = self.chosen[0] or centred
         by_default = [prior is None and place >= self.first for place, prior in enumerate(self.chosen)]
         self.register_buffer("by_default", torch.tensor(by_default, dtype=torch.float64), persistent=False)
         self.register_buffer("basis", torch.eye(self.size, dtype=torch.float64))
@@ -47,18 +59,20 @@ class CommonEffects(nn.Module):
         for name in ("origin", "means", "scales"):
             self.register_buffer(name, torch.ones(self.size, dtype=torch.float64))
 
-    def initialise(self, x: Tensor, centre: Tensor, unit: Tensor) -> None:
+    def initialise(self, data: Batch, centre: Tensor, unit: Tensor) -> None:
         """`centre` is a typical eta, and `unit` a large change in it."""
-        x, centre, unit = x.cpu().double(), centre.cpu().double(), unit.cpu().double()
+        x, centre, unit = data["x"].cpu().double(), centre.cpu().double(), unit.cpu().double()
         shift, origin = torch.zeros_like(x[0]), torch.zeros_like(x[0])
         if self.has_intercept:
-            shift[1:], origin[0] = x[:, 1:].mean(0), centre
+            shift[1:], origin[0] = row_mean(x[:, 1:], data), centre
         else:  # the slopes have to reach the outcome's level too
             unit = unit.hypot(centre)
         x = x - shift
-        spread = x.square().mean(0).sqrt()
+        spread = row_mean(x.square(), data).sqrt()
         spread = spread.where(spread > 0, 1.0)
         x /= spread
+        if "weights" in data:
+            x *= (data["weights"] / data["weights"].mean()).to(x).sqrt()[:, None]
         values, vectors = torch.linalg.eigh(x.mT @ x / len(x))
         values = values.where(values > _ALIASED * self.size, 1.0)
         basis = (unit / spread)[:, None] * (vectors * values.rsqrt()) @ vectors.mT
@@ -80,28 +94,35 @@ class CommonEffects(nn.Module):
 
     def log_prior(self, beta: Tensor) -> Tensor:
         """As a density of `white`."""
-        terms = normal_log_prob(self.centred(beta) - self.origin, self.scales)
+        values = self.prior_values(beta)
+        terms = normal_log_prob(values - self.origin, self.scales)
         total, start = (terms * self.by_default).sum() + self.log_volume, 0
         for prior, run in groupby(self.chosen):
             stop = start + len(list(run))
             if prior is not None:
-                total = total + prior.log_prob(beta[start:stop]).sum()
+                total = total + prior.log_prob(values[start:stop]).sum()
             start = stop
         return total
 
     def priors(self) -> dict[str, Prior]:
         """Under their rows in the summary."""
-        defaults = [
-            Prior("normal", pair) for pair in zip(self.origin.tolist(), self.scales.tolist(), strict=True)
-        ]
+        defaults = zip(self.origin.tolist(), self.scales.tolist(), strict=True)
+        priors = [prior or Prior("normal", pair) for prior, pair in zip(self.chosen, defaults, strict=True)]
         if self.has_intercept and self.size > 1:
-            defaults[0] = Prior("normal", defaults[0].arguments, remark="at the columns' means")
-        entries = list(zip(self.names, self.chosen, defaults, strict=True))[self.first :]
-        return {f"beta[{name}]": prior or default for name, prior, default in entries}
+            priors[0] = replace(priors[0], remark=AT_ZERO if self.at_zero else AT_MEANS)
+        return {
+            f"beta[{name}]": prior for name, prior in list(zip(self.names, priors, strict=True))[self.first :]
+        }
 
     def prior_values(self, beta: Tensor) -> Tensor:
         """What each prior is a distribution of. It is linear in `beta`."""
-        return beta if self.chosen[0] is not None else self.centred(beta)
+        return beta if self.at_zero else self.centred(beta)
+
+    def white_of(self, values: Tensor) -> Tensor:
+        """The inverse of `prior_values` of `forward`, for draws on the first axis."""
+        return torch.linalg.solve(
+            self.prior_values(self.basis), (values - self.prior_values(self.origin)).mT
+        ).mT
 
     def gaussian_prior(self) -> tuple[Tensor, Tensor]:
         """The precision of `white`, and that times its mean, if each prior were a normal of its own scale."""

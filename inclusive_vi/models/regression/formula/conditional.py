@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 class Conditional(nn.Module):
     """The joint Gaussian of one large grouping, which is solved group by group, and a dense block.
 
-    That block holds the common effects and the small groupings. It may be empty.
+    That block holds the common effects and the small groupings. Either part may be empty.
     """
 
     within: Tensor
@@ -39,16 +39,19 @@ class Conditional(nn.Module):
     prior_pull: Tensor
     places: Tensor
 
-    def __init__(self, large: GroupEffects, common: CommonEffects | None, small: list[GroupEffects]) -> None:
+    def __init__(
+        self, large: GroupEffects | None, common: CommonEffects | None, small: list[GroupEffects]
+    ) -> None:
         super().__init__()
         self.parts = (large, common, small)  # in a tuple, since the predictor owns their buffers
-        self.groupings = [large, *small]
+        self.groupings = small if large is None else [large, *small]
         self.common_size = 0 if common is None else common.size
         self.size = size = self.common_size + sum(grouping.size for grouping in small)
+        width, groups = (0, 0) if large is None else (large.width, len(large.levels))
         # A last row or column is for the outcome.
         shapes = {
-            "within": (large.width**2, len(large.levels)),
-            "cross": (large.width, len(large.levels) * (size + 1)),
+            "within": (width**2, groups),
+            "cross": (width, groups * (size + 1)),
             "dense": (size, size + 1),
             "prior_precision": (size, size),
             "prior_pull": (size,),
@@ -62,12 +65,13 @@ class Conditional(nn.Module):
             start += grouping.width**2
         self.register_buffer("places", torch.block_diag(*blocks).flatten(), persistent=False)
 
-    def reset(self) -> None:
-        """To the prior alone."""
+    def reset(self, whiten_common: bool = True) -> None:
+        """To the prior alone. Without `whiten_common`, the values are then the latents themselves."""
         for statistic in (self.within, self.cross, self.dense):
             statistic.zero_()
         self.prior_precision.copy_(torch.eye(self.size))
-        if (common := self.parts[1]) is not None:
+        self.prior_pull.zero_()
+        if whiten_common and (common := self.parts[1]) is not None:
             part = slice(self.common_size)
             self.prior_precision[part, part], self.prior_pull[part] = common.gaussian_prior()
 
@@ -78,27 +82,26 @@ class Conditional(nn.Module):
         for start in range(0, len(weights), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             batch, weight = {name: tensor[rows] for name, tensor in data.items()}, weights[rows, None]
-            columns, slopes = self._columns(batch), batch[f"slopes {large.group}"].mT
-            weighted, codes = (
-                torch.cat([weight * columns, pulls[rows, None]], 1),
-                batch[f"group {large.group}"],
-            )
+            columns = self._columns(batch)
+            weighted = torch.cat([weight * columns, pulls[rows, None]], 1)
             self.dense += columns.mT @ weighted
+            if large is None:
+                continue
+            slopes, codes = batch[f"slopes {large.group}"].mT, batch[f"group {large.group}"]
             self.within.index_add_(1, codes, (slopes[:, None] * slopes * weight.mT).flatten(0, 1))
             self.cross.view(large.width, -1, self.size + 1).index_add_(1, codes, slopes[..., None] * weighted)
 
     def _columns(self, batch: Batch) -> Tensor:
         _, common, small = self.parts
-        blocks = [batch["x"][:, :0] if common is None else batch["x"] @ common.basis]
-        for grouping in small:
-            member = nn.functional.one_hot(batch[f"group {grouping.group}"], len(grouping.levels))
-            blocks.append((batch[f"slopes {grouping.group}"][:, :, None] * member[:, None]).flatten(1))
-        return torch.cat(blocks, 1)
+        first = batch["x"][:, :0] if common is None else batch["x"] @ common.basis
+        return torch.cat([first, *(grouping.design(batch) for grouping in small)], 1)
 
     def forward(
         self, common: Tensor, whites: list[list[Tensor]], factors: list[Tensor], sharpness: Tensor | float
     ) -> Solution:
         """`whites` and `factors` follow `groupings`. `sharpness` squared multiplies the quadratics."""
+        if self.parts[0] is None:
+            return self._dense_block(sharpness**2 * self.dense, common, whites, factors)[0]
         width, scaled = len(whites[0]), sharpness * factors[0]
         pairs = (scaled.mT[:, None, :, None] * scaled.mT[None, :, None, :]).reshape(width**2, width**2)
         lower = _cholesky_with_identity((pairs @ self.within).unbind(), width)
@@ -118,23 +121,18 @@ class Conditional(nn.Module):
         left = (
             sharpness**2 * self.dense - stacked[:, :-1].mT @ stacked
         )  # with the large grouping integrated out
-        white = torch.cat([common, *(vector for each in whites[1:] for vector in each)])
-        values, effects, log_volume = self._dense_block(left, white, factors[1:])
+        dense, effects = self._dense_block(left, common, whites[1:], factors[1:])
         pulls = (stacked[:, -1] - (stacked[:, :-1] * effects).sum(1)).view(width, -1).unbind()
-        standards = [
-            _solve_transposed(lower, [pull + white for pull, white in zip(pulls, whites[0], strict=True)])
-        ]
-        pieces = values.split([self.common_size, *(grouping.size for grouping in self.groupings[1:])])
-        standards += [
-            list(piece.view(len(each), -1).unbind())
-            for piece, each in zip(pieces[1:], whites[1:], strict=True)
-        ]
-        return Solution(pieces[0], standards, log_jacobian + log_volume)
+        standard = _solve_transposed(
+            lower, [pull + white for pull, white in zip(pulls, whites[0], strict=True)]
+        )
+        return Solution(dense.common, [standard, *dense.standard], log_jacobian + dense.log_jacobian)
 
     def _dense_block(
-        self, left: Tensor, white: Tensor, factors: list[Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Its values, the same with the small groupings' factors applied, and the log Jacobian."""
+        self, left: Tensor, common: Tensor, whites: list[list[Tensor]], factors: list[Tensor]
+    ) -> tuple[Solution, Tensor]:
+        """With its values after the small groupings' factors are applied."""
+        white = torch.cat([common[: self.common_size], *(vector for each in whites for vector in each)])
         precision, pull, factor = left[:, :-1], left[:, -1:], None
         if factors:
             entries = torch.cat(
@@ -146,7 +144,12 @@ class Conditional(nn.Module):
         mean = torch.linalg.solve_triangular(lower, pull + self.prior_pull[:, None], upper=False)
         values = torch.linalg.solve_triangular(lower.mT, mean + white[:, None], upper=True)
         effects = values if factor is None else factor @ values
-        return values[:, 0], effects[:, 0], -lower.diagonal().log().sum()
+        first, *pieces = values[:, 0].split([self.common_size, *(each.size for each in self.parts[2])])
+        standard = [
+            list(piece.view(len(each), -1).unbind()) for piece, each in zip(pieces, whites, strict=True)
+        ]
+        solution = Solution(first if self.common_size else None, standard, -lower.diagonal().log().sum())
+        return solution, effects[:, 0]
 
 
 def _cholesky_with_identity(entries: tuple[Tensor, ...], width: int) -> list[list[Tensor]]:

@@ -1,6 +1,7 @@
 """The coefficients that vary between the groups of one grouping."""
 
 import zlib
+from dataclasses import replace
 from itertools import combinations, groupby
 
 import torch
@@ -11,6 +12,7 @@ from inclusive_vi.modelling.densities import log_sigmoid
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.rows import Batch, Schema
 from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
+from inclusive_vi.models.regression.formula.weights import row_mean, row_sd
 
 _CORRELATION = Prior("lkj", (2.0,))
 
@@ -19,13 +21,15 @@ class GroupEffects(nn.Module):
     """A group's effects are `factor` times a standard normal vector.
 
     The sds have exponential priors by default, with a mean of one unit of eta over the column's spread. An
-    intercept's sd and correlations are those at the means of its slopes' columns, unless their priors are set.
+    intercept's sd and correlations are those at the means of its slopes' columns, unless that sd's prior is set.
 
     Attributes:
         names: Of the columns' effects, as `floor|county`.
         sets: The columns whose effects are correlated with one another.
     """
 
+    #: The prior of an sd over its unit.
+    default = Prior("exponential", (1.0,))
     centring: Tensor
     units: Tensor
     resolution: Tensor
@@ -34,7 +38,7 @@ class GroupEffects(nn.Module):
         super().__init__()
         self.group, self.prefix, self.levels = group, prefix, schema.labels[f"group {group}"]
         self.columns = columns = schema.labels[f"slopes {group}"]
-        self.names = [f"{prefix}{column}|{group}" for column in columns]
+        self.names = [prefix + "|".join(filter(None, (column, group))) for column in columns]
         self.width, self.size = len(columns), len(columns) * len(self.levels)
         self.sets = [
             list(run) for _, run in groupby(range(self.width), schema.labels[f"sets {group}"].__getitem__)
@@ -53,7 +57,7 @@ class GroupEffects(nn.Module):
         self.correlation = chosen.find("correlation", *rows, f"cor[{group}]", "cor") if self.pairs else None
         #: The intercept and then its slopes, if it has any.
         self.led = next((each for each in self.sets if columns[each[0]] == "intercept" and len(each) > 1), [])
-        self.centred = bool(self.led) and self.correlation is None and self.chosen[self.led[0]] is None
+        self.wall = 0.2 * len(self.levels) ** -0.25  # about a third of the posterior's width at an sd of zero
         self.register_buffer("centring", torch.eye(self.width, dtype=torch.float64))
         for name in ("units", "resolution"):
             self.register_buffer(name, torch.ones(self.width, dtype=torch.float64))
@@ -71,12 +75,12 @@ class GroupEffects(nn.Module):
 
     def initialise(self, data: Batch, unit: Tensor) -> None:
         slopes = data[f"slopes {self.group}"]
-        means, followers = slopes.mean(0), self.led[1:]
-        spread = slopes.square().mean(0).sqrt()
+        means, followers = row_mean(slopes, data), self.led[1:]
+        spread = row_mean(slopes.square(), data).sqrt()
         if followers:
-            spread[followers] = slopes[:, followers].std(0, correction=0)
+            spread[followers] = row_sd(slopes[:, followers], data)
         self.units.copy_(unit / spread.where(spread > 0, 1.0))
-        if self.centred:
+        if followers and self.chosen[self.led[0]] is None:
             self.centring[self.led[0], followers] = -means[followers]
         elif followers:  # zero may lie far from the rows
             self.units[self.led[0]] = unit.hypot((means * self.units)[followers].norm())
@@ -93,13 +97,21 @@ class GroupEffects(nn.Module):
         The data cannot tell apart sds below the resolution. On a log scale those would be a long thin tail, which
         q misses. So the scale is logarithmic above the resolution and linear below it, with a soft wall at zero.
         """
-        wall = 0.2 * len(self.levels) ** -0.25  # about a third of the posterior's width there
-        beyond = (z[self._key("sd")] + 1) / wall
-        place = wall * nn.functional.softplus(beyond, threshold=40)
+        beyond = (z[self._key("sd")] + 1) / self.wall
+        place = self.wall * nn.functional.softplus(beyond, threshold=40)
         rise = place.expm1()
         sinh = 0.5 * (rise + rise / (1 + rise))
         slope = self.resolution * (1 + rise - sinh)
         return self.resolution * sinh, (slope.log() + log_sigmoid(beyond)).sum()
+
+    def draw_latents(self, count: int) -> Values:
+        """From their prior."""
+        sds = torch.stack([prior.sample((count,)) for prior in self.priors().values()], 1).to(self.units)
+        beyond = (sds / self.resolution).asinh() / self.wall
+        z = {self._key("sd"): self.wall * (beyond + (-(-beyond).expm1()).log()) - 1}
+        factors = {name: latent.shape for name, latent in self.latents().items() if name not in z}
+        prior = self.correlation or _CORRELATION
+        return z | {name: prior.sample((count, *shape)).to(sds) for name, shape in factors.items()}
 
     def factor(self, z: Values, sds: Tensor) -> Tensor:
         """A square root of the covariance of a group's effects: (width, width)."""
@@ -114,7 +126,7 @@ class GroupEffects(nn.Module):
 
     def log_prior(self, z: Values, sds: Tensor) -> Tensor:
         """Of the sds and the correlations."""
-        default = -sds / self.units - self.units.log()
+        default = self.default.log_prob(sds / self.units) - self.units.log()
         total = default.sum()
         for place, prior in enumerate(self.chosen):
             if prior is not None:
@@ -126,15 +138,23 @@ class GroupEffects(nn.Module):
 
     def priors(self) -> dict[str, Prior]:
         """Of `sds`, under their rows in the summary."""
-        priors = {}
-        for place, (name, unit) in enumerate(zip(self.names, self.units.tolist(), strict=True)):
-            remark = "at the means of its slopes' columns" * (self.centred and place == self.led[0])
-            priors[f"sd[{name}]"] = self.chosen[place] or Prior("exponential", (1 / unit,), remark=remark)
-        return priors
+        units = zip(self.chosen, self.units.tolist(), strict=True)
+        priors = [prior or self.default.scaled(unit) for prior, unit in units]
+        if self.led:
+            priors[self.led[0]] = replace(priors[self.led[0]], remark=self._place())
+        return {f"sd[{name}]": prior for name, prior in zip(self.names, priors, strict=True)}
+
+    def _place(self) -> str:
+        """Where the intercept is whose sd and correlations have the priors."""
+        if not self.led:
+            return ""
+        where = "are at their means" if self.centring.triu(1).any() else "are 0"
+        return f"for the intercept where its slopes' columns {where}"
 
     def statements(self) -> dict[str, str]:
         """Of the correlations and the effects."""
-        correlation = {f"cor[{self.group}]": str(self.correlation or _CORRELATION)} if self.pairs else {}
+        prior = replace(self.correlation or _CORRELATION, remark=self._place())
+        correlation = {f"cor[{self.group}]": str(prior)} if self.pairs else {}
         return correlation | {name: f"normal(0, sd[{name}])" for name in self.names}
 
     def spreads(self, factor: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -144,18 +164,26 @@ class GroupEffects(nn.Module):
             (factor[one] * factor[other]).sum() / (sds[one] * sds[other]) for one, other in self.pairs
         ]
 
+    def design(self, data: Batch) -> Tensor:
+        """A column for each effect: (rows, size)."""
+        member = nn.functional.one_hot(data[f"group {self.group}"], len(self.levels))
+        return (data[f"slopes {self.group}"][:, :, None] * member[:, None]).flatten(1)
+
     def contribution(self, effects: list[Tensor], data: Batch) -> Tensor:
         """To each row's eta. `effects` has a vector over the groups for each column."""
         return self._combined([effect.gather(0, data[f"group {self.group}"]) for effect in effects], data)
 
     def with_new_groups(self, effects: list[Tensor], factor: Tensor, seed: Tensor, data: Batch) -> Tensor:
-        """The same, where a new group's effects are a draw from the population that depends only on it and `seed`."""
+        """The same, where a new group's effects are a draw from the population that depends only on it and `seed`.
+
+        A key below zero stands for a typical group, whose effects are zero.
+        """
         keys = data[f"new {self.group}"]
         noise = [
             _hashed_normal(seed, keys, zlib.crc32(name.encode())).to(factor.dtype) for name in self.names
         ]
         drawn = self._combined(mix(factor, noise), data)
-        return torch.where(keys > 0, drawn, self.contribution(effects, data))
+        return torch.where(keys > 0, drawn, self.contribution(effects, data) * (keys == 0))
 
     def _combined(self, by_row: list[Tensor], data: Batch) -> Tensor:
         slopes = data[f"slopes {self.group}"]

@@ -1,8 +1,10 @@
 """Generalised linear and mixed models, written as a formula."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -14,12 +16,14 @@ from inclusive_vi.modelling.latent import Latent, Space, Values
 from inclusive_vi.modelling.model import Model, Statement
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.models.regression.formula import pilot
+from inclusive_vi.models.regression.formula.common_effects import AT_MEANS, AT_ZERO
 from inclusive_vi.models.regression.formula.likelihoods import LIKELIHOODS
 from inclusive_vi.models.regression.formula.predictor import Coefficients, Predictor
 from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
+from inclusive_vi.models.regression.formula.response import Response
 
 _SUPPORTS = {"positive": constraints.positive, "probability": constraints.unit_interval}
-_CUTPOINTS = Prior("normal", (0.0, 5.0), remark="at the columns' means")
+_CUTPOINTS = Prior("normal", (0.0, 5.0))
 _PILOT_STEPS, _LONGEST_STEP = (6, 3, 3), 1.5
 
 
@@ -38,11 +42,16 @@ class Formula(Model):
 
     Args:
         formula: The outcome, `~`, and the terms, as in R's lme4.
-        likelihood: normal, student_t, bernoulli, binomial, poisson, negative_binomial, zero_inflated_poisson,
-            zero_inflated_negative_binomial, gamma, categorical or ordinal. By default chosen from the outcome.
+        likelihood: normal, student_t, bernoulli, binomial, beta_binomial, beta, poisson, negative_binomial, gamma,
+            lognormal, weibull, categorical or ordinal; zero_inflated_poisson or zero_inflated_negative_binomial;
+            hurdle_poisson, hurdle_negative_binomial, hurdle_gamma or hurdle_lognormal. By default chosen from the
+            outcome.
         priors: Priors as text, in the table's own units, by the name of a term or of a row of the summary, as in
             `{"age": "normal(0, 0.1)", "1|broker": "half_normal(0.5)"}`.
         classes: The outcome's classes in order: from lowest to highest, or with the baseline first.
+        link: logit, probit, cloglog, cauchit, log, identity, sqrt or inverse. By default the likelihood's usual one.
+        parameters: The terms of the likelihood's own parameters, as in `{"sigma": "s(x) + (1 | site)"}`. They add up
+            to its log, or for `zero_share` to its log odds.
     """
 
     unit: Tensor
@@ -54,6 +63,8 @@ class Formula(Model):
         *,
         priors: dict[str, Any] | None = None,
         classes: list[Any] | None = None,
+        link: str | None = None,
+        parameters: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(formula, str):
@@ -72,6 +83,8 @@ class Formula(Model):
         ):
             raise InclusiveVIError(f"classes lists two or more different classes, not {classes!r}.")
         self.formula, self.likelihood, self.priors, self.classes = formula, likelihood, priors or {}, classes
+        # Not `self.parameters`, which is torch's.
+        self.link, self.parameter_terms = link, _checked_terms(parameters)
         ChosenPriors(self.priors)
 
     def setup(self, schema: Schema) -> None:
@@ -80,15 +93,31 @@ class Formula(Model):
                 "A formula needs a table: a file, a DataFrame, a dict of columns or an ivi.Table. On the command "
                 "line, set --data.path."
             )
-        self._family = family = LIKELIHOODS[schema.labels["likelihood"][0]]
+        self._response = response = Response(schema, self.link)
+        self._family = family = response.family
+        for name in self.parameter_terms.keys() - response.parameters.keys():
+            raise InclusiveVIError(
+                f"parameters has terms for '{name}', which this {schema.labels['likelihood'][0]} likelihood does not "
+                f"have. Its own parameters are: {', '.join(response.parameters) or 'none'}."
+            )
+        self._varying = {
+            name: item for name, item in response.parameters.items() if name in self.parameter_terms
+        }
+        self._constant = {
+            name: item for name, item in response.parameters.items() if name not in self._varying
+        }
         classes, chosen = schema.labels.get("y", []), ChosenPriors(self.priors)
-        self._chosen = {name: chosen.take(item.support, name) for name, item in family.parameters.items()}
+        self._chosen = {name: chosen.take(item.support, name) for name, item in self._constant.items()}
         self._cuts = []
         if family.outcome == "ordered classes":
             self._cuts = [f"{lower}|{upper}" for lower, upper in pairwise(classes)]
             self._chosen["cutpoints"] = chosen.take("real", "cutpoints")
         prefixes = [f"{name}~" for name in classes[1:]] if family.outcome == "classes" else [""]
         self._predictors = [Predictor(schema, prefix, chosen, not self._cuts) for prefix in prefixes]
+        self._own = len(prefixes)  # those of the outcome come first
+        self._predictors += [
+            Predictor(schema, f"{name}~", chosen, of_parameter=True) for name in self._varying
+        ]
         self.parts = nn.ModuleList(self._predictors)
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
         chosen.refuse_unused()
@@ -98,9 +127,7 @@ class Formula(Model):
         return self._scale_latents() | self._white_latents()
 
     def _scale_latents(self) -> dict[str, Latent]:
-        latents = {
-            name: Latent(support=_SUPPORTS[item.support]) for name, item in self._family.parameters.items()
-        }
+        latents = {name: Latent(support=_SUPPORTS[item.support]) for name, item in self._constant.items()}
         if len(self._cuts) > 1:
             latents["gaps"] = Latent((len(self._cuts) - 1,), constraints.positive)
         return latents | {
@@ -112,18 +139,24 @@ class Formula(Model):
 
     def initialise(self, rows: Rows) -> None:
         data = rows.take()
-        centre, unit = self._family.typical(data)
-        self.unit.copy_(unit)
-        for predictor in self._predictors:
-            predictor.initialise(data, centre, unit)
-        if self._predictors[0].groupings:
-            self._find_quadratics(data, centre + data.get("offset", torch.zeros_like(data["y"])))
+        centre, unit, noise_unit = self._response.typical(data)
+        self.unit.copy_(noise_unit)
+        starts = [(centre, unit)] * self._own
+        starts += [
+            (item.centre + item.in_units * self.unit.log(), torch.ones_like(unit))
+            for item in self._varying.values()
+        ]
+        for predictor, start in zip(self._predictors, starts, strict=True):
+            predictor.initialise(data, *start)
+        if self._predictors[0].blocks:
+            self._find_quadratics(data, *(torch.stack(each) for each in zip(*starts, strict=True)))
 
-    def _find_quadratics(self, data: Batch, start: Tensor) -> None:
+    def _find_quadratics(self, data: Batch, centres: Tensor, units: Tensor) -> None:
         """Newton's steps for the coefficients, in turn with a climb of the Laplace approximation for the rest."""
-        space, eta = Space(self._scale_latents()), start[:, None].expand(-1, len(self._predictors))
+        offsets = [data.get(f"{each.source}offset", torch.zeros_like(data["y"])) for each in self._predictors]
+        space, eta = Space(self._scale_latents()), centres + torch.stack(offsets, 1)
         middle = {name: eta.new_zeros(latent.shape) for name, latent in self._white_latents().items()}
-        point, family = eta.new_zeros(space.size), self._family
+        point = eta.new_zeros(space.size)
 
         def log_density(point: Tensor) -> Tensor:
             z, log_jacobian = space.constrain_with_jacobian(point)
@@ -131,28 +164,29 @@ class Formula(Model):
             return self.log_prior(z) + self.log_likelihood(z, data).sum() + log_jacobian
 
         def log_likelihood(parameters: Values, eta: Tensor) -> Tensor:
-            return family.log_prob(eta if family.outcome == "classes" else eta[:, 0], parameters, data)
+            return self._response.log_prob(*self._arguments(eta.unbind(1), parameters), data)
 
-        exact = family.quadratic and len(self._predictors[0].blocks) == 1
+        exact = self._response.quadratic and not self._varying and len(self._predictors[0].blocks) == 1
         for stage, steps in enumerate((1, 1) if exact else _PILOT_STEPS):
             point = pilot.improve(log_density, space, point) if stage else point
             z = space.constrain(point) | middle
             parameters = self._likelihood_parameters(z)
-            sharpness = family.sharpness(parameters)
+            sharpnesses, widths = self._sharpnesses(parameters), units.clone()
+            widths[: self._own] /= self.unit * sharpnesses[0]
             for _ in range(steps):
-                weights, pulls = pilot.quadratic_at(partial(log_likelihood, parameters), eta, sharpness)
-                for predictor, weight, pull in zip(self._predictors, weights.mT, pulls.mT, strict=True):
-                    predictor.set_quadratic(z, sharpness, data, weight, pull)
-                step = self._eta(self._derived(z), data).view_as(eta) - eta
-                eta = eta + step.nan_to_num().clamp(-_LONGEST_STEP * self.unit, _LONGEST_STEP * self.unit)
+                weights, pulls = pilot.quadratic_at(partial(log_likelihood, parameters), eta, widths)
+                for predictor, sharpness, *quadratic in zip(
+                    self._predictors, sharpnesses, weights.mT, pulls.mT, strict=True
+                ):
+                    predictor.set_quadratic(z, sharpness, data, *quadratic)
+                step = torch.stack(self._etas(self._derived(z), data), 1) - eta
+                eta = eta + step.nan_to_num().clamp(-_LONGEST_STEP * units, _LONGEST_STEP * units)
         for predictor, weight in zip(self._predictors, weights.mT, strict=True):
-            for grouping in predictor.groupings:
-                grouping.set_resolution(data, weight)
+            predictor.set_resolution(data, weight)
 
     def _likelihood_parameters(self, z: Values) -> Values:
         values = {
-            name: z[name] * self.unit if item.in_units else z[name]
-            for name, item in self._family.parameters.items()
+            name: z[name] * self.unit if item.in_units else z[name] for name, item in self._constant.items()
         }
         if self._cuts:
             places = nn.functional.pad(z["gaps"].cumsum(0), (1, 0)) if "gaps" in z else self.unit.new_zeros(1)
@@ -166,14 +200,31 @@ class Formula(Model):
         if "draw" in z:
             return cast(_Draw, z["draw"])
         parameters = self._likelihood_parameters(z)
-        sharpness = self._family.sharpness(parameters)
-        return _Draw(parameters, [predictor(z, sharpness) for predictor in self._predictors])
+        pairs = zip(self._predictors, self._sharpnesses(parameters), strict=True)
+        return _Draw(parameters, [predictor(z, sharpness) for predictor, sharpness in pairs])
 
-    def _eta(self, z: Values, data: Batch) -> Tensor:
-        etas = [
-            each.eta(values, z, data) for each, values in zip(self._predictors, z["draw"][1], strict=True)
-        ]  # type: ignore[arg-type]
-        return torch.stack(etas, 1) if self._family.outcome == "classes" else etas[0]
+    def _sharpnesses(self, parameters: Values) -> list[Tensor | float]:
+        """For each predictor. A parameter that differs between rows is taken at its unit."""
+        units = {
+            name: self.unit ** float(item.in_units)
+            for name, item in self._family.parameters.items()
+            if name not in parameters
+        }
+        return [self._family.sharpness(units | parameters)] * self._own + [1.0] * len(self._varying)
+
+    def _etas(self, z: Values, data: Batch) -> list[Tensor]:
+        pairs = zip(self._predictors, self._draw(z).coefficients, strict=True)
+        return [predictor.eta(coefficients, z, data) for predictor, coefficients in pairs]
+
+    def _arguments(self, etas: Sequence[Tensor], parameters: Values) -> tuple[Tensor, Values]:
+        """Of the likelihood: the outcome's eta, and all its own parameters."""
+        varying = {
+            name: eta.exp() if item.support == "positive" else eta.sigmoid()
+            for (name, item), eta in zip(self._varying.items(), etas[self._own :], strict=True)
+        }
+        return torch.stack(list(etas), 1) if self._family.outcome == "classes" else etas[
+            0
+        ], parameters | varying
 
     def _cutpoints(self, draw: _Draw, centred: bool) -> Tensor:
         beta = draw.coefficients[0].beta
@@ -184,7 +235,7 @@ class Formula(Model):
     def log_prior(self, z: Values) -> Tensor:
         draw = self._draw(z)
         terms = [each.log_prior for each in draw.coefficients]
-        for name, item in self._family.parameters.items():
+        for name, item in self._constant.items():
             if (prior := self._chosen[name]) is None:
                 terms.append(item.default.log_prob(z[name]))
             else:
@@ -197,18 +248,20 @@ class Formula(Model):
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         z = self._derived(z)
-        return self._family.log_prob(self._eta(z, data), self._draw(z).parameters, data)
+        return self._response.log_prob(*self._arguments(self._etas(z, data), self._draw(z).parameters), data)
 
     def predictive(self, z: Values, data: Batch) -> Distribution:
         z = self._derived(z)
-        return self._family.distribution(self._eta(z, data), self._draw(z).parameters, data)
+        return self._response.distribution(
+            *self._arguments(self._etas(z, data), self._draw(z).parameters), data
+        )
 
     def _shown(self) -> dict[str, Latent]:
         groupings = [grouping for each in self._predictors for grouping in each.groupings]
         vectors = {
             "beta": [name for each in self._predictors for name in each.common.names[each.common.first :]],
             "cutpoints": self._cuts,
-            **dict.fromkeys(self._family.parameters),
+            **dict.fromkeys(self._constant),
             "sd": [name for grouping in groupings for name in grouping.names],
             "cor": [name for grouping in groupings for name in grouping.pair_names],
             **{name: grouping.levels for grouping in groupings for name in grouping.names},
@@ -220,7 +273,10 @@ class Formula(Model):
         }
 
     def _show(self, z: Values) -> Values:
-        draw, values, sds, correlations = self._draw(z), dict[str, Tensor](), [], []
+        draw = self._draw(
+            {name: value.to(self.unit.dtype) for name, value in z.items()}
+        )  # checks are in double
+        values, sds, correlations = dict[str, Tensor](), [], []
         for predictor, coefficients in zip(self._predictors, draw.coefficients, strict=True):
             for grouping in predictor.groupings:
                 values |= dict(zip(grouping.names, coefficients.effects[grouping.group], strict=True))
@@ -230,13 +286,31 @@ class Formula(Model):
         values["beta"] = torch.cat([each.beta[bool(self._cuts) :] for each in draw.coefficients])
         values |= {"cutpoints": self._cutpoints(draw, centred=False)} if self._cuts else {}
         values |= {"sd": torch.cat(sds)} if sds else {}
-        return values | draw.parameters | ({"cor": torch.stack(correlations)} if correlations else {})
+        values |= draw.parameters | ({"cor": torch.stack(correlations)} if correlations else {})
+        return {name: value.to(z[self._predictors[0].key].dtype) for name, value in values.items()}
+
+    def _draw_prior(self, count: int) -> Values:
+        z, intercept = dict[str, Tensor](), None
+        for name, item in self._constant.items():
+            z[name] = self._priors()[name].sample((count,)).to(self.unit) / self.unit ** float(item.in_units)
+        if self._cuts:
+            common, prior = self._predictors[0].common, self._chosen["cutpoints"]
+            cuts = (prior or _CUTPOINTS).sample((count, len(self._cuts))).to(self.unit).sort().values
+            common.at_zero, intercept = prior is not None, -cuts.mean(1)
+            z |= {"gaps": cuts.diff()} if len(self._cuts) > 1 else {}
+        return z | {
+            name: value
+            for each in self._predictors
+            for name, value in each.draw_latents(count, intercept).items()
+        }
 
     def _priors(self) -> dict[str, Prior]:
         priors = {name: prior for each in self._predictors for name, prior in each.common.priors().items()}
-        priors |= {f"cutpoints[{name}]": self._chosen["cutpoints"] or _CUTPOINTS for name in self._cuts}
-        for name, item in self._family.parameters.items():
-            default = Prior("exponential", (1 / float(self.unit),)) if item.in_units else item.default
+        for name in self._cuts:
+            prior = self._chosen["cutpoints"]
+            priors[f"cutpoints[{name}]"] = replace(prior or _CUTPOINTS, remark=AT_ZERO if prior else AT_MEANS)
+        for name, item in self._constant.items():
+            default = item.default.scaled(float(self.unit)) if item.in_units else item.default
             priors[name] = self._chosen[name] or default
         groupings = [grouping for each in self._predictors for grouping in each.groupings]
         return priors | {name: prior for grouping in groupings for name, prior in grouping.priors().items()}
@@ -246,7 +320,7 @@ class Formula(Model):
         pairs = zip(self._predictors, draw.coefficients, strict=True)
         values = [each.common.prior_values(drawn.beta)[each.common.first :] for each, drawn in pairs]
         values += [self._cutpoints(draw, centred=self._chosen["cutpoints"] is None)] if self._cuts else []
-        values += [draw.parameters[name][None] for name in self._family.parameters]
+        values += [draw.parameters[name][None] for name in self._constant]
         values += [grouping.sds(z)[0] for each in self._predictors for grouping in each.groupings]
         named = zip(self._priors().items(), torch.cat(values), strict=True)
         return {name: (value, cast(Distribution, prior)) for (name, prior), value in named}
@@ -256,5 +330,46 @@ class Formula(Model):
         for predictor in self._predictors:
             for grouping in predictor.groupings:
                 priors |= grouping.statements()
-        likelihood = self._family.statement.format(y=schema.labels["outcome"][0])
-        return Statement(f"{likelihood}; eta is linear in {self.formula.partition('~')[2].strip()}", priors)
+        parts = [*self._response.statement(), f"eta is linear in {self.formula.partition('~')[2].strip()}"]
+        for name, item in self._varying.items():
+            link = "log" if item.support == "positive" else "logit"
+            parts.append(f"{link}({name}) is linear in {self.parameter_terms[name]}")
+        return Statement("; ".join(parts), priors)
+
+    def _ratios(self, schema: Schema) -> tuple[str, list[str]]:
+        """What the exponential of a slope is, if the link makes it anything, and those slopes' rows in the summary."""
+        plain = [
+            term not in ("intercept", *schema.labels.get("smoothed", ())) for term in schema.labels["terms"]
+        ]
+        names = [
+            name for each in self._predictors[: self._own] for name in compress(each.common.names, plain)
+        ]
+        return self._family.ratios.get(self._family.link, ""), [f"beta[{name}]" for name in names]
+
+    def _default_priors(self) -> dict[str, str]:
+        """Those that the user did not set, by their rows in the summary."""
+        chosen = [prior for each in self._predictors for prior in each.common.chosen[each.common.first :]]
+        chosen += [self._chosen["cutpoints"] for _ in self._cuts] + [
+            self._chosen[name] for name in self._constant
+        ]
+        chosen += [
+            prior for each in self._predictors for grouping in each.groupings for prior in grouping.chosen
+        ]
+        return {
+            name: str(prior)
+            for (name, prior), own in zip(self._priors().items(), chosen, strict=True)
+            if not own
+        }
+
+
+def _checked_terms(parameters: Any) -> dict[str, str]:
+    """Each may be written with its name and ~ in front, and 1 may be a number."""
+    given = {} if parameters is None else parameters
+    if not (isinstance(given, dict) and all(isinstance(terms, str | int) for terms in given.values())):
+        raise InclusiveVIError(
+            f"parameters maps names to terms, as in {{'sigma': 'x + (1 | g)'}}, not {parameters!r}."
+        )
+    return {
+        str(name): str(terms).strip().removeprefix(f"{name} ~").removeprefix(f"{name}~").strip("~ ")
+        for name, terms in given.items()
+    }

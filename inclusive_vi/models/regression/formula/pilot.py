@@ -16,18 +16,21 @@ _WIDTH = 0.3  # of the interval of eta over which curvature is averaged
 
 
 def quadratic_at(
-    log_likelihood: Callable[[Tensor], Tensor], eta: Tensor, sharpness: Tensor | float
+    log_likelihood: Callable[[Tensor], Tensor], eta: Tensor, widths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Weights and pulls, each like `eta`, (rows, predictors). A row whose curvature is upward gets none."""
-    steps = _WIDTH / sharpness * torch.eye(eta.shape[1], dtype=eta.dtype, device=eta.device)
+    """Weights and pulls, each like `eta`, (rows, predictors). A row whose curvature is upward gets none.
+
+    `widths` has, for each predictor, about how far eta may move before a row tells.
+    """
+    steps = _WIDTH * widths.diag()
     curvatures = []
     for column, step in enumerate(steps):
         below, above = (
             value_and_gradient(log_likelihood, at)[1][:, column] for at in (eta - step, eta + step)
         )
         curvatures.append((below - above) / (2 * step[column]))
-    weights = torch.stack(curvatures, 1).clamp_min(0)
-    return weights, value_and_gradient(log_likelihood, eta)[1] + weights * eta
+    weights = torch.stack(curvatures, 1).nan_to_num(0.0, 0.0).clamp_min(0)  # NaN is beyond a link's bounds
+    return weights, value_and_gradient(log_likelihood, eta)[1].nan_to_num(0.0, 0.0, 0.0) + weights * eta
 
 
 def improve(log_density: Callable[[Tensor], Tensor], space: Space, start: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """One linear predictor: common effects, group effects, and the latents that they are made from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from inclusive_vi.models.regression.formula.common_effects import CommonEffects,
 from inclusive_vi.models.regression.formula.conditional import Conditional
 from inclusive_vi.models.regression.formula.group_effects import GroupEffects, mix
 from inclusive_vi.models.regression.formula.priors import ChosenPriors
+from inclusive_vi.models.regression.formula.smooths import Smooth
 
 _DENSE_EFFECTS = 96  # the most group effects in a matrix that is factorised for every draw
 
@@ -26,25 +27,46 @@ class Coefficients(NamedTuple):
 
 
 class Predictor(nn.Module):
-    """The arguments are those of `CommonEffects`."""
+    """The arguments are those of `CommonEffects`. One that is `of_parameter` reads the tensors that have its prefix."""
 
-    def __init__(self, schema: Schema, prefix: str, chosen: ChosenPriors, own_intercept: bool) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        prefix: str,
+        chosen: ChosenPriors,
+        own_intercept: bool = True,
+        of_parameter: bool = False,
+    ) -> None:
         super().__init__()
-        self.key = f"white {prefix}beta"
+        self.key, self.source = f"white {prefix}beta", prefix * of_parameter
+        piloted = any(kind in name for name in schema.shapes for kind in ("group ", "smooth "))
+        schema = Schema(schema.rows, self._own(schema.shapes), self._own(schema.labels))
+        chosen = chosen.within(self.source)
         self.common = CommonEffects(schema, prefix, chosen, own_intercept)
-        names = [name.removeprefix("group ") for name in schema.shapes if name.startswith("group ")]
-        self.groupings = [GroupEffects(schema, name, prefix, chosen) for name in names]
+        named = [name.partition(" ")[::2] for name in schema.shapes]
+        groups = [GroupEffects(schema, name, prefix, chosen) for kind, name in named if kind == "group"]
+        smooths = [Smooth(schema, name, prefix, chosen) for kind, name in named if kind == "smooth"]
+        self.groupings: list[GroupEffects] = [*groups, *smooths]
         self.blocks: list[Conditional] = []
-        if self.groupings:
-            *others, largest = sorted(self.groupings, key=lambda grouping: grouping.size)
-            small: list[GroupEffects] = []
+        if piloted:
+            by_size = sorted(groups, key=lambda grouping: grouping.size)
+            others, small = [*smooths, *by_size[:-1]], list[GroupEffects]()
             while others and sum(each.size for each in [*small, others[0]]) <= _DENSE_EFFECTS:
                 small.append(others.pop(0))
-            self.blocks = [
-                Conditional(largest, self.common, small),
-                *(Conditional(each, None, []) for each in others),
+            self.blocks = [Conditional(by_size[-1] if groups else None, self.common, small)]
+            self.blocks += [
+                Conditional(each, None, []) if each in groups else Conditional(None, None, [each])
+                for each in others
             ]
         self.parts = nn.ModuleList([*self.groupings, *self.blocks])
+
+    def _own(self, named: dict[str, Any]) -> dict[str, Any]:
+        """The rows' weights are every predictor's."""
+        return {
+            name.removeprefix(self.source): item
+            for name, item in named.items()
+            if name.startswith(self.source) or name == "weights"
+        }
 
     def scale_latents(self) -> dict[str, Latent]:
         return {name: latent for grouping in self.groupings for name, latent in grouping.latents().items()}
@@ -57,7 +79,8 @@ class Predictor(nn.Module):
         return latents
 
     def initialise(self, data: Batch, centre: Tensor, unit: Tensor) -> None:
-        self.common.initialise(data["x"], centre, unit)
+        data = self._own(data)
+        self.common.initialise(data, centre, unit)
         for grouping in self.groupings:
             grouping.initialise(data, unit)
         for block in self.blocks:
@@ -76,14 +99,19 @@ class Predictor(nn.Module):
                 z[self.key], whites, [factors[each.group] for each in block.groupings], sharpness
             )
             common = common if solution.common is None else solution.common
-            standard = torch.cat([vector for each in solution.standard for vector in each])
-            terms += [solution.log_jacobian, normal_log_prob(standard).sum()]
+            standard = [vector for each in solution.standard for vector in each]
+            terms += (
+                [solution.log_jacobian, normal_log_prob(torch.cat(standard)).sum()]
+                if standard
+                else [solution.log_jacobian]
+            )
             for grouping, vectors in zip(block.groupings, solution.standard, strict=True):
                 effects[grouping.group] = mix(factors[grouping.group], vectors)
         beta = self.common(common)
         return Coefficients(beta, effects, factors, sum(terms, self.common.log_prior(beta)))
 
     def eta(self, coefficients: Coefficients, z: Values, data: Batch) -> Tensor:
+        data = self._own(data)
         eta = times(data["x"], coefficients.beta)
         for grouping in self.groupings:
             effects, factor = coefficients.effects[grouping.group], coefficients.factors[grouping.group]
@@ -97,11 +125,30 @@ class Predictor(nn.Module):
         self, z: Values, sharpness: Tensor | float, data: Batch, weights: Tensor, pulls: Tensor
     ) -> None:
         """As in `Conditional`, but in the whole of eta. Each block takes the others as they are at `z`."""
+        own = self._own(data)
         for block in self.blocks:
             coefficients = self(z, sharpness)
             rest = self.eta(coefficients, z, data)
             for grouping in block.groupings:
-                rest = rest - grouping.contribution(coefficients.effects[grouping.group], data)
+                rest = rest - grouping.contribution(coefficients.effects[grouping.group], own)
             if block.common_size:
-                rest = rest - data["x"] @ (coefficients.beta - self.common.origin)
-            block.set_quadratic(data, weights / sharpness**2, (pulls - weights * rest) / sharpness**2)
+                rest = rest - own["x"] @ (coefficients.beta - self.common.origin)
+            block.set_quadratic(own, weights / sharpness**2, (pulls - weights * rest) / sharpness**2)
+
+    def set_resolution(self, data: Batch, weights: Tensor) -> None:
+        for grouping in self.groupings:
+            grouping.set_resolution(self._own(data), weights)
+
+    def draw_latents(self, count: int, intercept: Tensor | None) -> Values:
+        """From their prior, given an `intercept` whose prior is another's. It gives up the pilot's coordinates."""
+        for block in self.blocks:
+            block.reset(whiten_common=False)
+        like = self.common.origin
+        z = {name: torch.randn(count, *item.shape).to(like) for name, item in self.white_latents().items()}
+        values = [prior.sample((count,)).to(like) for prior in self.common.priors().values()]
+        z[self.key] = self.common.white_of(
+            torch.stack(values if intercept is None else [intercept, *values], 1)
+        )
+        return z | {
+            name: drawn for each in self.groupings for name, drawn in each.draw_latents(count).items()
+        }

@@ -1,5 +1,6 @@
 """Priors written as text, such as "normal(0, 5)", so that a config or a stored file can hold them."""
 
+import copy
 import math
 import re
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import LKJCholesky, constraints
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.modelling.densities import normal_log_prob
@@ -62,6 +63,13 @@ class Prior:
         named = dict(zip(_ARGUMENTS[self.family], self.arguments, strict=True))
         return ({"location": 0.0, "df": 1.0} | named)[name]
 
+    def scaled(self, unit: float) -> "Prior":
+        """The prior of `unit` times the quantity, for a family that has no location."""
+        *others, last = self.arguments
+        return Prior(
+            self.family, (*others, last / unit if "rate" in _ARGUMENTS[self.family] else last * unit)
+        )
+
     def log_prob(self, value: Tensor) -> Tensor:
         """Entry by entry. For "lkj", of a correlation matrix's Cholesky factor."""
         first, last = self.arguments[0], self.arguments[-1]
@@ -91,6 +99,24 @@ class Prior:
         df = self["df"]
         constant -= 0.5 * math.log(df) + _log_beta(0.5, df / 2)
         return constant - (df + 1) / 2 * (standard.square() / df).log1p()
+
+    def sample(self, shape: tuple[int, ...]) -> Tensor:
+        """In double precision, from torch's global generator. For "lkj", the last two axes are a factor's."""
+        from scipy import stats
+
+        first, last = self.arguments[0], self.arguments[-1]
+        if self.family == "lkj":
+            return LKJCholesky(shape[-1], torch.tensor(first, dtype=torch.float64)).sample(shape[:-2])
+        quantile = {
+            "exponential": lambda: stats.expon(scale=1 / first),
+            "gamma": lambda: stats.gamma(first, scale=1 / last),
+            "inverse_gamma": lambda: stats.invgamma(first, scale=last),
+            "lognormal": lambda: stats.lognorm(last, scale=math.exp(first)),
+            "beta": lambda: stats.beta(first, last),
+            "laplace": lambda: stats.laplace(first, last),
+            "normal": lambda: stats.norm(self["location"], last),
+        }.get(self.family.removeprefix("half_"), lambda: stats.t(self["df"], self["location"], last))().isf
+        return torch.from_numpy(quantile(self.mass * torch.rand(shape, dtype=torch.float64).numpy()))
 
     @property
     def mass(self) -> float:
@@ -149,9 +175,17 @@ class ChosenPriors:
     def __init__(self, texts: Mapping[str, Any]) -> None:
         self.given = {_key(str(name)): (str(name), read_prior(name, text)) for name, text in texts.items()}
         self.asked: dict[str, str] = {}
+        self.scope = ""
+
+    def within(self, prefix: str) -> "ChosenPriors":
+        """For a predictor on another scale than the outcome's, which takes only names that have its prefix."""
+        inner = copy.copy(self)
+        inner.scope = prefix
+        return inner
 
     def find(self, support: str, *names: str) -> Prior | None:
         """Under the first of these names that has one."""
+        names = tuple(name if self.scope in name else self.scope + name for name in names)
         self.asked |= {_key(name): name for name in names}
         name, prior = next((self.given[_key(name)] for name in names if _key(name) in self.given), ("", None))
         if prior is None:
