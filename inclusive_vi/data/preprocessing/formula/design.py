@@ -253,6 +253,8 @@ class Design(Tabular):
             }
             single = " Each has one row, so their sd is hard to tell from noise." * (
                 len(groups) == len(frame)
+                and self.labels["likelihood"][0] not in ("poisson", "binomial")
+                and "se" not in self.labels
             )
             notes.append(f"'{name}' has {counted(len(groups), 'group')}.{single}")
         return notes

@@ -78,7 +78,7 @@ def outcome_classes(
     kind, text = LIKELIHOODS[likelihood].outcome, terms.outcome.text
     if (kind == "successes") != (terms.trials is not None):
         raise InclusiveVIError(
-            f"The {likelihood} likelihood needs successes and trials: write p({text}, trials) as the outcome."
+            f"The {likelihood} likelihood needs the outcome p(successes, trials), not {text} alone."
             if terms.trials is None
             else f"The {likelihood} likelihood takes no trials. For those, use binomial or beta_binomial."
         )
