@@ -51,6 +51,18 @@ def _extreme(
     return best.view(found.shape), found
 
 
+def _position(reduce: Callable[..., Tensor], values: Tensor, axis: int | None, keep: bool) -> Tensor:
+    if axis is not None:
+        return _extreme(reduce, values, axis, keep)[1]
+    return _extreme(reduce, values.flatten(), 0)[1].view([1] * values.ndim * keep)
+
+
+def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool) -> Tensor:
+    lower = factor.mT if upper else factor
+    half = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
 # Those of torch take a second to import, and these are in many models.
 COMPOSITES: dict[str, Callable[..., Any]] = {
     "binary_cross_entropy_with_logits": _cross_entropy,
@@ -60,6 +72,8 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "std": lambda *given: _variance(*given).sqrt(),
     "max": lambda values, *along: _extreme(torch.amax, values, *along),
     "min": lambda values, *along: _extreme(torch.amin, values, *along),
+    "argmax": lambda *given: _position(torch.amax, *given),
+    "argmin": lambda *given: _position(torch.amin, *given),
     "_log_softmax": lambda values, axis, _: values - values.logsumexp(axis, keepdim=True),
     "_softmax": _softmax,
     "_softmax_backward_data": lambda seed, shares, axis, _: (
@@ -67,6 +81,10 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     ),
     "_log_softmax_backward_data": lambda seed, logs, axis, _: (
         seed - logs.exp() * seed.sum(axis, keepdim=True)
+    ),
+    "cholesky_solve": _cholesky_solve,
+    "cholesky_inverse": lambda factor, upper: _cholesky_solve(
+        torch.eye(factor.shape[-1], dtype=factor.dtype), factor, upper
     ),
     "addmm": lambda base, left, right, beta, alpha: beta * base + alpha * (left @ right),
 }

@@ -13,8 +13,12 @@ Loop = list[Statement]
 
 # Nominal nanoseconds for one draw's element, beyond those of plain arithmetic.
 _PLAIN, _VECTORISED, _BY_LANE = 0.15, 1.0, 20.0
-_VECTORISED_CALLS = re.compile(r"\b(exp|log|log1p|expm1|softplus|sigmoid|tanh|lgamma|digamma|pick|put)\(")
-_CALLS_BY_LANE = re.compile(r"\b(erf|erfc|sin|cos|tan|atan|atan2|fmod|pow)\(")
+_VECTORISED_CALLS = re.compile(
+    r"\b(exp|log|log1p|expm1|softplus|sigmoid|tanh|(l|di|tri)gamma|erfcx?|log_ndtr|pick|put)\("
+)
+_CALLS_BY_LANE = re.compile(
+    r"\b(erf|erfinv|ndtri|a?(sin|cos)h?|tan|atan[2h]?|exp2|hypot|fmod|pow|scaled_bessel|incomplete_gamma)[(<]"
+)
 
 
 def needed(statements: Sequence[Any], live: set[Array]) -> list[Any]:

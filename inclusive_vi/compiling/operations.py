@@ -16,6 +16,10 @@ from inclusive_vi.compiling.tracing import Function, Trace
 from inclusive_vi.torch_internals.dispatch import decomposition, in_order, is_mutable, name_of
 from inclusive_vi.torch_internals.trees import tensors_in
 
+_UNARY = ["abs", "sqrt", "floor", "ceil", "trunc", "exp", "exp2", "expm1", "log", "log1p", "sigmoid"]
+_UNARY += ["lgamma", "digamma", "erf", "erfc", "erfinv"]
+_UNARY += [form.format(name) for name in ("sin", "cos", "tan") for form in ("{}", "a{}", "{}h", "a{}h")]
+_REMAINDER = "(fmod({0}, {1}) + truth(fmod({0}, {1}) * {1} < 0) * {1})"
 #: Formulas of an operation's arguments, in the order of its schema. prelude.h has the functions.
 _POINTWISE = {
     "clone": "{0}",
@@ -50,29 +54,20 @@ _POINTWISE = {
         name: f"truth({{0}} {sign} {{1}})"
         for name, sign in {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()
     },
-    **{name: f"{name}({{0}}, {{1}})" for name in ("maximum", "minimum", "atan2", "fmod")},
-    **{
-        name: f"{name}({{0}})"
-        for name in [
-            "abs",
-            "sqrt",
-            "exp",
-            "log",
-            "log1p",
-            "expm1",
-            "sigmoid",
-            "tanh",
-            "lgamma",
-            "digamma",
-            "erf",
-            "erfc",
-            "sin",
-            "cos",
-            "tan",
-            "atan",
-            "floor",
-        ]
-    },
+    "remainder": _REMAINDER,
+    "floor_divide": f"rint(({{0}} - {_REMAINDER}) / {{1}})",
+    "round": "rint({0})",
+    "log2": "log({0}) * 1.4426950408889634",
+    "log10": "log({0}) * 0.4342944819032518",
+    "special_i0e": "scaled_bessel<0>({0})",
+    "special_i1e": "scaled_bessel<1>({0})",
+    "i0": "scaled_bessel<0>({0}) * exp(abs({0}))",
+    "special_i1": "scaled_bessel<1>({0}) * exp(abs({0}))",
+    "igamma": "incomplete_gamma<false>({0}, {1})",
+    "igammac": "incomplete_gamma<true>({0}, {1})",
+    **{name: f"{name}({{0}}, {{1}})" for name in ("maximum", "minimum", "atan2", "fmod", "hypot")},
+    **{name: f"{name}({{0}})" for name in _UNARY},
+    **{f"special_{name}": f"{name}({{0}})" for name in ("erfcx", "log_ndtr", "ndtri")},
 }
 _POWERS = {0: "all(1)", 1: "{0}", 2: "{0} * {0}", 3: "{0} * {0} * {0}", 0.5: "sqrt({0})"}
 #: Where each starts, and how it takes in the next number.
@@ -84,6 +79,7 @@ _REDUCTIONS = {
     "any": (0.0, "truth({0} != 0 || {1} != 0)"),
     "all": (1.0, "truth({0} != 0 && {1} != 0)"),
 }
+_ACCUMULATIONS = {"cumsum": "{0} + {1}", "cumprod": "{0} * {1}", "logcumsumexp": _POINTWISE["logaddexp"]}
 # They only move their first argument's elements about, and put zeros elsewhere.
 _MOVES = ["index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu", "diag_embed"]
 _FILLS = ("copy_", "fill_", "zero_")
@@ -159,10 +155,12 @@ def _rule(*names: str) -> Callable[[Rule], Rule]:
 def _pointwise(recording: Recording, name: str, result: Tensor, *given: Any) -> None:
     formula = _POINTWISE[name]
     used = [value for place, value in enumerate(given) if f"{{{place}}}" in formula]
-    if any(isinstance(value, str) for value in given) or (
-        result.dtype == torch.bool and "truth" not in formula and name in ("add", "sub")
-    ):
-        raise NotCompilable(f"there is no rule for this form of {name}")
+    if name == "div" and given[2:] and given[2]:  # with a rounding mode
+        formula = f"{given[2]}({formula})" if given[2] == "trunc" else _POINTWISE["floor_divide"]
+    if result.dtype == torch.bool and name == "add":
+        formula = f"truth({formula} != 0)"
+    if name == "round" and any(given[1:]):
+        raise NotCompilable("there is no compiled rule for rounding to decimals")
     recording.assign(result, formula, *used)
 
 
@@ -189,6 +187,13 @@ def _power(recording: Recording, name: str, result: Tensor, base: Any, exponent:
         return recording.assign(result, "pow({0}, {1})", base, exponent)
     formula = _POWERS[abs(exponent)]
     recording.assign(result, f"1.0 / ({formula})" if exponent < 0 else formula, base)
+
+
+@_rule("polygamma")
+def _polygamma(recording: Recording, name: str, result: Tensor, order: int, value: Tensor) -> None:
+    if order > 1:
+        raise NotCompilable(f"there is no compiled rule for 'polygamma' of order {order}")
+    recording.assign(result, "trigamma({0})" if order else "digamma({0})", value)
 
 
 @_rule("clamp")
@@ -233,13 +238,11 @@ def _reduce(
     recording.assign(kept.expand(source.shape), formula, kept, source)
 
 
-@_rule("cumsum", "cumprod")
-def _accumulate(
-    recording: Recording, name: str, result: Tensor, source: Tensor, axis: int, dtype: Any
-) -> None:
+@_rule(*_ACCUMULATIONS)
+def _accumulate(recording: Recording, name: str, result: Tensor, source: Tensor, axis: int, *_: Any) -> None:
     result, source = (torch.atleast_1d(tensor).movedim(axis, 0) for tensor in (result, source))
     recording.assign(result[0], "{0}", source[0])
-    recording.assign(result[1:], _REDUCTIONS[name.removeprefix("cum")][1], result[:-1], source[1:])
+    recording.assign(result[1:], _ACCUMULATIONS[name], result[:-1], source[1:])
 
 
 @_rule("mm", "bmm", "mv", "dot")

@@ -32,8 +32,9 @@ INLINE V sqrt(V x) { return __builtin_ia32_sqrtpd256(x); }
 #else
 BY_LANE(sqrt)
 #endif
-BY_LANE(erf) BY_LANE(erfc) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(atan) BY_LANE(floor) BY_LANE(trunc)
-BY_PAIR(pow) BY_PAIR(atan2) BY_PAIR(fmod)
+BY_LANE(erf) BY_LANE(sin) BY_LANE(cos) BY_LANE(tan) BY_LANE(asin) BY_LANE(acos) BY_LANE(atan)
+BY_LANE(sinh) BY_LANE(cosh) BY_LANE(asinh) BY_LANE(acosh) BY_LANE(atanh) BY_LANE(exp2)
+BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE(rint) BY_PAIR(pow) BY_PAIR(atan2) BY_PAIR(fmod) BY_PAIR(hypot)
 
 // Adding it rounds to a whole number, which the low bits then hold.
 const double ROUNDER = 0x1.8p52, LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
@@ -105,6 +106,73 @@ PURE V digamma(V x) {
     V result = log(y) - 0.5 / y - s * (1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s * (1. / 132 - s * (691. / 32760))))));
     for (int step = 0; step < 12; step++) result -= 1 / (above + (double)step);
     EACH if (x[lane] <= 0) result[lane] -= 3.141592653589793 / __builtin_tan(3.141592653589793 * x[lane]);
+    return result;
+}
+
+PURE V trigamma(V x) {
+    V above = x > 0 ? x : 1 - x, r = 1 / (above + 12), s = r * r;
+    V result = r + s * (0.5 + r * (1. / 6 - s * (1. / 30 - s * (1. / 42 - s * (1. / 30 - s * (5. / 66 - s * (691. / 2730)))))));
+    for (int step = 0; step < 12; step++) result += 1 / ((above + (double)step) * (above + (double)step));
+    EACH if (x[lane] <= 0) result[lane] = __builtin_pow(3.141592653589793 / __builtin_sin(3.141592653589793 * x[lane]), 2) - result[lane];
+    return result;
+}
+
+// exp(x^2) erfc(x) for x >= 0. The polynomial is the Chebyshev fit of (1 + 2x) times that, in (x - 4) / (x + 4).
+PURE V scaled_tail(V x) {
+    static const double terms[] = {
+        9.655408225482863e-10, 1.5712153638319064e-09, -1.2544825403855518e-08, -1.6357383982124768e-08,
+        1.0683442926744586e-07, 7.111912428010423e-08, -8.218020654813044e-07, 2.980596055322769e-07,
+        5.707239573693257e-06, -1.1225140354449658e-05, -2.439811794207995e-05, 0.0001506231178516207,
+        -0.00019925700412184815, -0.0007577737141838885, 0.005031970032548695, -0.01619773397992426,
+        0.0371675155318432, -0.06633036582050367, 0.09373283499865172, -0.10103906603585294,
+        0.0680970542546862, 0.015379652102610162, -0.1396211168405625, 1.2329951186255526};
+    V q = 1 - 8 / (x + 4), s = q * q, odd = all(0), even = all(0);
+    _Pragma("GCC unroll 12") for (int i = 0; i < 24; i += 2) odd = odd * s + terms[i], even = even * s + terms[i + 1];
+    return (even + q * odd) * (0.5 / (0.5 + x));
+}
+
+PURE V erfc(V x) { V tail = exp(-x * x) * scaled_tail(abs(x)); return x < 0 ? 2 - tail : tail; }
+PURE V erfcx(V x) { V tail = scaled_tail(abs(x)); return x < 0 ? 2 * exp(x * x) - tail : tail; }
+
+PURE V log_ndtr(V x) {
+    V tail = 0.5 * scaled_tail(abs(x) * 0.7071067811865476), exponent = -0.5 * x * x;
+    V above = exp(exponent) * tail, rest = 1 - above, logged = log(x < 0 ? tail : rest);
+    return x < 0 ? logged + exponent : rest == 1 ? -above : logged * (above / (1 - rest));  // as in log1p
+}
+
+// Newton's steps on log_ndtr, in the lower half. It is concave, so they rise to the root.
+PURE V ndtri(V p) {
+    V wanted = log(minimum(p, 1 - p)), x = -sqrt(-2 * wanted);
+    for (int step = 0; step < 6; step++) x += (wanted - log_ndtr(x)) * scaled_tail(abs(x) * 0.7071067811865476) * 1.2533141373155003;
+    return p == 0 ? -INFINITE : p == 1 ? INFINITE : p > 0.5 ? -x : x;
+}
+
+PURE V erfinv(V y) {
+    V x = ndtri(0.5 - 0.5 * abs(y)) * (y < 0 ? all(0.7071067811865476) : all(-0.7071067811865476));
+    return abs(y) < 1e-3 ? 0.886226925452758 * y * (1 + y * y * (0.2617993877991494 + y * y * 0.14393173084921979)) : x;
+}
+
+// exp(-|x|) times Bessel's I of order 0 or 1: by its power series, or by the asymptotic one from 20 on.
+template <int order> PURE V scaled_bessel(V x) {
+    V size = abs(x), near = all(1), far = all(1), inverse = 1 / (8 * size);
+    for (double k = 40; k > 0; k--) near = 1 + near * (x * x * (0.25 / (k * (k + order))));
+    for (double k = 24; k > 0; k--) far = 1 + far * (inverse * (((2 * k - 1) * (2 * k - 1) - 4 * order) / k));
+    V result = size < 20 ? near * exp(-size) * (order ? 0.5 * size : all(1)) : far / sqrt(6.283185307179586 * size);
+    return order ? (x < 0 ? -result : result) : result;
+}
+
+// The share of a Gamma(a, 1) below x, or above it: by the series up to a + 1, and the continued fraction beyond.
+template <bool upper> PURE V incomplete_gamma(V a, V x) {
+    V factor = exp(a * log(x) - x - lgamma(a)), result;
+    EACH {
+        double shape = a[lane], at = x[lane], total = 0, below = at < shape + 1;
+        double terms = __builtin_ceil(100 + 9 * __builtin_sqrt(shape));
+        if (!(shape > 0 && shape < 1e12 && at >= 0)) total = __builtin_nan("");
+        else if (below) for (double k = terms; k >= 0; k--) total = (1 + at * total) / (shape + k);
+        else for (double k = terms; k >= 0; k--) total = 1 / (at - shape + 2 * k + 1 + (k + 1) * (shape - k - 1) * total);
+        total = at > 1e300 ? 0 : total * factor[lane];
+        result[lane] = below != upper ? total : 1 - total;
+    }
     return result;
 }
 

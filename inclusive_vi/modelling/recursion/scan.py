@@ -186,9 +186,9 @@ class Recursion:
             return results
 
         # As it will be after a few steps. A distribution masks only the bounds that draws can cross.
-        return record(
-            body, [*(batched(item) if item.is_floating_point() else item for item in carry), *entry]
-        )
+        carry = [batched(item) if item.is_floating_point() else item for item in carry]
+        # Copies, since the step may also close over a tensor that the carry starts from.
+        return record(body, [*(item.clone() for item in carry), *entry])
 
     def _loop(self, recording: Recording, arguments: list[Tensor]) -> Loop:
         tape = recording.tape
@@ -210,7 +210,7 @@ class Recursion:
         if any(item.is_complex() or not item.is_cpu for item in (*arguments, *recording.constants)):
             return "has tensors that are complex, or not on the CPU"
         second = [tensor[min(1, self.steps - 1)] for tensor in self.inputs.tensors]
-        again = self._record([item.clone() for item in recording.results[: self.carried]], second)
+        again = self._record(recording.results[: self.carried], second)
         if again.tape != recording.tape or not apart(lambda: _same(recording.constants, again.constants)):
             raise InclusiveVIError(
                 "The step of ivi.scan did something else when it was called again. It is traced once, so it cannot "
