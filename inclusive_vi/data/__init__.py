@@ -4,6 +4,7 @@ from inclusive_vi.data.indexed import Indexed
 from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.grouping import Groups
 from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.data.preprocessing.long_series import Sequences
 from inclusive_vi.data.preprocessing.point_pattern import PointPattern
 from inclusive_vi.data.preprocessing.series import Series
 from inclusive_vi.data.preprocessing.tabular import Tabular
@@ -17,6 +18,7 @@ __all__ = [
     "Indexed",
     "Layout",
     "PointPattern",
+    "Sequences",
     "Series",
     "Simulations",
     "Table",

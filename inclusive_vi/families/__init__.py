@@ -13,6 +13,7 @@ from inclusive_vi.families.flows import (
 )
 from inclusive_vi.families.gaussian import FullRankGaussian, LowRankGaussian, MeanFieldGaussian
 from inclusive_vi.families.student_t import StudentT
+from inclusive_vi.families.twist_encoder import TwistEncoder
 from inclusive_vi.families.twisted import TwistedGaussian
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "NeuralAutoregressiveFlow",
     "SplineFlow",
     "StudentT",
+    "TwistEncoder",
     "TwistedGaussian",
     "WhitenedFamily",
 ]

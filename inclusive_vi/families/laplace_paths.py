@@ -1,4 +1,4 @@
-"""The Laplace approximation of a state-space model's paths, by an iterated extended Kalman smoother.
+"""The Laplace approximation of paths with normal transitions, by an iterated extended Kalman smoother.
 
 It is exact for a linear Gaussian model. It supplies first twists, a choice among starts and the curvature of
 the likelihood; no draw and no reported evidence rests on it.
@@ -13,7 +13,9 @@ from torch import Tensor
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.series.dynamics import Dynamics
-from inclusive_vi.modelling.series.state_algebra import Algebra, StateNormal
+from inclusive_vi.modelling.series.spans import where_live
+from inclusive_vi.modelling.series.state_algebra import Algebra
+from inclusive_vi.modelling.series.state_distributions import StateNormal
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.modelling.target import reject_non_finite
 
@@ -42,9 +44,9 @@ def laplace(
         paths, height = _line_search(dynamics, paths, move, height)
         if not ((height - before) > tolerance).any():
             break
-    algebra, priors = dynamics.algebra, dynamics.priors(twist.centre)
-    log_q = priors.log_prob(algebra, twist.centre) - twist.tilt(algebra, priors).log_normaliser
-    return Laplace(twist, reject_non_finite(log_evidence - log_q.sum(-2)))
+    priors = dynamics.priors(twist.centre)
+    log_q = priors.log_prob(twist.centre) - twist.tilt_normal(priors)[1]
+    return Laplace(twist, reject_non_finite(log_evidence - dynamics.total(log_q)))
 
 
 def laplace_evidence(
@@ -59,9 +61,10 @@ def laplace_evidence(
 
 def _central_paths(dynamics: Dynamics, shape: tuple[int, ...]) -> Tensor:
     one_step = (shape[0], 1, *shape[2:])
-    states = [dynamics.initial().mean.expand(one_step)]
-    for _ in range(dynamics.steps - 1):
-        states.append(dynamics.transition(states[-1]).mean.expand(one_step))
+    states = [dynamics.initial().mean.expand(one_step)]  # type: ignore[union-attr]
+    for now in map(dynamics.observed.at, range(1, dynamics.steps)):
+        mean = dynamics.transition(states[-1], now.inputs).mean.expand(one_step)  # type: ignore[union-attr]
+        states.append(where_live(now.live, mean, states[-1], dynamics.axes))
     return torch.cat(states, 1)
 
 
@@ -80,8 +83,10 @@ def _newton_step(dynamics: Dynamics, paths: Tensor) -> tuple[Twist, Tensor]:
     zero, covariances = paths.new_zeros(()), []
     for step in reversed(range(dynamics.steps)):
         precision = precisions[step]
-        tilted = Twist(zero, slopes[step], precision).tilt(algebra, StateNormal(gaps[step], roots[step]))
-        covariance = algebra.times(tilted.factor, algebra.transpose(tilted.factor))
+        tilted, _ = Twist(zero, slopes[step], precision).tilt_normal(
+            StateNormal(algebra, gaps[step], roots[step])
+        )
+        covariance = algebra.times(tilted.root, algebra.transpose(tilted.root))
         covariances.append(covariance)
         if step:
             link, passed = links[step - 1], slopes[step] - algebra.apply(precision, tilted.mean)
@@ -92,7 +97,8 @@ def _newton_step(dynamics: Dynamics, paths: Tensor) -> tuple[Twist, Tensor]:
     for step, covariance in enumerate(reversed(covariances)):
         gap = gaps[step] + algebra.apply(links[step - 1], moves[-1]) if step else gaps[0]
         moves.append(gap + algebra.apply(covariance, slopes[step] - algebra.apply(precisions[step], gap)))
-    return Twist(paths, torch.stack(slopes, 1), torch.stack(precisions, 1)), torch.stack(moves, 1)
+    move = where_live(dynamics.spans.live, torch.stack(moves, 1), 0.0, algebra.axes)
+    return Twist(paths, torch.stack(slopes, 1), torch.stack(precisions, 1)), move
 
 
 def _line_search(dynamics: Dynamics, paths: Tensor, move: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ class CSMC(Kernel):
         chains: Independent chains for each series.
     """
 
-    sequential = True
+    sequential = evaluates_states = True
 
     def __init__(self, *, particles: int = 10, chains: int = 8) -> None:
         require_at_least(2, particles=particles)
@@ -42,7 +42,15 @@ class CSMC(Kernel):
         assert position is not None
         density = reject_non_finite(log_density(position))  # MSC learns the parameters by its gradient
         log_q = q.log_prob(position)
-        replaced = (position != state["position"]).to(position.dtype).mean()
+        dynamics, changed = paths.dynamics, (position != state["position"]).to(position.dtype)
+        by_step = (
+            dynamics.to_paths(changed)
+            .reshape(len(changed), dynamics.steps, dynamics.series, -1)
+            .mean((0, -1))
+        )
+        replaced = dynamics.total(by_step).sum() / dynamics.spans.length.sum()
         statistics = chain_statistics(density, log_q) | {"acceptance": replaced}
         weights = torch.ones_like(log_q)[None]
-        return self.init(position, density), KernelInfo(log_q[None], weights, weights, statistics)
+        return self.init(position, density.detach()), KernelInfo(
+            log_q[None], weights, weights, statistics, density
+        )

@@ -118,6 +118,10 @@ class Model(Component, nn.Module):
         """What the report should show of these posterior draws, each (draws, *shape)."""
         return []
 
+    def _family(self) -> str | None:
+        """The default family's name, if it is not the one that the latents' structure suggests."""
+        return None
+
     def _statement(self, schema: Schema) -> Statement | None:
         """The likelihood and the priors in words. Without it, the report shows the model's code."""
         return None

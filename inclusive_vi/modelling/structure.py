@@ -46,7 +46,7 @@ def _encoder(space: Space) -> str:
 
 
 _NOT_NESTED = "cannot fit per-row latents together with shared ones. Use SemiDAIS."
-_NOT_IN_TIME = "cannot fit a state-space model. Use MSC with the CSMC kernel."
+_NOT_IN_TIME = "cannot fit a state-space model with this family. Use MSC with the CSMC kernel."
 
 SHARED = Structure("shared", _gaussian, all_shared=True)
 PER_ROW = Structure("per_row", _encoder, dtype="float32", amortised=True)

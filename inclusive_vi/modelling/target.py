@@ -143,6 +143,10 @@ class Target(SpaceHolder):
         self, row_points: Tensor, batch: Batch, shared_points: Tensor | None = None
     ) -> Tensor:
         """Prior and likelihood of per-row points (..., rows, size), given shared ones (..., size): (..., rows)."""
+        if (
+            self.model.sequential
+        ):  # it takes many draws as they are, so layers that vmap refuses are no slower
+            return self.model._log_joint(row_points, batch)  # type: ignore[operator]
         values, log_jacobian = self.row_space.constrain_with_jacobian(row_points)
         if shared_points is not None:
             values |= self.shared_space.constrain(shared_points)

@@ -22,6 +22,7 @@ from inclusive_vi.models.regression.generalised_linear import (
 )
 from inclusive_vi.models.regression.radon import Radon
 from inclusive_vi.models.regression.robust import RobustRegression
+from inclusive_vi.models.time_series.deep_markov import DeepMarkov
 from inclusive_vi.models.time_series.linear_gaussian import LinearGaussian, LinearSystem
 from inclusive_vi.models.time_series.volatility import BayesianVolatility, StochasticVolatility
 from inclusive_vi.models.toys import Gaussian, SkewNormal
@@ -31,6 +32,7 @@ __all__ = [
     "BayesianVolatility",
     "CoxProcess",
     "DeepLatentGaussian",
+    "DeepMarkov",
     "Formula",
     "GPClassification",
     "GPRegression",

@@ -16,15 +16,17 @@ class AdaptiveSMC(Objective):
     Args:
         particles: Particles in a filter. The bias shrinks as they grow.
         filters: Independent filters for each series in an update. They lower the noise, and not the bias.
+        batch_size: Series in an update of a TwistEncoder. By default 32.
     """
 
     watched = "log_weight"
+    learns_parameters = True
 
-    def __init__(self, *, particles: int = 10, filters: int = 8) -> None:
+    def __init__(self, *, particles: int = 10, filters: int = 8, batch_size: int | None = None) -> None:
         super().__init__()
         require_at_least(2, particles=particles)
         require_at_least(1, filters=filters)
-        self.particles, self.filters = particles, filters
+        self.particles, self.filters, self.batch_size = particles, filters, batch_size
 
     def setup(self, target: Target, family: Family) -> None:
         if not target.structure.in_time:
@@ -32,6 +34,7 @@ class AdaptiveSMC(Objective):
                 f"AdaptiveSMC filters a StateSpaceModel in time, and {type(target.model).__name__} is not "
                 "one. Its counterpart for other models is SNIS."
             )
+        self._settle_series_batch(target, family)
 
     def patience(self, target: Target, family: Family) -> int:
         return family.patience

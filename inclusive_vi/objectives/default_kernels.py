@@ -22,7 +22,11 @@ def default_kernel(target: Target, family: Family) -> Kernel:
         return HMC(chains=32, steps=2)
     if target.structure.all_shared:
         return ParallelIMH(chains=default_draws(target, 128, 1))
-    return CSMC() if target.structure.in_time else _row_kernel(target, family)
+    if target.model.sequential:  # an encoder averages over many series, and so needs few paths of each
+        return (
+            CSMC(chains=max(1, 32 // target.schema.rows)) if getattr(family, "amortised", False) else CSMC()
+        )
+    return _row_kernel(target, family)
 
 
 def _row_kernel(target: Target, family: Family) -> Kernel:

@@ -51,7 +51,7 @@ class ImportanceObjective(Objective):
         self.warned = False
 
     def setup(self, target: Target, family: Family) -> None:
-        self.refuse_structures(target)
+        self.refuse_structures(target, family)
         if self.pathwise:
             self.require_gradients(target, family)
         self.settle_batch_size(target, exact=False, subset_average=self.subset_average)

@@ -39,7 +39,7 @@ class MSC(Objective):
             Per-row latents get CIS if they are few, and otherwise moves that follow the gradient.
         control_variate: Subtract the score at the proposals, which has expectation zero. It has
             no effect with CSMC, whose resampled particles are not draws from q.
-        batch_size: Rows in an update. Exact for per-row latents, where the default is 128.
+        batch_size: Rows in an update. Exact for per-row latents, where the default is 128, or 32 series.
         subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
     """
 
@@ -66,10 +66,8 @@ class MSC(Objective):
         if not kernel.sequential:
             self.refuse_structures(target)
             self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
-        elif self.batch_size is not None:
-            raise InclusiveVIError(
-                "A state-space model is fitted on all of its series at once. Remove batch_size."
-            )
+        else:
+            self._settle_series_batch(target, family)
         kernel.check(target, family)
         by_row = bool(target.row_axis(1))
         state = kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)) if by_row else {}
@@ -154,7 +152,10 @@ def _row_chains(
     target: Target, family: Family, rows: Rows, chains: int, noise: Noise
 ) -> tuple[Tensor, Tensor]:
     positions, densities = [], []
-    for batch in [rows.take()] if target.model.sequential else rows.chunks(2048):
+    for batch in rows.chunks(2048):
+        if target.model.sequential:  # a series may have parameters of its own
+            first = sum(position.shape[1] for position in positions)
+            batch["row"] = first + torch.arange(count_rows(batch), device=rows.device)
         positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
         densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
     if not any(density.isfinite().any() for density in densities):

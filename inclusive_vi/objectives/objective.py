@@ -18,7 +18,7 @@ from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
 from inclusive_vi.randomness import Noise
 
-_ROWS_PER_UPDATE = 128  # for per-row latents, unless the user says otherwise
+_ROWS_PER_UPDATE, _SERIES_PER_UPDATE = 128, 32  # for per-row latents, unless the user says otherwise
 
 
 class Step(NamedTuple):
@@ -152,10 +152,18 @@ class Objective(Component, nn.Module):
         """Whether the approximation is the family itself, with a density, and not a process built on it."""
         return type(self).draw is Objective.draw
 
-    def refuse_structures(self, target: Target) -> None:
-        """For objectives that take shared or per-row latents, but neither both nor paths."""
-        if target.structure.refusal:
+    def refuse_structures(self, target: Target, family: Family | None = None) -> None:
+        """For objectives that take shared or per-row latents but not both, and paths only from an encoder."""
+        if target.structure.refusal and not (target.model.sequential and getattr(family, "amortised", False)):
             raise InclusiveVIError(f"{type(self).__name__} {target.structure.refusal}")
+
+    def _settle_series_batch(self, target: Target, family: Family) -> None:
+        if getattr(family, "amortised", False):
+            self.settle_batch_size(target, exact=True)
+        elif self.batch_size is not None:
+            raise InclusiveVIError(
+                f"{type(family).__name__} is fitted on all series at once. Remove batch_size, or use TwistEncoder."
+            )
 
     def require_gradients(self, target: Target, family: Family) -> None:
         if not (family.reparameterised and target.differentiable):
@@ -169,7 +177,8 @@ class Objective(Component, nn.Module):
         require_at_least(1, batch_size=self.batch_size)
         name, rows = type(self).__name__, target.schema.rows
         if self.batch_size is None:
-            self.batch_size = _ROWS_PER_UPDATE if not target.structure.all_shared else None
+            usual = _SERIES_PER_UPDATE if target.model.sequential else _ROWS_PER_UPDATE
+            self.batch_size = None if target.structure.all_shared else usual
         elif self.batch_size > rows:
             warn(f"batch_size {self.batch_size:,} is more than the {rows:,} rows; all rows are used.")
         elif self.batch_size < rows and not target.separable:
@@ -199,6 +208,8 @@ def batch_log_prior(target: Target, points: Tensor, batch: Batch) -> Tensor:
     if target.space is not target.row_space:
         return target.log_prior(points)
     values, log_jacobian = target.space.constrain_with_jacobian(points)
+    if target.model.sequential:  # it takes many draws as they are
+        return target.model.log_row_prior(values, batch)
     return (
         target.map(lambda z: target.model.log_row_prior(z, batch), values, points.shape[:-2]) + log_jacobian
     )

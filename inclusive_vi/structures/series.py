@@ -30,14 +30,13 @@ from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evide
 from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.families.laplace_paths import laplace
-from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedPaths, twisted_paths
 from inclusive_vi.kernels import smc
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch
-from inclusive_vi.modelling.series.series_checks import require_usable, step_names
+from inclusive_vi.modelling.series.series_checks import step_names
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.summary import levels, quantiles
@@ -103,7 +102,7 @@ class SequentialFit(Fit):
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
         """Forecasts from the end of the fitted series or, with the same parameters, of new ones."""
         horizon, noise, q = forecast.chosen_horizon(options), self.noise("forecast"), self._q()
-        model, algebra, history = self.model, self.model.algebra, forecast.fitted_history(self)
+        model, history = self.model, forecast.fitted_history(self)
         if new_data is None:
             last = q.dynamics.to_paths(_pool(self._smoothed))[:, -1]
             state = last[torch.arange(forecast.DRAWS) % len(last)]
@@ -117,8 +116,7 @@ class SequentialFit(Fit):
                 )
         ahead = []
         for _ in range(horizon):
-            prior = q.dynamics.transition(state)
-            state = prior.mean + algebra.apply(prior.root, noise.normal(state.shape))
+            state = q.dynamics.transition(state).draw(noise.normal(state.shape))
             ahead.append(state)
         states = torch.stack(ahead, 1)
         with validation(False):
@@ -135,11 +133,8 @@ class SequentialFit(Fit):
             raise InclusiveVIError(
                 "The new series are too short: they need two steps or more. Add earlier rows."
             )
-        require_usable(data["y"], model.series_names, learning=False)
         model.check_observations(data)
-        q = TwistedPaths(
-            model.dynamics(data), Twist(*(part[0] for part in laplace(model, data, model.offset[None]).twist))
-        )
+        q = TwistedPaths(model.dynamics(data), laplace(model, data, model.offset[None]).twist.at(0))
         steps = smc.drawn_noise(q, forecast.DRAWS // _NEW_DATA_FILTERS, _NEW_DATA_FILTERS, noise)
         _, log_evidence, last = smc.sweep(q, steps, keep_paths=False)
         for name, spread in zip(model.series_names, log_evidence.std(0).tolist(), strict=True):

@@ -102,9 +102,16 @@ def test_three_particles_and_poor_twists_leave_the_kalman_smoother_invariant(cas
 
 
 def test_the_printed_ancestor_weight_does_not(monkeypatch):
-    def printed(algebra, log_weights, untwisted, proposal, retained):
-        return log_weights + Normal(proposal.mean, proposal.factor).log_prob(retained)
+    tilt, proposals = Twist.tilt, []
 
+    def watched(twist, prior):
+        proposals.append(tilt(twist, prior))
+        return proposals[-1]
+
+    def printed(log_weights, prior, retained):
+        return proposals[-1].normal.log_prob(retained)  # w_j is constant, since the filter is fully adapted
+
+    monkeypatch.setattr(Twist, "tilt", watched)
     monkeypatch.setattr(smc, "ancestor_log_weights", printed)
     assert errors_after_five_sweeps("scalar").max() > 15
 
@@ -129,7 +136,7 @@ def test_the_family_holds_a_linear_posterior_and_laplace_finds_it(case):
     parts, batch = poorly_twisted(model, y)
     model = parts.target.model
     twist, log_evidence = laplace(model, batch, model.offset[None])
-    parts.family.start_at(model.dynamics(batch), Twist(*(part[0] for part in twist)))
+    parts.family.start_at(model.dynamics(batch), twist.at(0))
     points, log_q = parts.family(batch).draw(Noise("draws").normal((50, 1, parts.family.noise_size)))
     exact = MultivariateNormal(*map(torch.tensor, oracle.moments(y)))
     assert torch.allclose(log_q, exact.log_prob(points), atol=0.01)

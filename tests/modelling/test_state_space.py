@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import norm, poisson
-from torch.distributions import Laplace, MultivariateNormal, Normal, Poisson, constraints
+from torch.distributions import MultivariateNormal, Normal, Poisson, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.models import StateSpaceModel
@@ -35,11 +35,11 @@ def with_value(step, value):
 
 
 def exact(sigma):
-    """The log likelihood of all counts but the first, on a grid."""
+    """The log likelihood of all counts but the first, on a grid. The series begins at the second."""
     grid, total = np.linspace(-2, 8, 250), 0.0
     belief, moves = (norm.pdf(grid, *at) * (grid[1] - grid[0]) for at in ((0, 3), (grid[:, None], sigma)))
     for count in COUNTS[0, 1:]:
-        belief = belief @ moves * poisson.pmf(count, np.exp(grid))
+        belief = (belief @ moves if total else belief) * poisson.pmf(count, np.exp(grid))
         total, belief = total + np.log(belief.sum()), belief / belief.sum()
     return total
 
@@ -72,7 +72,10 @@ def test_bad_series_are_named(y, reason):
 @pytest.mark.parametrize(
     ("members", "reason"),
     [
-        ({"transition": lambda self, theta, state: Laplace(state, 1.0)}, "must return a Normal"),
+        (
+            {"transition": lambda self, theta, state: Poisson(state.exp())},
+            "cannot be the distribution of a state",
+        ),
         ({"transition": lambda self, theta, state: Normal(state, theta["sd"])}, "does not list"),
         ({"emission": lambda self, theta, state: Poisson((state - state.mean()).exp())}, "mixes up"),
         ({"state_shape": (2,)}, "Index from the end"),

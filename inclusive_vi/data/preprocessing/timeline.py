@@ -32,8 +32,10 @@ def find_time_column(frame: DataFrame) -> str | None:
     return found[0] if found else None
 
 
-def read_times(frame: DataFrame, name: str, day_first: bool | None) -> tuple[np.ndarray, list[str]]:
-    """The positions of the rows from earliest to latest, and their times in that order, as text."""
+def read_times(
+    frame: DataFrame, name: str, day_first: bool | None, series: np.ndarray | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """The positions of the rows from earliest to latest, series by series, and their times in that order, as text."""
     if is_numeric(frame, name) and not looks_like_dates(frame, name) and not _is_compact_date(frame, name):
         times = numbers(frame, name)
         labels = np.array([spell(time) for time in times.tolist()])
@@ -44,13 +46,16 @@ def read_times(frame: DataFrame, name: str, day_first: bool | None) -> tuple[np.
         labels = times.astype(
             f"datetime64[{next(u for u in units if (times.astype(f'M8[{u}]') == times).all())}]"
         )
-    order = np.argsort(times, kind="stable")
-    if len(repeats := np.flatnonzero(times[order][1:] == times[order][:-1])):
+    series = np.zeros(len(times)) if series is None else series
+    order = np.lexsort((times, series))
+    if len(
+        repeats := np.flatnonzero((times[order][1:] == times[order][:-1]) & (np.diff(series[order]) == 0))
+    ):
         first, second = order[repeats[0]], order[repeats[0] + 1]
         raise InclusiveVIError(
             f"The date {labels[second]} in {cell(frame, name, int(second))} is also in row "
-            f"{frame.index[first]}. Give each date one row, with a column for each series; data.where picks "
-            "one series from a long table."
+            f"{frame.index[first]}. Give each date one row in each series. For a long table, data.where picks "
+            "one series, and the layout Sequences takes many."
         )
     return order, labels[order].astype(str).tolist()
 

@@ -21,7 +21,7 @@ class Autoregressive(StateSpaceModel):
     """A stationary scalar state: z_t = mu + phi (z_t-1 - mu) + sigma e_t."""
 
     def setup(self, schema: Schema) -> None:
-        require_series(schema, type(self).__name__, most_axes=1)
+        require_series(schema, type(self).__name__, scalar=True)
         super().setup(schema)
 
     def unknowns(self, schema: Schema) -> dict[str, Latent]:

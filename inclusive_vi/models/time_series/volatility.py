@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Normal, constraints
 from torch.nn.functional import pad
 
-from inclusive_vi.errors import warn
+from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.pictures import Picture
@@ -42,7 +42,7 @@ class StochasticVolatility(Autoregressive):
 
     def initialise(self, rows: Rows) -> None:
         super().initialise(rows)
-        _warn_of_prices(rows.take()["y"], self.series_names)
+        _warn_of_prices(self.observations(rows.take()), self.series_names)
 
     def starts(self, y: Tensor) -> list[Start]:
         y = y.to(self.origin.dtype)
@@ -86,13 +86,18 @@ class BayesianVolatility(Model):
     rounding: Tensor
 
     def setup(self, schema: Schema) -> None:
-        series_checks.require_series(schema, type(self).__name__, most_axes=1)
+        series_checks.require_series(schema, type(self).__name__, scalar=True)
+        if "length" in schema.shapes:
+            raise InclusiveVIError(
+                "BayesianVolatility takes no 'length'. Put NaN where nothing was observed."
+            )
         self.series_names = series_checks.series_names(schema)
         self.register_buffer("rounding", torch.zeros(schema.rows, 1))
 
     def initialise(self, rows: Rows) -> None:
         y = rows.take()["y"].to(self.rounding.dtype)
-        series_checks.require_usable(y, self.series_names, learning=True)
+        series_checks.require_spans({"y": y}, self.series_names)
+        series_checks.require_informative(y, self.series_names)
         _warn_of_prices(y, self.series_names)
         self.rounding.copy_(rounding_variance(y)[:, None])
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.laplace_paths import laplace, laplace_evidence
-from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedGaussian
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
@@ -16,10 +15,10 @@ from inclusive_vi.randomness import Noise
 @torch.no_grad()
 def start_paths(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     family, data = approximation.family, rows.take()
-    if not isinstance(family, TwistedGaussian):
+    if not isinstance(family, TwistedGaussian) or not family.model.dynamics(data).has_normal_transitions:
         return
     model = family.model
-    starts = model.unconstrained_starts(data["y"].to(model.origin.dtype))
+    starts = model.unconstrained_starts(model.observations(data))
     if len(starts) > 1:
         best = laplace_evidence(model, data, starts - model.origin, tolerance=0.05).argmax(0)
         chosen = starts[best, torch.arange(rows.count, device=best.device)]
@@ -31,7 +30,7 @@ def start_paths(approximation: Approximation, rows: Rows, noise: Noise) -> None:
             f"The log density of series '{name}' is NaN or infinite where the fit begins. Check the supports "
             "in unknowns(), and give starts() values on the scale of the data."
         )
-    family.start_at(model.dynamics(data), Twist(*(part[0] for part in twist)))
+    family.start_at(model.dynamics(data), twist.at(0))
     if model.offset.requires_grad:
         _choose_units(model, data, family(data).sample(noise.normal((8, rows.count, family.noise_size))))
 
