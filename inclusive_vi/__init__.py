@@ -14,6 +14,7 @@ from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.recursion.scan import scan
 from inclusive_vi.modelling.supports import ordered, positive_ordered
 from inclusive_vi.models.pyro_bridge import from_pyro
+from inclusive_vi.prior_sampling import sample_prior
 
 if TYPE_CHECKING:
     from inclusive_vi.lightning.variational_module import VariationalModule
@@ -41,6 +42,7 @@ __all__ = [
     "objectives",
     "ordered",
     "positive_ordered",
+    "sample_prior",
     "scan",
 ]
 

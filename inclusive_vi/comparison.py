@@ -6,8 +6,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from inclusive_vi.data.reading.columns import listed
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.fitted_posterior import Posterior
+from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.posterior.fit import Fit
 
 if TYPE_CHECKING:
@@ -20,7 +22,8 @@ def compare(
     """Rank fits of the same observations by log evidence, best first.
 
     `difference` is the log Bayes factor against the best. `low` and `high` are `Evidence.interval`, and
-    `overlaps` names the fits whose intervals meet this one's: the order among those is not settled.
+    `overlaps` names the fits whose intervals meet this one's: the order among those is not settled. A Bayes factor
+    depends on the widths of the priors that the models do not share, however many rows there are.
 
     Args:
         posteriors: A dict from names to fits; or fits, in a list or one by one, named after their models.
@@ -31,6 +34,7 @@ def compare(
     _require_same_observations(fits)
     if tuned := [name for name, fit in fits.items() if fit.target.learns]:
         warn(f"The evidence of {', '.join(tuned)} is maximised over learned parameters, which flatters it.")
+    _warn_of_default_priors(fits)
     found = {name: fit.evidence() for name, fit in fits.items()}
     ranked = sorted(found, key=lambda name: (math.isnan(found[name].estimate), -found[name].estimate))
     rows = []
@@ -56,8 +60,23 @@ def compare(
     return pd.DataFrame(rows, index=pd.Index(ranked, name="name"))
 
 
-def _named(given: object, more: Sequence[object]) -> dict[str, Fit]:
+def _warn_of_default_priors(fits: dict[str, Fit]) -> None:
+    formulas = [fit.model for fit in fits.values() if isinstance(fit.model, Formula)]
+    shared = (
+        set.intersection(*(set(model._priors()) for model in formulas))
+        if len(formulas) == len(fits)
+        else set()
+    )
+    if names := list(
+        dict.fromkeys(name for model in formulas for name in model._default_priors() if name not in shared)
+    ):
+        warn(
+            f"These Bayes factors depend on the default priors of {listed(names)}, which are wide, and so favour the "
+            "smaller model. Set priors that you believe, or compare the reports' leave-one-out scores."
+        )
 
+
+def _named(given: object, more: Sequence[object]) -> dict[str, Fit]:
     labelled = list(given.items()) if isinstance(given, Mapping) else []
     plain = [] if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
     fits: dict[str, Fit] = {}

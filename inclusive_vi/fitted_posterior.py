@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +17,11 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.contrasts import contrast
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.posterior.plain_encoder import PlainEncoder
+from inclusive_vi.posterior.prediction import with_groups
 from inclusive_vi.storage.records import save
 from inclusive_vi.structures.by_structure import base_fit, fit_on, make_fit
 
@@ -127,6 +129,8 @@ class Posterior:
             device: Where to compute, if not where the posterior is. The posterior itself does not move.
             options: `draws=N` adds N columns of posterior predictive draws or, where latents are per-row, of
                 those latents, which also take `correct` and `proposals`. A time series takes `horizon`.
+                With shared latents, `of="mean"` gives the expected outcome, with no noise, and `interval` is as
+                for `summary`. For a formula, `groups="none"` is for a typical group, whose effects are zero.
         """
         import pandas as pd
 
@@ -137,7 +141,33 @@ class Posterior:
     ) -> Iterator[pd.DataFrame]:
         """`predict` a piece at a time, in memory that does not grow with the data."""
         fit = self.fitted if device is None else fit_on(choose_device(device), self.fitted)
-        return fit.predict_chunks(new_data, **options)
+        return with_groups(fit, options.pop("groups", "own")).predict_chunks(new_data, **options)
+
+    def contrast(
+        self,
+        column: str,
+        values: Sequence[Any],
+        by: str | Sequence[str] | None = None,
+        *,
+        ratio: bool = False,
+        data: Any = None,
+        groups: str = "own",
+        interval: float = 0.9,
+    ) -> pd.DataFrame:
+        """How the expected outcome, averaged over rows, changes as they are all given another value of one column.
+
+        Its rows are like a summary's. For classes and successes, the expected outcome is a chance.
+
+        Args:
+            column: A column of the table that the model uses.
+            values: Two or more. Each of the others is set against the first.
+            by: Columns within whose values to average, rather than over all rows.
+            ratio: The ratio of the averages, rather than their difference.
+            data: The rows to average over, as for `predict`. By default the training rows.
+            groups: As for `predict`.
+            interval: As for `summary`.
+        """
+        return contrast(self.fitted, column, values, by, data, ratio, groups, interval)
 
     def encoder(self) -> nn.Module:
         """For per-row latents: a copy of the encoder as a plain module, which `torch.export` accepts.

@@ -1,4 +1,4 @@
-"""The command line: `inclusive-vi [fit]` and `inclusive-vi predict`."""
+"""The command line: `inclusive-vi [fit]`, `inclusive-vi predict` and `inclusive-vi contrast`."""
 
 import gc
 import sys
@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from inclusive_vi.cli.console import console, explain
 from inclusive_vi.errors import InclusiveVIError, suggest
 
-_COMMANDS = ("fit", "predict")
+_COMMANDS = ("fit", "predict", "contrast")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,11 +47,11 @@ def _dispatch(words: list[str], own_process: bool) -> None:
             from inclusive_vi.cli.fitting import fit  # Lightning takes seconds to import
 
         fit(words)
-    elif command == "predict":
+    elif command in _COMMANDS:
         with importing():
             from inclusive_vi.cli.predicting import predict
 
-        predict(words)
+        predict(words, command)
     else:
         advice = f"Write --config {command}." if command.endswith(".yaml") else suggest(command, _COMMANDS)
         raise InclusiveVIError(f"Unknown command '{command}'. {advice}")

@@ -1,5 +1,6 @@
-"""`inclusive-vi predict`: new rows in, a CSV out, a chunk at a time."""
+"""`inclusive-vi predict` and `contrast`: new rows in, a CSV out, a chunk at a time."""
 
+import csv
 import os
 import sys
 from collections.abc import Iterable
@@ -22,11 +23,16 @@ from inclusive_vi.storage.absent_code import needs_code
 from inclusive_vi.storage.files import KEY, read_file, replacing, stored_file
 from inclusive_vi.storage.records import from_record
 
-_INTRODUCTION = """\
+_PREDICT = """\
 Predict new rows from a checkpoint or a saved posterior, with the preprocessing of the fit.
 
   inclusive-vi predict --ckpt_path runs/mine/checkpoints/last.ckpt --data.path new.csv --output out.csv
-  inclusive-vi predict --ckpt_path runs/prices --horizon 12 --output forecast.csv
+  inclusive-vi predict --ckpt_path runs/prices --horizon 12 --output forecast.csv"""
+_CONTRAST = """\
+How the expected outcome, averaged over a file's rows, changes as one column is set to other values.
+
+  inclusive-vi contrast --ckpt_path runs/mine --data.path my.csv --column arm --values '[placebo, drug]'"""
+_OWN_MODELS = """
 
 For a model of your own, add --config with the run's config.yaml, or --model.model my_file.MyModel.
 Only the classes are taken from a config."""
@@ -43,7 +49,21 @@ _READING = (
     "header",
     "sheet",
 )
-_OPTIONS: dict[str, tuple[Any, str]] = {
+_Options = dict[str, tuple[Any, str]]
+_OF_BOTH: _Options = {
+    "groups": (Literal["own", "none"], "For a formula: each row's own groups, or none for a typical group."),
+    "interval": (float, "The probability between the outer quantiles. By default 0.9."),
+}
+_OF_CONTRAST: _Options = {
+    "column": (str, "The column to set."),
+    "values": (str, "Two or more, as in '[0, 1]'. Each of the others is set against the first."),
+    "by": (list[str] | str, "Columns within whose values to average."),
+    "ratio": (bool, "true for the ratio of the averages, rather than their difference."),
+    **_OF_BOTH,
+}
+_OF_PREDICT: _Options = {
+    "of": (Literal["outcome", "mean"], "A new outcome, or its mean: the expected outcome, with no noise."),
+    **_OF_BOTH,
     "draws": (int, "How many draws of each row's outcome to add; with per-row latents, of those."),
     "correct": (
         Literal["none", "importance", "imh", "hmc"],
@@ -52,11 +72,12 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "proposals": (int, "Per-row latents: proposals for each row."),
     "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
 }
+_COMMANDS = {"predict": (_PREDICT, _OF_PREDICT), "contrast": (_CONTRAST, _OF_CONTRAST)}
 _FIXED = {f"data.{name}": "The checkpoint holds it; leave it out." for name in Table.__dataclass_fields__}
 
 
-def _parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="inclusive-vi predict", exit_on_error=False)
+def _parser(command: str = "predict") -> ArgumentParser:
+    parser = ArgumentParser(prog=f"inclusive-vi {command}", exit_on_error=False)
     parser.add_argument(
         "--ckpt_path", type=str | None, help="A checkpoint, a run's folder or a saved posterior."
     )
@@ -64,16 +85,16 @@ def _parser() -> ArgumentParser:
         "--output", type=str | None, help="The CSV file to write. By default standard output."
     )
     parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda, cuda:1 or auto.")
-    for name, (kind, text) in _OPTIONS.items():
+    for name, (kind, text) in _COMMANDS[command][1].items():
         parser.add_argument(f"--{name}", type=kind | None, help=text)
     parser.add_class_arguments(Table, "data", skip=set(Table.__dataclass_fields__) - set(_READING))
     return parser
 
 
-def predict(words: list[str]) -> None:
-    parser = _parser()
+def predict(words: list[str], command: str = "predict") -> None:
+    parser, (introduction, flags) = _parser(command), _COMMANDS[command]
     if not words or {"-h", "--help"} & set(words):
-        print(help_text(_INTRODUCTION, parser))
+        print(help_text(introduction + _OWN_MODELS, parser))
         return
     settings, classes, flagged_parts = Settings(settable(parser), _FIXED), Settings(), {}
     for key, value in sorted(assignments(words), key=lambda pair: pair[0] != "config"):
@@ -87,13 +108,13 @@ def predict(words: list[str]) -> None:
     config = parser.parse_object(settings.tree())
     if config.ckpt_path is None:
         raise InclusiveVIError(
-            "predict needs --ckpt_path: a checkpoint, a run's folder or a saved posterior."
+            f"{command} needs --ckpt_path: a checkpoint, a run's folder or a saved posterior."
         )
     checkpoint, table = stored_file(config.ckpt_path), Table(**config.data.as_dict())
     record = read_file(checkpoint)[KEY]
     forecasts = STRUCTURES[record["structure"]].in_time or "series" in record["schema"]["labels"]
     if table.path is None and not forecasts:
-        raise InclusiveVIError("predict needs new rows. Set --data.path to their file.")
+        raise InclusiveVIError(f"{command} needs new rows. Set --data.path to their file.")
     output = None if config.output in (None, "-") else Path(config.output).expanduser()
     _protect(output, checkpoint, table.path)
     own = classes.own_parts()
@@ -109,8 +130,17 @@ def predict(words: list[str]) -> None:
         warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
     if posterior.results and (conflict := posterior.diagnostics().prior_conflict):
         warn(conflict)
-    options = {name: config[name] for name in _OPTIONS if config[name] is not None}
-    chunks = posterior.predict_chunks(None if table.path is None else table, **options)
+    options = {name: config[name] for name in flags if config[name] is not None}
+    if command == "predict":
+        chunks: Iterable[Any] = posterior.predict_chunks(None if table.path is None else table, **options)
+    elif {
+        "column",
+        "values",
+    } <= options.keys():  # as text, since YAML would read no as False, and 1.10 as 1.1
+        options["values"] = next(csv.reader([options["values"].strip("[]() ")], skipinitialspace=True))
+        chunks = [posterior.contrast(data=table, **options).reset_index()]
+    else:
+        raise InclusiveVIError("contrast needs --column and --values, as in --column dose --values '[0, 1]'.")
     if output is None:
         with standard_output(encoding="utf-8"):  # the same CSV as --output gets
             rows, flagged = _write(chunks, sys.stdout)

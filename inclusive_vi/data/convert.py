@@ -191,17 +191,8 @@ def new_batches(
             yield pd.DataFrame(index=range(Rows(batch).count)), batch
         return
 
-    options = dataclasses.replace(options or Table(), test_fraction=0.0)
-    options.check()
+    layout, options = _as_fitted(layout, options)
     data, target = _split_target(data)
-    if isinstance(layout, Tabular):
-        options.target, options.features = None, list(layout.inputs)
-        options.categorical = [*layout.levels, *layout.group_columns.values(), *layout.id_columns]
-        options.categorical += layout.label_columns() if isinstance(layout, Design) else []
-        options.categorical += as_names(layout.target_column) * (len(layout.labels.get("y", ())) > 2)
-        if options.missing == "impute":
-            layout = copy.copy(layout)
-            layout.missing = "impute"
     by = None if layout is None else layout.by
     options.groups = by
     whole = layout is not None and not layout.exchangeable
@@ -243,6 +234,31 @@ def new_batches(
         warn(describe_imputed(imputed))
     if skipped:
         warn(f"data.where left out {skipped:,} of {counted(seen, 'new row')}.")
+
+
+def new_frame(data: Any, layout: Layout | None, options: Table) -> DataFrame:
+    """The rows of `new_batches`, all at once and before their preprocessing."""
+    from inclusive_vi.data.reading import frames
+
+    (frame,) = frames.read_chunks(
+        data.path if isinstance(data, Table) else data, _as_fitted(layout, options)[1], None
+    )
+    return frame[rows_where(frame, options.where, must_match=True)] if options.where else frame
+
+
+def _as_fitted(layout: Layout | None, options: Table | None) -> tuple[Layout | None, Table]:
+    """Options that read new rows' columns as the fit read them, and the layout with their choice for missing cells."""
+    options = dataclasses.replace(options or Table(), test_fraction=0.0)
+    options.check()
+    if isinstance(layout, Tabular):
+        options.target, options.features = None, list(layout.inputs)
+        options.categorical = [*layout.levels, *layout.group_columns.values(), *layout.id_columns]
+        options.categorical += layout.label_columns() if isinstance(layout, Design) else []
+        options.categorical += as_names(layout.target_column) * (len(layout.labels.get("y", ())) > 2)
+        if options.missing == "impute":
+            layout = copy.copy(layout)
+            layout.missing = "impute"
+    return layout, options
 
 
 def _split_target(data: Any) -> tuple[Any, np.ndarray | None]:

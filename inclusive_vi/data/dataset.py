@@ -18,7 +18,7 @@ class Dataset:
     test: Rows | None = None
     layout: Layout | None = None
     notes: list[str] = field(default_factory=list)
-    #: A few training rows as the table had them, for the report to vary. They are not stored.
+    #: The training rows as the table had them, shuffled; of a large table, some. They are not stored.
     examples: DataFrame | None = None
 
     @property

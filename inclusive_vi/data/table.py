@@ -26,7 +26,7 @@ from inclusive_vi.modelling.rows import Rows
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_EXAMPLES = 512
+_FEWEST_EXAMPLES, _EXAMPLE_CELLS = 512, 2**22
 
 
 @dataclasses.dataclass(eq=False)
@@ -134,7 +134,8 @@ class Table:
         test_rows = (
             None if test is None else Rows(layout.transform(_admitted(layout, test, "held-out", notes)))
         )
-        examples = train.iloc[np.random.RandomState(0).permutation(len(train))[:_EXAMPLES]]
+        kept = max(_FEWEST_EXAMPLES, _EXAMPLE_CELLS // train.shape[1])
+        examples = train.iloc[np.random.RandomState(0).permutation(len(train))[:kept]]
         return Dataset(
             train_rows, test_rows if test_rows and test_rows.count else None, layout, notes, examples
         )

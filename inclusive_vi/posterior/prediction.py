@@ -1,5 +1,6 @@
 """The posterior predictive of new rows, from draws of shared latents."""
 
+import copy
 import math
 from typing import Any, cast
 
@@ -8,13 +9,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
+from inclusive_vi.errors import InclusiveVIError, require_choice
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.padding import MASK
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, count_rows
+from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import (
     as_in_table,
     class_labels,
@@ -86,8 +90,40 @@ def _first_distribution(target: Target, points: Tensor, batch: Batch) -> Distrib
         return target.model.predictive(target.shared_space.constrain(points[0]), batch)
 
 
+def with_groups(fit: Fit, groups: str) -> Fit:
+    """For "none", a copy that reads new rows as those of a typical group."""
+    require_choice("groups", groups, ("own", "none"))
+    if groups == "own":
+        return fit
+    if not isinstance(layout := fit.dataset.layout, Design):
+        raise InclusiveVIError(
+            f"groups='none' is for the group terms of a Formula, not a {type(fit.model).__name__}."
+        )
+    typical = copy.copy(fit)
+    typical.dataset = copy.copy(fit.dataset)
+    typical.dataset.layout = layout.without_groups()
+    return typical
+
+
+def mean_columns(
+    target: Target, points: Tensor, batch: Batch, layout: Layout | None, draws: int, interval: float
+) -> dict[str, Any]:
+    """The mean, sd and quantiles of each row's expected outcome, or of each class's chance, and `draws` of it."""
+    means, chances = outcome_means(target, points, batch)
+    means = means.cpu() if chances else in_own_units(target, layout, means)
+    columns = {"mean": means.mean(0).numpy(), "sd": means.std(0).numpy(), **quantiles(means, interval)}
+    columns |= {f"mean_draw{index}": means[index].numpy() for index in range(draws)}
+    return spread_out(_without_padding(columns, target, batch), class_labels(target))
+
+
 def prediction_columns(
-    target: Target, points: Tensor, batch: Batch, layout: Layout | None, noise: Noise, draws: int
+    target: Target,
+    points: Tensor,
+    batch: Batch,
+    layout: Layout | None,
+    noise: Noise,
+    draws: int,
+    interval: float = 0.9,
 ) -> dict[str, Any]:
     """For two classes: the chance of class 1 with its uncertainty, and the likelier class. For numbers: a
     new observation's mean, sd and quantiles, in the table's units. A `Categorical` has each class's chance
@@ -101,31 +137,37 @@ def prediction_columns(
     if isinstance(first, Bernoulli):
         means = predictive_moments(target, points, batch)[0]
         chance = means.mean(0).cpu().numpy()
-        columns = {"probability": chance, "sd": means.std(0).cpu().numpy(), **quantiles(means)}
+        columns = {"probability": chance, "sd": means.std(0).cpu().numpy(), **quantiles(means, interval)}
         columns["prediction"] = (np.array(labels) if labels else np.arange(2))[(chance > 0.5).astype(int)]
     elif isinstance(first, Categorical):
         chances = outcome_means(target, points, batch)[0].mean(0).cpu().numpy()
-        columns = _class_columns(chances, cast(Tensor, drawn), labels)
+        columns = _class_columns(chances, cast(Tensor, drawn), labels, interval)
     else:
         means, variances = predictive_moments(target, points, batch)
         mean, sd = means.mean(0), (variances.mean(0) + means.var(0)).sqrt()
         columns = {
             "mean": in_own_units(target, layout, mean).cpu().numpy(),
             "sd": (own_units(target, layout)[1] * sd.cpu()).numpy(),
-            **quantiles(in_own_units(target, layout, cast(Tensor, drawn))),
+            **quantiles(in_own_units(target, layout, cast(Tensor, drawn)), interval),
         }
     if drawn is not None:
         shown = as_in_table(target, layout, drawn[:draws])
         columns |= {f"{target.model.observed}_draw{index}": values for index, values in enumerate(shown)}
+    return spread_out(_without_padding(columns, target, batch))
+
+
+def _without_padding(columns: dict[str, np.ndarray], target: Target, batch: Batch) -> dict[str, np.ndarray]:
     if target.model.observed in target.schema.padded:
         padding = ~batch[MASK].cpu().numpy()
         for name, values in columns.items():
             columns[name] = values.astype(object if values.dtype.kind == "U" else float)
             columns[name][padding] = np.nan
-    return spread_out(columns)
+    return columns
 
 
-def _class_columns(chances: np.ndarray, drawn: Tensor, labels: list[str] | None) -> dict[str, np.ndarray]:
+def _class_columns(
+    chances: np.ndarray, drawn: Tensor, labels: list[str] | None, interval: float
+) -> dict[str, np.ndarray]:
     """Two classes, or classes that are only numbered, get the moments of their number too, which torch gives as NaN."""
     classes = np.arange(chances.shape[-1])
     if labels and len(labels) == len(classes) > 2 and labels != [str(code) for code in classes]:
@@ -136,13 +178,13 @@ def _class_columns(chances: np.ndarray, drawn: Tensor, labels: list[str] | None)
     return {
         "mean": mean,
         "sd": sd,
-        **quantiles(drawn),
+        **quantiles(drawn, interval),
         "probability": chances,
         "prediction": chances.argmax(-1),
     }
 
 
-def spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+def spread_out(columns: dict[str, np.ndarray], labels: list[str] | None = None) -> dict[str, Any]:
     """One column for each entry, where an observation is a vector."""
     spread = {}
     for name, values in columns.items():
@@ -150,6 +192,7 @@ def spread_out(columns: dict[str, np.ndarray]) -> dict[str, Any]:
             spread[name] = values
         else:
             spread |= {
-                f"{name}[{index}]": entry for index, entry in enumerate(values.reshape(len(values), -1).T)
+                f"{name}[{labels[index] if labels else index}]": entry
+                for index, entry in enumerate(values.reshape(len(values), -1).T)
             }
     return spread

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 from torch.overrides import TorchFunctionMode
 
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import Tolerance, validation
@@ -87,6 +88,11 @@ def class_labels(target: Target) -> list[str] | None:
     """The names of the observation's codes, if it has them."""
     name = target.model.observed
     return target.schema.labels.get(name) if target.schema.shapes.get(name) == () else None
+
+
+def beside_outcome(layout: Layout | None, batch: Batch, name: str) -> Tensor | None:
+    """A formula's "weights", "trials", "censored" or "upper". Another model may mean anything by those names."""
+    return batch.get(name) if isinstance(layout, Design) else None
 
 
 def own_units(target: Target, layout: Layout | None) -> tuple[Tensor | float, Tensor | float]:

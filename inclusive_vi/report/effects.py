@@ -1,8 +1,9 @@
-"""Each column's effect: the mean outcome of some training rows, with that column set to each of its values.
+"""Each column's effect: the mean outcome of the training rows, with that column set to each of its values.
 
 The rows go through the fit's own preprocessing, so transforms, splines and interactions need no special care.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,19 +14,21 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from inclusive_vi.data.preprocessing.column_roles import holds_numbers
+from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.reading.columns import find_column, labelled, numbers
-from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import count_rows
+from inclusive_vi.posterior.contrasts import average_outcome, with_value
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.posterior.prediction import outcome_means
-from inclusive_vi.posterior.predictive_draws import class_labels, in_own_units
+from inclusive_vi.posterior.predictive_draws import beside_outcome, class_labels
 from inclusive_vi.report.canvas import BLUE, canvas, literal, panels, tidy
 from inclusive_vi.report.markup import Html, image, join, tag
 from inclusive_vi.report.model_statement import outcome_name
 from inclusive_vi.structures.shared import SharedFit
 
-_MOST_COLUMNS, _MOST_LEVELS, _POINTS, _EXAMPLES = 12, 10, 16, 512
-#: Rows averaged over, and draws. The second pair is for where a draw costs a factorisation or an integral.
-_EFFORT, _LESS_EFFORT = (32, 200), (4, 64)
+_MOST_COLUMNS, _MOST_LEVELS, _POINTS, _FEWEST_ROWS = 12, 10, 16, 8
+#: Rows in all the sweeps together, and draws. The second pair is for where a draw costs a factorisation or an integral.
+_EFFORT, _LESS_EFFORT, _MOST_CELLS = (2**17, 200), (2**11, 64), 2**24
 
 
 class Sweep(NamedTuple):
@@ -42,6 +45,9 @@ def effects(fit: Fit, summary: pd.DataFrame) -> Html:
     if by_position or not isinstance(fit, SharedFit) or target.schema.shape(model.observed) != ():
         return Html()
     rows, draws = _EFFORT if model.independent_rows and target.structure.all_shared else _LESS_EFFORT
+    width = sum(math.prod(shape) for shape in target.schema.shapes.values())
+    inputs = len(getattr(fit.dataset.layout, "inputs", ())) or width
+    rows = max(_FEWEST_ROWS, min(rows, _MOST_CELLS // width) // (_POINTS * min(inputs, _MOST_COLUMNS)))
     sweeps, columns = effect_sweeps(fit, summary, rows)
     if not sweeps:
         return Html()
@@ -60,9 +66,13 @@ def effects(fit: Fit, summary: pd.DataFrame) -> Html:
         figure.legend(
             handles, map(literal, lines), loc="outside upper right", ncols=5, frameon=False, fontsize=8.5
         )
+    rows = count_rows(sweeps[0].batch) // len(sweeps[0].values)
+    which = (
+        "all the training rows" if rows == target.schema.rows else f"{rows:,} training rows picked at random"
+    )
     text = (
-        "What the model expects as one column changes, averaged over some training rows that keep their other "
-        "columns. Bands and bars are 90% ranges of that average."
+        f"What the model expects as one column changes, averaged over {which}, which keep their other columns. "
+        "Bands and bars are 90% ranges of that average."
     )
     if len(sweeps) < columns:
         text += f" These are {len(sweeps)} of the {columns:,} columns."
@@ -74,7 +84,8 @@ def effect_sweeps(fit: Fit, summary: pd.DataFrame, rows: int) -> tuple[list[Swee
     layout, schema = fit.dataset.layout, fit.target.schema
     if layout is not None and fit.dataset.examples is not None:
         groups = getattr(layout, "group_columns", {}).values()
-        names = [name for name in layout.inputs if name not in groups]
+        names = layout.varied_columns() if isinstance(layout, Design) else layout.inputs
+        names = [name for name in names if name not in groups]
         return list(_table_sweeps(fit, _clearest(summary, names), rows)), len(names)
     if len(schema.shapes.get("x", ())) != 1:
         return [], 0
@@ -84,23 +95,18 @@ def effect_sweeps(fit: Fit, summary: pd.DataFrame, rows: int) -> tuple[list[Swee
 
 def effect_curves(fit: SharedFit, sweeps: list[Sweep], draws: int) -> tuple[list[np.ndarray], str, list[str]]:
     """For each sweep (draws, values, lines); what is plotted; and the name of each line."""
-    rows = Rows({name: torch.cat([sweep.batch[name] for sweep in sweeps]) for name in sweeps[0].batch})
-    rows.dtype, rows.device = fit.approximation.dtype, fit.approximation.device
-    batch, layout = rows.take(), fit.dataset.layout
-    means, chances = outcome_means(*fit.for_rows(fit.some_draws(draws), batch, fit.noise("effects")), batch)
+    batch = {name: torch.cat([sweep.batch[name] for sweep in sweeps]) for name in sweeps[0].batch}
+    sizes = [len(sweep.values) for sweep in sweeps]
+    cells = torch.arange(sum(sizes)).repeat_interleave(count_rows(batch) // sum(sizes))
+    means, chances = average_outcome(fit, fit.some_draws(draws), batch, cells)
     outcome, lines = f"mean {outcome_name(fit)}", [""]
-    if not chances:
-        means = in_own_units(fit.target, layout, means)[..., None]
-    elif means.ndim == 2:
-        outcome, means = f"chance of “{(class_labels(fit.target) or '01')[1]}”", means[..., None]
-    else:
+    if means.shape[-1] > 1:
         outcome, lines = "chance", class_labels(fit.target) or [str(code) for code in range(means.shape[-1])]
-    pieces = means.cpu().unflatten(1, (sum(len(sweep.values) for sweep in sweeps), -1)).mean(2)
-    return (
-        [piece.numpy() for piece in pieces.split([len(sweep.values) for sweep in sweeps], 1)],
-        outcome,
-        lines,
-    )
+    elif chances:
+        outcome = f"chance of “{(class_labels(fit.target) or '01')[1]}”"
+    elif beside_outcome(fit.dataset.layout, batch, "trials") is not None:
+        outcome = f"{outcome_name(fit)} per trial"
+    return [piece.numpy() for piece in means.split(sizes, 1)], outcome, lines
 
 
 def _clearest(summary: pd.DataFrame, names: list[str]) -> list[str]:
@@ -125,8 +131,6 @@ def _table_sweeps(fit: Fit, names: list[str], rows: int) -> Iterator[Sweep]:
     layout, examples = fit.dataset.layout, fit.dataset.examples
     assert layout is not None and examples is not None
     levels, base = getattr(layout, "levels", {}), examples.iloc[:rows]
-    if (outcome := getattr(layout, "target_column", None)) and outcome not in layout.inputs:
-        base = base.drop(columns=find_column(base, outcome))  # it need not go with the changed values
     for name in names:
         column = find_column(examples, name)
         values: np.ndarray | list[str]
@@ -143,15 +147,16 @@ def _table_sweeps(fit: Fit, names: list[str], rows: int) -> Iterator[Sweep]:
             )
             cells = cells.tolist()[:_MOST_LEVELS]
             values = labelled(pd.DataFrame({column: cells}), column)[1]
-        frame = base.iloc[np.tile(np.arange(len(base)), len(cells))].copy()
-        frame[column] = [cell for cell in cells for _ in range(len(base))]
-        yield Sweep(name, values, layout.transform(frame))
+        frame = base.iloc[np.tile(np.arange(len(base)), len(cells))]
+        yield Sweep(
+            name, values, with_value(layout, frame, name, [cell for cell in cells for _ in range(len(base))])
+        )
 
 
 def _matrix_sweeps(fit: Fit, names: list[str], chosen: list[str], rows: int) -> Iterator[Sweep]:
     """For data that came as arrays."""
     train, layout = fit.dataset.train, fit.dataset.layout
-    examples = train.take(fit.noise("examples").permutation(train.count)[:_EXAMPLES])
+    examples = train.take(fit.noise("examples").permutation(train.count)[: max(rows, 512)])
     for name in chosen:
         index = names.index(name)
         column = examples["x"][:, index]

@@ -2,14 +2,22 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from inclusive_vi.modelling.structure import PER_ROW, SEQUENTIAL
+from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.models.regression.generalised_linear import Regression, feature_names
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.original_units import has_original_units, scale_sentence
 from inclusive_vi.report.markup import Html, bullets, image, join, number, section, table, tag
-from inclusive_vi.report.plots import in_short_latents, interval_figure, leading_rows, marginal_figure
+from inclusive_vi.report.plots import (
+    for_reading,
+    in_short_latents,
+    interval_figure,
+    leading_rows,
+    marginal_figure,
+)
 
 _ROWS_SHOWN, _ROWS_FOLDED, _NAMES_LISTED = 20, 5000, 6
 _HEADER = {"mean": "Estimate", "sd": "Uncertainty (sd)", "q05": "5%", "q50": "Median", "q95": "95%"}
@@ -38,7 +46,7 @@ class Summaries(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Summaries":
-        fitted = fit.summary()
+        fitted = for_reading(fit, fit.summary())
         if fit.target.structure.in_time:  # the states have pictures of their own
             fitted = fitted[~fitted.index.str.startswith("state[")]
         return cls(fitted, fit.summary(original_units=True) if has_original_units(fit) else fitted)
@@ -57,7 +65,26 @@ def estimates_section(fit: Fit, summaries: Summaries) -> Html:
         _summary_table(summary),
         tag("p", _MIXING, class_="quiet") if "r_hat" in summary else Html(),
         _as_fitted(fit, summaries.fitted) if original else Html(),
+        _ratios(fit, summary),
     )
+
+
+def _ratios(fit: Fit, summary: pd.DataFrame) -> Html:
+    """The exponential keeps quantiles, but not the mean."""
+    kind, names = fit.model._ratios(fit.target.schema) if isinstance(fit.model, Formula) else ("", [])
+    if not (kind and names):
+        return Html()
+    with np.errstate(over="ignore"):
+        ratios = np.exp(summary.loc[names, ["q50", "q05", "q95"]])
+    rows = [
+        [name[len("beta[") : -1], *(number(value, min(high - low, value)) for value in (median, low, high))]
+        for name, median, low, high in ratios.itertuples()
+    ]
+    text = (
+        "Each slope as a ratio: for one unit more of its column, or for its category against the baseline, all else "
+        "being equal, the group too. 1 is no change. An interaction's is a ratio of such ratios."
+    )
+    return join(tag("p", text), table(["Term", f"{kind} (median)", "5%", "95%"], rows))
 
 
 def range_sections(fit: Fit, summaries: Summaries) -> list[Html]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.posterior.predictive_draws import in_own_units
+from inclusive_vi.posterior.predictive_draws import beside_outcome, in_own_units
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import Noise
 
@@ -20,11 +20,15 @@ def held_out_predictions(fit: Fit, test: Rows) -> pd.DataFrame | None:
     """The column "observed", with "probability" or else "mean", "q05" and "q95", in original units.
 
     Of several classes, "probability" is the likeliest one's, and "observed" whether it is the row's "class".
-    None unless the model predicts one number for each row.
+    None unless the model predicts one number for each row, and each row is one whole observation.
     """
     model, structure = fit.model, fit.target.structure
     predicts = (structure.all_shared or structure.nested) and model.defines("predictive")
     if not predicts or fit.target.schema.shapes.get(model.observed) != ():
+        return None
+    if any(
+        beside_outcome(fit.dataset.layout, test.tensors, name) is not None for name in ("censored", "weights")
+    ):
         return None
     noise, pieces = fit.noise("calibration"), []
     for index in noise.permutation(test.count)[:_MOST_ROWS].sort().values.split(fit.chunk_rows):

@@ -17,6 +17,7 @@ from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.calibration import held_out_section
 from inclusive_vi.report.effects import effects
 from inclusive_vi.report.estimates import Summaries, estimates_section, range_sections
+from inclusive_vi.report.leave_one_out import leave_one_out_content
 from inclusive_vi.report.markup import Html, image, join, section, tag
 from inclusive_vi.report.model_statement import model_section
 from inclusive_vi.report.picture_plots import picture_figure
@@ -52,6 +53,7 @@ def write_report(
         *range_sections(fit, summaries),
         _pictures_section(fit),
         held_out_section(fit, metrics),
+        _if_possible("Leaving one row out", leave_one_out_content, fit),
         evidence_section(fit.evidence()),
         training_section(fit),
         checks_section(fit, metrics),

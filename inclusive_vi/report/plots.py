@@ -1,20 +1,27 @@
 """A posterior's intervals and marginals."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.target import Target
+from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.original_units import shown_draws
-from inclusive_vi.report.canvas import BLUE, GREY, PALE_BLUE, canvas, literal, panels, tidy
+from inclusive_vi.posterior.predictive_draws import in_own_units
+from inclusive_vi.report.canvas import BLUE, GREY, ORANGE, PALE_BLUE, canvas, literal, panels, tidy
 from inclusive_vi.report.picture_plots import picture_figure
 
 _MOST_GROUPS, _MOST_NAMED, _MOST_MARGINALS, _LETTERS_ACROSS = 8, 40, 12, 104
 _MOST_DRAWS, _BINS, _LEADERS, _SHORT = 20_000, 36, 20, 20
 _NUMBERED = r"[\[,][\d:/. -]+\]$|\d$"  # f[3], f[oil,5], f[2020-01-31] or site7
+_SMOOTH, _TABLES = r"(\w+~)?s\([^|]*$", 50
 _INTERCEPT = "beta[intercept]"  # often far larger than the slopes
 
 Groups = dict[str, pd.DataFrame]
@@ -25,7 +32,7 @@ def plot_fit(fit: Fit) -> Figure:
     """Intervals above marginals; for paths in time, the model's own picture of them."""
     if fit.target.structure.in_time and (pictures := fit.pictures()):
         return picture_figure(pictures[0])
-    summary = fit.summary()
+    summary = for_reading(fit, fit.summary())
     groups, marginals = _groups(summary), _marginals(fit, summary)
     if not marginals:
         return interval_figure(summary)
@@ -34,6 +41,53 @@ def plot_fit(fit: Fit) -> Figure:
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     _draw_intervals(above, groups)
     _draw_marginals(below, marginals)
+    return figure
+
+
+def for_reading(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
+    """A formula's groups from the greatest effect to the least, and none of its smooths' coefficients."""
+    if not isinstance(fit.model, Formula):
+        return summary
+    latents = summary.groupby(_latent_names(summary), sort=False)
+    parts = [(str(name), rows) for name, rows in latents if not re.match(_SMOOTH, str(name))]
+    return pd.concat(
+        [rows.sort_values("q50", ascending=False) if "|" in name else rows for name, rows in parts]
+    )
+
+
+def prior_figure(draws: Values, target: Target, dataset: Dataset) -> Figure:
+    """Distribution functions, since a prior's tables differ too much in scale to share a histogram's bins."""
+    name, latents = target.model.observed, target.results.latents
+    entries = sorted(
+        latents,
+        key=lambda latent: math.prod(latents[latent].shape) > _SHORT or "|" in latent or "s(" in latent,
+    )
+    marginals = [
+        pair
+        for latent in entries
+        for pair in zip(
+            latents[latent].entry_names(latent),
+            draws[latent].reshape(len(draws[latent]), -1).T.numpy(),
+            strict=True,
+        )
+    ][:_MOST_MARGINALS]
+    heights = [2.8 if name in draws else 0.01, _marginal_height(dict(marginals)) if marginals else 0.01]
+    figure = canvas(sum(heights))
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
+    if marginals:
+        _draw_marginals(below, dict(marginals))
+    if name in draws:
+        axes, shares = tidy(above.add_subplot()), np.linspace(0, 1, 201)
+        seen = in_own_units(target, dataset.layout, dataset.train.take()[name]).flatten().double().numpy()
+        made = np.nanquantile(draws[name][:_TABLES].flatten(1).double().numpy(), shares, 1, method="nearest")
+        axes.plot(made, shares, color=BLUE, alpha=0.3, linewidth=0.8)[0].set_label(
+            "tables made up by the prior"
+        )
+        axes.plot(np.nanquantile(seen, shares, method="nearest"), shares, color=ORANGE, label="the data")
+        if np.abs(made).max() > 30 * (reach := np.nanmax(np.abs(seen))) > 0:
+            axes.set_xscale("symlog", linthresh=reach)
+        axes.set(xlabel=literal(target.schema.labels.get("outcome", [name])[0]), ylabel="share at or below")
+        above.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=8.5)
     return figure
 
 
@@ -86,7 +140,8 @@ def _groups(summary: pd.DataFrame) -> Groups:
 
 def _is_sequence(rows: pd.DataFrame) -> bool:
     """Too many entries to name, and numbered rather than named, so that their order is what matters."""
-    return len(rows) > _MOST_NAMED and bool(rows.index.astype(str).str.contains(_NUMBERED).all())
+    names = rows.index.astype(str).str
+    return len(rows) > _MOST_NAMED and bool(names.contains(_NUMBERED).all()) and "|" not in str(rows.index[0])
 
 
 def _interval_height(rows: pd.DataFrame) -> float:

@@ -4,10 +4,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.models.regression.formula.response import CENSORING
 from inclusive_vi.posterior.fit import Fit
-from inclusive_vi.posterior.predictive_draws import class_labels, in_own_units
+from inclusive_vi.posterior.predictive_draws import beside_outcome, class_labels, in_own_units
 from inclusive_vi.report.canvas import BLUE, ORANGE, PALE_BLUE, canvas, literal, tidy
 from inclusive_vi.report.markup import Html, image, join, number, table, tag
 from inclusive_vi.report.model_statement import outcome_name
@@ -27,9 +31,19 @@ _FIGURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 def predictive_check(fit: Fit) -> Html:
     target, rows, noise, name = fit.target, fit.dataset.train, fit.noise("check"), fit.model.observed
     most = max(1, min(_MOST_ROWS, _MOST_NUMBERS // math.prod(target.schema.shape(name))))
-    batch = rows.take(noise.permutation(rows.count)[:most].sort().values if target.separable else slice(None))
+    index, total = noise.permutation(rows.count)[:most].sort().values, rows.count
+    if (weights := beside_outcome(fit.dataset.layout, rows.tensors, "weights")) is not None:
+        total = max(round(float(weights.sum())), rows.count)  # each row as often as it counts
+        index = torch.searchsorted(
+            weights.cumsum(0) / weights.sum(),
+            (torch.arange(min(most, total)) + 0.5).double() / min(most, total),
+        )
+    batch = rows.take(index if target.separable else slice(None))
     count = _REPLICATES if fit.model.independent_rows and target.structure.all_shared else _COSTLY_REPLICATES
     drawn = fit.simulate(batch, count, noise)
+    censored = beside_outcome(fit.dataset.layout, batch, "censored") is not None
+    if censored:
+        batch = batch | {name: _completed(batch, drawn)}
     labels = None if drawn.is_floating_point() else class_labels(target)
     seen, made = (
         (values if labels else in_own_units(target, fit.dataset.layout, values)).cpu().double().numpy()
@@ -37,16 +51,26 @@ def predictive_check(fit: Fit) -> Html:
     )
     present = np.isfinite(seen.ravel())
     seen, made = seen.ravel()[present], made.reshape(count, -1)[:, present]
-    which = "the training rows" if len(drawn[0]) == rows.count else f"{len(drawn[0]):,} of the training rows"
+    which = "the training rows" if len(drawn[0]) == total else f"{len(drawn[0]):,} of the training rows"
     return join(
         tag(
             "p",
             f"The fitted model made up the outcomes of {which} {count} times (a posterior predictive check). "
-            "If it suits the data, most dots lie within the bars.",
+            "If it suits the data, most dots lie within the bars."
+            + " A censored outcome is shown as a made-up one that agrees with what is known of it."
+            * censored,
         ),
         image(_figure(seen, made, labels, outcome_name(fit)), "The data against the model's replicates"),
         _comparison(seen, made) if drawn.is_floating_point() else Html(),
     )
+
+
+def _completed(batch: Batch, drawn: Tensor) -> Tensor:
+    """The recorded values would lie to one side of the made-up ones under the true model too (Gelman et al., 2005)."""
+    y, code = batch["y"], batch["censored"]
+    agrees = torch.where(code == CENSORING["left"], drawn < y, drawn > y) & (code != CENSORING["none"])
+    agrees &= (code != CENSORING["interval"]) | (drawn < batch.get("upper", y))
+    return torch.where(agrees.any(0), drawn.gather(0, agrees.long().argmax(0, keepdim=True))[0], y)
 
 
 def _are_whole(values: np.ndarray) -> bool:

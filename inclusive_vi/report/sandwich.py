@@ -11,7 +11,8 @@ from inclusive_vi.report.markup import Html, image, join, number, section, tag
 _MEANING = (
     "The log evidence scores how well the model explains the data, with a built-in penalty for complexity. "
     "It means little alone: compare it between models of the same rows. Higher is better, and a lead of 3 or "
-    "more is strong. "
+    "more is strong. It depends on the priors even where the estimates do not: a prior ten times as wide costs a "
+    "model about 2.3. So a Bayes factor under default priors, which are wide, favours the smaller model."
 )
 
 

@@ -15,7 +15,7 @@ from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.correction.corrector import Corrected, Corrector
 from inclusive_vi.correction.prior_conflict import prior_conflict
 from inclusive_vi.correction.support_check import support_complaints
-from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
+from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, warn
 from inclusive_vi.estimators.chains import Chains, uncorrected_chains
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
 from inclusive_vi.estimators.pareto import pareto_k
@@ -27,8 +27,13 @@ from inclusive_vi.posterior.derived_values import named_quantities
 from inclusive_vi.posterior.expectations import Expectation, expect, latent_means, means_of
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.original_units import shown_draws, summary_in_original_units
-from inclusive_vi.posterior.prediction import log_predictive_density, outcome_means, prediction_columns
-from inclusive_vi.posterior.predictive_draws import simulate
+from inclusive_vi.posterior.prediction import (
+    log_predictive_density,
+    mean_columns,
+    outcome_means,
+    prediction_columns,
+)
+from inclusive_vi.posterior.predictive_draws import beside_outcome, simulate
 from inclusive_vi.posterior.summary import summarise_chains
 from inclusive_vi.randomness import Noise
 
@@ -113,9 +118,12 @@ class SharedFit(Fit):
         if not self.target.has_likelihood:
             return None
         points = self._predictive_draws if self.results else self._own_draws(64, self.noise("glance"))
-        mean = (
-            outcome_means(self.target, points, batch)[0].mean(0) if self.model.defines("predictive") else None
-        )
+        mean = None  # which a censored outcome cannot be set against
+        if (
+            self.model.defines("predictive")
+            and beside_outcome(self.dataset.layout, batch, "censored") is None
+        ):
+            mean = outcome_means(self.target, points, batch)[0].mean(0)
         return log_predictive_density(self.target, points, batch), mean
 
     @torch.no_grad()
@@ -192,7 +200,12 @@ class SharedFit(Fit):
         )
 
     def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
-        draws = options.pop("draws", None) or 0
+        draws, of, interval = (
+            options.pop("draws", None) or 0,
+            options.pop("of", "outcome"),
+            options.pop("interval", 0.9),
+        )
+        require_choice("of", of, ("outcome", "mean"))
         require_at_least(0, draws=draws)
         shared = self._predictive_draws if draws <= self.predictive_count else self.some_draws(draws)
         target, points = self.for_rows(shared, batch, noise)
@@ -200,4 +213,6 @@ class SharedFit(Fit):
             target = predictor(batch, target.space.constrain(points[0]), options.pop("site", None))
         if options:
             raise InclusiveVIError(f"predict takes no {', '.join(options)} for a model of shared latents.")
-        return prediction_columns(target, points, batch, self.dataset.layout, noise, draws)
+        if of == "mean":
+            return mean_columns(target, points, batch, self.dataset.layout, draws, interval)
+        return prediction_columns(target, points, batch, self.dataset.layout, noise, draws, interval)

@@ -112,6 +112,10 @@ class Design(Tabular):
         inputs = _columns_of([*terms.factors, *terms.offsets, *filter(None, [trials])])
         return inputs, list(dict.fromkeys(name for group in terms.groups for name in group.columns))
 
+    def varied_columns(self) -> list[str]:
+        """The inputs that the mean of one trial may depend on."""
+        return _columns_of([*self.terms.factors, *self.terms.offsets])
+
     def without_groups(self) -> Design:
         """A copy that puts every row in a typical group, and reads no grouping column."""
         typical = copy.copy(self)

@@ -346,7 +346,7 @@ class Formula(Model):
         ]
         return self._family.ratios.get(self._family.link, ""), [f"beta[{name}]" for name in names]
 
-    def _default_priors(self) -> dict[str, str]:
+    def _default_priors(self) -> list[str]:
         """Those that the user did not set, by their rows in the summary."""
         chosen = [prior for each in self._predictors for prior in each.common.chosen[each.common.first :]]
         chosen += [self._chosen["cutpoints"] for _ in self._cuts] + [
@@ -355,11 +355,7 @@ class Formula(Model):
         chosen += [
             prior for each in self._predictors for grouping in each.groupings for prior in grouping.chosen
         ]
-        return {
-            name: str(prior)
-            for (name, prior), own in zip(self._priors().items(), chosen, strict=True)
-            if not own
-        }
+        return [name for name, own in zip(self._priors(), chosen, strict=True) if own is None]
 
 
 def _checked_terms(parameters: Any) -> dict[str, str]:
