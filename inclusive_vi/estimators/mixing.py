@@ -34,19 +34,31 @@ def split_r_hat(values: Tensor) -> Tensor:
 
 def normal_scores(values: Tensor) -> Tensor:
     """Each value's rank among all chains' as a normal quantile, which tames any tail. Ties share their mean rank."""
+    return _scores_and_order(values)[0]
+
+
+def _scores_and_order(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal scores, and each quantity's values in rising order: (quantities, draws)."""
     rows = values.flatten(0, 1).mT.contiguous()
-    ordered = rows.sort(1).values
-    ranks = (torch.searchsorted(ordered, rows) + torch.searchsorted(ordered, rows, right=True) + 1).to(
-        values.dtype
-    ) / 2
-    return torch.special.ndtri((ranks - 0.375) / (rows.shape[1] + 0.25)).mT.reshape(values.shape)
+    # NumPy's sort is vectorised, and several times faster on the host.
+    order = torch.from_numpy(rows.detach().numpy().argsort(1)) if rows.is_cpu else rows.argsort(1)
+    ordered = rows.gather(1, order)
+    count = ordered.shape[1]
+    places = torch.arange(count, device=values.device)
+    starts = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
+    first = (places * starts).cummax(1).values  # of each run of ties
+    last = count - 1 - (places * starts.roll(-1, 1).flip(1)).cummax(1).values.flip(1)
+    ranks = 1 + torch.arange(2 * count - 1, dtype=values.dtype, device=values.device) / 2
+    scores = torch.special.ndtri((ranks - 0.375) / (count + 0.25))[first + last]
+    return torch.empty_like(scores).scatter_(1, order, scores).mT.reshape(values.shape), ordered
 
 
 def effective_size(values: Tensor) -> Tensor:
     """From the autocorrelations of the chains' halves, summed while they fall and stay positive (Geyer, 1992)."""
     half = len(values) // 2
     halves = torch.cat([values[:half], values[-half:]], 1)
-    power = torch.fft.rfft(halves - halves.mean(0), 2 * half, dim=0).abs().square().mean(1)
+    spectrum = torch.fft.rfft(halves - halves.mean(0), 2 * half, dim=0)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
     covariances = torch.fft.irfft(power, dim=0)[:half] / half
     correlations = 1 - (covariances[0] * half / (half - 1) - covariances) / (
         covariances[0] + halves.mean(0).var(0)
@@ -59,9 +71,9 @@ def effective_size(values: Tensor) -> Tensor:
 
 def rank_diagnostics(values: Tensor) -> Tensor:
     """The bulk and tail effective sizes and the rank-normalised R-hat of Vehtari et al. (2021): (3, quantities)."""
-    ordered = values.flatten(0, 1).sort(0).values
-    low, middle, high = (ordered[round(level * (len(ordered) - 1))] for level in (0.05, 0.5, 0.95))
-    scores, folded = normal_scores(values), normal_scores((values - middle).abs())
+    scores, ordered = _scores_and_order(values)
+    low, middle, high = (ordered[:, round(level * (ordered.shape[1] - 1))] for level in (0.05, 0.5, 0.95))
+    folded = normal_scores((values - middle).abs())
     tails = [effective_size((values <= bound).to(values.dtype)) for bound in (low, high)]
     return torch.stack(
         [effective_size(scores), torch.minimum(*tails), split_r_hat(scores).maximum(split_r_hat(folded))]
