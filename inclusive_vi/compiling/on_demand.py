@@ -13,11 +13,27 @@ from inclusive_vi.torch_internals.dispatch import is_traced
 _CALLS_THAT_REPAY, _EXAMPLES = 60, 3
 
 
-class OnDemand:
-    """`function` takes points and gives their log density first. None stands for one that is left to torch."""
+class CompiledSum(CompiledRows):
+    """The sum of several terms. Those that differ only in their data share one library."""
 
-    def __init__(self, function: RowFunction | None) -> None:
-        self.function = function
+    def __init__(self, terms: list[CompiledRows]) -> None:
+        self.terms, self.seconds = terms, sum(term.seconds for term in terms)
+        largest = max(term._workspace for term in terms)
+        for term in terms:  # they run in turn
+            term._workspace, term._spare = largest, terms[0]._spare
+
+    def __call__(self, *tensors: Tensor) -> list[Tensor]:
+        totals = self.terms[0](*tensors)
+        for term in self.terms[1:]:
+            totals = [total.add_(part) for total, part in zip(totals, term(*tensors), strict=True)]
+        return totals
+
+
+class OnDemand:
+    """The sum of `terms`, which take points and give a log density first. With None it is left to torch."""
+
+    def __init__(self, *terms: RowFunction | None) -> None:
+        self.terms = [term for term in terms if term is not None]
         self.compiled: CompiledRows | None = None
         self._work, self._due = 0.0, float(_CALLS_THAT_REPAY)
 
@@ -29,11 +45,12 @@ class OnDemand:
         if is_traced():
             return None
         self._work += calls
-        if self.compiled is None and self.function is not None and self._work >= self._due:
+        if self.compiled is None and self.terms and self._work >= self._due:
             self._due = 8 * self._work  # it may only have differed from torch far from the posterior
             try:
                 with torch.no_grad():
-                    self.compiled = compile_rows(self.function, points[:_EXAMPLES].detach())
+                    terms = [compile_rows(term, points[:_EXAMPLES].detach()) for term in self.terms]
+                self.compiled = CompiledSum(terms) if terms[1:] else terms[0]
             except NotCompilable as reason:
                 tell = logger.debug if isinstance(reason, LeftToTorch) else say_once
                 tell(

@@ -11,7 +11,7 @@ from torch import Tensor
 from inclusive_vi.compiling.compiled_rows import CompiledRows
 from inclusive_vi.compiling.on_demand import OnDemand
 from inclusive_vi.compiling.toolchain import allowing
-from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.errors import InclusiveVIError, say_once
 from inclusive_vi.modelling.batching import Batcher
 from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
 from inclusive_vi.modelling.model import Model
@@ -25,7 +25,9 @@ LogDensityFunction = Callable[[Tensor], Tensor]
 
 # Numbers in a call's largest tensor: as many as stay in cache, and the most that saving calls is worth.
 _ELEMENTS_PER_CALL, _MOST_ELEMENTS = 2**18, 2**22
-_ROWS_PER_CALL, _NUMBERS_LIKE_A_CALL = 2**13, 2**17
+_ROWS_PER_CALL, _NUMBERS_LIKE_A_CALL = 2**13, 2**16
+# Compiled code keeps a copy of the data, so there is a limit to its numbers.
+_ROWS_PER_PIECE, _MOST_COMPILED_COLUMNS, _MOST_COMPILED_DATA = 2**17, 64, 2**26
 _MOST_COORDINATES = 10**6  # the draws that a verdict needs would take 33 GB
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2048
 
@@ -191,18 +193,32 @@ class FullDensity:
         return self._on_demand().now(points)
 
     def _on_demand(self) -> OnDemand:
-        target, settings = self.target, self.target.batcher.settings()
+        settings = self.target.batcher.settings()
         if settings != self._compiled_for:
-            numbers = self.rows.count * sum(map(math.prod, target.schema.shapes.values()))
-            able = (
-                target.compiles
-                and target.differentiable
-                and self.fits_one_call(16)
-                and numbers <= _MOST_ELEMENTS
-            )
-            self._compiler = OnDemand(partial(value_and_gradient, self.whole) if able else None)
+            self._compiler = OnDemand(*(partial(value_and_gradient, term) for term in self._compilable()))
             self._compiled_for = settings
         return self._compiler
+
+    def _compilable(self) -> list[LogDensityFunction]:
+        """Terms that add up to the density: a long table is cut into equal pieces. None if torch is to be used."""
+        target, count = self.target, self.rows.count
+        columns = sum(map(math.prod, target.schema.shapes.values()))
+        dense = columns > _MOST_COMPILED_COLUMNS and count * columns > _MOST_ELEMENTS  # as fast by BLAS
+        if dense or target.batcher.looped or not (target.compiles and target.differentiable):
+            return []
+        pieces = math.ceil(count / _ROWS_PER_PIECE) if target.separable and not self.fits_one_call(16) else 0
+        if count * columns > _MOST_COMPILED_DATA or (pieces < 2 and not self.fits_one_call(4)):
+            say_once("The density is too large to compile, so it runs in torch, several times slower.")
+            return []
+        if pieces < 2:
+            return [self.whole]
+
+        def piece(number: int, points: Tensor) -> Tensor:
+            """With a share of the prior, so that every piece has the same code."""
+            batch = self.rows.take(slice(number * count // pieces, (number + 1) * count // pieces))
+            return target.log_density(points, batch, pieces * self.likelihood_scale) / pieces
+
+        return [partial(piece, number) for number in range(pieces)]
 
     def _compiled(self, points: Tensor) -> CompiledRows | None:
         """Once the calls so far would have repaid it."""

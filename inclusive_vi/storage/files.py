@@ -1,5 +1,6 @@
 """Files that are written whole or not at all, and read without unpickling any object."""
 
+import errno
 import io
 import os
 import pickle
@@ -42,7 +43,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         _replace(partial, final)
     except OSError as error:
         kept = " The earlier file is unchanged." if final.exists() else ""
-        raise InclusiveVIError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
+        mend = " Free some space, or choose another disk." if error.errno == errno.ENOSPC else ""
+        raise InclusiveVIError(f"Cannot write {path}: {error.strerror or error}.{kept}{mend}") from None
     finally:
         with suppress(OSError):
             partial.unlink()
