@@ -4,6 +4,7 @@ from inclusive_vi.families.conditional import ConditionalGaussian
 from inclusive_vi.families.continuous_encoders import FlowEncoder, GaussianEncoder
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.discrete_encoders import BernoulliEncoder, CategoricalEncoder
+from inclusive_vi.families.encoder import Encoder
 from inclusive_vi.families.family import Family, WhitenedFamily
 from inclusive_vi.families.flows import (
     CouplingFlow,
@@ -12,6 +13,7 @@ from inclusive_vi.families.flows import (
     SplineFlow,
 )
 from inclusive_vi.families.gaussian import FullRankGaussian, LowRankGaussian, MeanFieldGaussian
+from inclusive_vi.families.structured_encoder import StructuredEncoder
 from inclusive_vi.families.student_t import StudentT
 from inclusive_vi.families.twist_encoder import TwistEncoder
 from inclusive_vi.families.twisted import TwistedGaussian
@@ -22,6 +24,7 @@ __all__ = [
     "ConditionalGaussian",
     "CouplingFlow",
     "Density",
+    "Encoder",
     "Family",
     "FlowEncoder",
     "FullRankGaussian",
@@ -31,6 +34,7 @@ __all__ = [
     "MeanFieldGaussian",
     "NeuralAutoregressiveFlow",
     "SplineFlow",
+    "StructuredEncoder",
     "StudentT",
     "TwistEncoder",
     "TwistedGaussian",

@@ -15,14 +15,18 @@ from inclusive_vi.modelling.networks import zero_linear
 from inclusive_vi.modelling.row_prior import row_prior_moments
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import Target
+from inclusive_vi.randomness import Noise, seeded
 
-_FULL_BY_DEFAULT, _FULL_LIMIT = 8, 128
+FULL_BY_DEFAULT, _FULL_LIMIT = 8, 128
 _LOG_SCALE_RANGE = 12.0  # a row far from all others must still get a finite density
 _CONTEXT = 32
+_FEWEST_ROWS, _MOST_ROWS, _MOST_NUMBERS = 256, 4096, 2**22
+# The share of the prior's variance that a component starts with, and the sd below which one is not amplified.
+_EXPLAINED, _FAINT = 0.8, 0.3
 
 
 class RowShear(NamedTuple):
-    """(I + lower)^-1 x, with a strictly lower triangular matrix for each row: (rows, size, size)."""
+    """(I + lower)^-1 x, with a strictly lower triangular matrix for each row: (..., size, size)."""
 
     lower: Tensor
 
@@ -31,10 +35,10 @@ class RowShear(NamedTuple):
         return torch.linalg.solve_triangular(self.lower, identity, upper=False, unitriangular=True)
 
     def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.einsum("rij,...rj->...ri", self.inverse(), source), source.new_zeros(())
+        return torch.einsum("...ij,...j->...i", self.inverse(), source), source.new_zeros(())
 
     def pull(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        return image + torch.einsum("rij,...rj->...ri", self.lower, image), image.new_zeros(())
+        return image + torch.einsum("...ij,...j->...i", self.lower, image), image.new_zeros(())
 
     def spread(self) -> Tensor:
         return self.inverse().norm(dim=-1)
@@ -68,6 +72,19 @@ class RowGaussian(Transported):
         return loc, log_scale.exp() * (1.0 if self.correlation is None else self.correlation.spread())
 
 
+def placed(outputs: Tensor, centre: Tensor, spread: Tensor) -> Diagonal:
+    """A location and a scale from a network's outputs, in units of `spread`."""
+    loc, free = outputs.chunk(2, -1)
+    return Diagonal(
+        centre + spread * loc, spread.log() + _LOG_SCALE_RANGE * torch.tanh(free / _LOG_SCALE_RANGE)
+    )
+
+
+def shear_of(outputs: Tensor, size: int) -> RowShear:
+    # Adam jitters every entry alike, and there are many.
+    return RowShear(outputs.unflatten(-1, (size, size)).tril(-1) * size**-0.5)
+
+
 class ContinuousEncoder(Encoder):
     """Each row gets a location and a scale, in units of the prior's, which is where q starts."""
 
@@ -79,7 +96,7 @@ class ContinuousEncoder(Encoder):
         if target.space.discrete:
             raise InclusiveVIError(
                 f"{type(self).__name__} is for continuous latents. Use BernoulliEncoder or "
-                "CategoricalEncoder where all are discrete, or sum the discrete ones out with logsumexp."
+                "CategoricalEncoder where all are discrete, and StructuredEncoder where some are."
             )
         self.size = self.noise_size = target.space.size
         self.register_buffer("prior_centre", torch.zeros(self.size))
@@ -92,10 +109,27 @@ class ContinuousEncoder(Encoder):
         self.prior_centre.copy_(centre)
         self.prior_spread.copy_(spread)
 
+    @torch.no_grad()
+    def _start_at_components(self, rows: Rows) -> None:
+        """Move a q that is still the prior onto the principal components of the rows' features.
+
+        A decoder learns nothing from latents that do not depend on the rows, and takes epochs to break that tie.
+        """
+        if self.head.weight.any():
+            return
+        count = max(_FEWEST_ROWS, min(_MOST_ROWS, _MOST_NUMBERS // self.width))
+        features = self.features(rows.take(Noise("components").permutation(rows.count)[:count].sort().values))
+        mean, found = features.mean(0), min(self.size, *features.shape)
+        with seeded("components"):
+            _, lengths, axes = torch.svd_lowrank((features - mean).cpu(), min(found + 8, *features.shape))
+        sd = lengths[:found] / len(features) ** 0.5
+        gain = _EXPLAINED**0.5 / sd.clamp_min(_FAINT)
+        self.head.weight[:found] = gain[:, None] * axes[:, :found].mT
+        self.head.bias[:found] = -self.head.weight[:found] @ mean
+        self.head.bias[self.size : self.size + found] = 0.5 * (1 - (gain * sd).square()).log()
+
     def placement(self, features: Tensor) -> Diagonal:
-        loc, free = self.head(features).chunk(2, -1)
-        log_scale = _LOG_SCALE_RANGE * torch.tanh(free / _LOG_SCALE_RANGE)
-        return Diagonal(self.prior_centre + self.prior_spread * loc, self.prior_spread.log() + log_scale)
+        return placed(self.head(features), self.prior_centre, self.prior_spread)
 
 
 class GaussianEncoder(ContinuousEncoder):
@@ -120,14 +154,14 @@ class GaussianEncoder(ContinuousEncoder):
         covariance: Literal["auto", "diagonal", "low_rank", "full"] = "auto",
         rank: int = 8,
     ) -> None:
-        super().__init__(network, hidden, inputs)
+        super().__init__(network=network, hidden=hidden, inputs=inputs)
         require_choice("covariance", covariance, ("auto", "diagonal", "low_rank", "full"))
         require_at_least(1, rank=rank)
         self.covariance, self.rank = covariance, rank
 
     def setup(self, target: Target) -> None:
         super().setup(target)
-        full = self.covariance == "full" or (self.covariance == "auto" and self.size <= _FULL_BY_DEFAULT)
+        full = self.covariance == "full" or (self.covariance == "auto" and self.size <= FULL_BY_DEFAULT)
         if full and self.size > _FULL_LIMIT:
             raise InclusiveVIError(
                 f"A full covariance for each row is limited to {_FULL_LIMIT} coordinates, and this model has "
@@ -144,11 +178,8 @@ class GaussianEncoder(ContinuousEncoder):
     def forward(self, batch: Batch | None = None) -> RowGaussian:
         features = self.features(batch)
         correlation: RowShear | RowLowRank | None = None
-        # Adam jitters every entry alike, and there are many.
         if self.lower is not None:
-            correlation = RowShear(
-                self.lower(features).view(-1, self.size, self.size).tril(-1) * self.size**-0.5
-            )
+            correlation = shear_of(self.lower(features), self.size)
         elif self.factor is not None:
             correlation = RowLowRank(self.factor(features).unflatten(-1, (self.size, -1)))
         return RowGaussian(correlation, self.placement(features))
@@ -178,16 +209,21 @@ class FlowEncoder(ContinuousEncoder):
         layers: int = 2,
         bins: int = 8,
     ) -> None:
-        super().__init__(network, hidden, inputs)
+        super().__init__(network=network, hidden=hidden, inputs=inputs)
         require_at_least(1, layers=layers)
         require_at_least(2, bins=bins)
         self.depth, self.bins = layers, bins
 
     def setup(self, target: Target) -> None:
+        # Fresh simulations cannot be overfitted, so the networks are as large as the time allows.
+        fresh = target.schema.simulations == "fresh"
+        if fresh and self.hidden is None:
+            self.hidden = [128] * 3
         super().setup(target)
-        self.context = nn.Linear(self.width, _CONTEXT)
-        hidden = (max(32, 2 * self.size),)
-        self.flow = FlowLayers("spline", self.size, _CONTEXT, self.depth, hidden, 2, self.bins)
+        context = 2 * _CONTEXT if fresh else _CONTEXT
+        self.context = nn.Linear(self.width, context)
+        hidden = (max(context, 2 * self.size),) * (2 if fresh else 1)
+        self.flow = FlowLayers("spline", self.size, context, self.depth, hidden, 6 if fresh else 2, self.bins)
 
     def forward(self, batch: Batch | None = None) -> FlowDensity:
         features = self.features(batch)

@@ -32,6 +32,10 @@ class Density(ABC):
         """Each coordinate's mean and sd if q is Gaussian, and otherwise None."""
         return None
 
+    def _labelled_loss(self, points: Tensor) -> Tensor | float:
+        """What q adds to its loss for latents that some rows observe."""
+        return 0.0
+
 
 class Transported(Density):
     """A standard normal pushed through invertible maps, first to last. Its inverse whitens the posterior."""

@@ -21,15 +21,21 @@ _SCALING_ROWS, _SCALING_NUMBERS = 2**14, 2**22  # of the sample that sets the sc
 class Encoder(Family):
     """A family of per-row latents. A subclass turns `features(batch)`, (rows, width), into q.
 
-    Attributes:
-        inputs: The tensors of the data that it reads.
+    Args:
+        network: From a batch of rows to features, (rows, any width). By default an MLP on standardised columns.
+        hidden: The widths of that MLP. By default two layers of 64 to 256, by the number of columns.
+        inputs: The tensors of the data that it reads, side by side. By default the observed one and "x".
     """
 
     learning_rate = 0.003  # for a network of the user's
     patience = 150
 
     def __init__(
-        self, network: nn.Module | None, hidden: Sequence[int] | None, inputs: Sequence[str] | None
+        self,
+        *,
+        network: nn.Module | None = None,
+        hidden: Sequence[int] | None = None,
+        inputs: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         require_module("network", network)
@@ -52,6 +58,8 @@ class Encoder(Family):
         if schema.padded:  # a group's measurements mean little without their times and doses
             usual = [tensor for tensor in shapes if tensor not in (MASK, "y") or tensor == observed]
         names = list(self.chosen_inputs or (usual if observed in shapes else shapes))
+        if not self.chosen_inputs:  # it must infer a latent where that is not observed
+            names = [name for name in names if all(name != item.observed for item in target.latents.values())]
         for tensor in names:
             if tensor not in shapes:
                 raise InclusiveVIError(

@@ -28,6 +28,8 @@ class Latent:
         support: A `torch.distributions.constraints` support, `ivi.ordered` or `ivi.positive_ordered`.
         labels: Names for the entries along the first axis, shown as `beta[glucose]`.
         per_row: Whether each row of the data has its own.
+        observed: For a discrete per-row latent, the tensor of the data that gives its value in some rows, and
+            NaN or -1 in the others. A one-hot latent is given as the number of its class.
     """
 
     shape: tuple[int, ...] = ()
@@ -35,6 +37,7 @@ class Latent:
     _: KW_ONLY
     labels: Sequence[str] | None = None
     per_row: bool = False
+    observed: str | None = None
 
     def __post_init__(self) -> None:
         shape = tuple(self.shape) if isinstance(self.shape, Sequence) else (self.shape,)
@@ -44,6 +47,10 @@ class Latent:
         if not isinstance(self.support, constraints.Constraint):
             raise InclusiveVIError(
                 f"A latent's support is a constraint such as constraints.positive, not {self.support!r}."
+            )
+        if self.observed is not None and not (self.per_row and isinstance(self.observed, str)):
+            raise InclusiveVIError(
+                "observed names a tensor of the data, and is for a latent with per_row=True."
             )
         if self.labels is not None:
             object.__setattr__(self, "labels", [str(label) for label in self.labels])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from inclusive_vi.devices import HOST
 from inclusive_vi.modelling.batching import validation
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.simulated import simulate_rows, simulated_points
@@ -32,7 +33,10 @@ def row_prior_moments(target: Target, rows: Rows) -> tuple[Tensor, Tensor]:
 
 
 def _walk_to_prior(target: Target, batch: Batch, noise: Noise) -> Tensor:
-    """Random-walk Metropolis, one chain a row. Each coordinate's step doubles or halves until it suits."""
+    """Random-walk Metropolis, one chain a row. Each coordinate's step doubles or halves until it suits.
+
+    Discrete latents keep values drawn uniformly, since only the others need a scale.
+    """
     size = target.space.size
 
     def log_prior(points: Tensor) -> Tensor:
@@ -41,11 +45,14 @@ def _walk_to_prior(target: Target, batch: Batch, noise: Noise) -> Tensor:
             return reject_non_finite(target.model.log_row_prior(values, batch) + log_jacobian)
 
     points = noise.normal((_ROWS, size))
-    if size > 32:  # the cost grows with the coordinates, and so many are seldom in units of their own
+    for name, choices in target.space.choices.items():
+        index = noise.integers(choices.classes, (_ROWS, choices.variables))
+        points[:, target.space.slices[name]] = choices.entries(index, points.dtype).to(points.device)
+    axes = target.space.continuous_mask(HOST).nonzero()[:, 0].tolist()
+    if len(axes) > 32:  # the cost grows with the coordinates, and so many are seldom in units of their own
         return points
     level, steps = log_prior(points), points.new_ones(size)
-    for sweep in range(_SWEEPS * size):
-        axis = sweep % size
+    for axis in axes * _SWEEPS:
         proposal = points.clone()
         proposal[:, axis] += steps[axis] * noise.normal((_ROWS,))
         proposed = log_prior(proposal)

@@ -5,13 +5,15 @@ from torch.distributions import Independent, constraints
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.batching import validation
+from inclusive_vi.modelling.known_values import check_values
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target
 
 
 @torch.no_grad()
 def check_row_support(target: Target, batch: Batch, dtype: torch.dtype) -> None:
-    """For a model of per-row latents with no `check` of its own."""
+    """Of the values of observed latents and, unless the model has a `check` of its own, of the observations."""
+    check_values(target.row_space, batch)
     model, observed = target.model, target.model.observed
     if model.defines("check") or not model.defines("predictive") or observed not in batch:
         return

@@ -40,6 +40,8 @@ def _gaussian(space: Space) -> str:
 
 
 def _encoder(space: Space) -> str:
+    if space.discrete and space.continuous_size:
+        return "StructuredEncoder"
     if {latent.support for latent in space.latents.values()} == {constraints.boolean}:
         return "BernoulliEncoder"
     return "CategoricalEncoder" if space.discrete else "GaussianEncoder"

@@ -13,6 +13,7 @@ from inclusive_vi.compiling.on_demand import OnDemand
 from inclusive_vi.compiling.toolchain import allowing
 from inclusive_vi.errors import InclusiveVIError, say_once
 from inclusive_vi.modelling.batching import Batcher
+from inclusive_vi.modelling.known_values import check_declared, log_agreement
 from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.overrides.host_tensors import off_host
@@ -63,6 +64,7 @@ class Target(SpaceHolder):
         self.latents = _checked_latents(model.latents(schema))
         self.shared_space = Space({name: item for name, item in self.latents.items() if not item.per_row})
         self.row_space = Space({name: item for name, item in self.latents.items() if item.per_row})
+        check_declared(self.row_space, schema)
         self.space = self.shared_space if self.shared_space.latents else self.row_space
         shown = model._shown()
         self.results = self.shared_space if shown is None else Results(self.shared_space, shown, self._show)
@@ -150,6 +152,7 @@ class Target(SpaceHolder):
         ):  # it takes many draws as they are, so layers that vmap refuses are no slower
             return self.model._log_joint(row_points, batch)  # type: ignore[operator]
         values, log_jacobian = self.row_space.constrain_with_jacobian(row_points)
+        log_jacobian = log_jacobian + log_agreement(self.row_space, row_points, batch)
         if shared_points is not None:
             values |= self.shared_space.constrain(shared_points)
 

@@ -3,12 +3,14 @@
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import Family
+from inclusive_vi.families.structured_encoder import StructuredEncoder
 from inclusive_vi.kernels.cis import CIS
 from inclusive_vi.kernels.csmc import CSMC
 from inclusive_vi.kernels.discrete_langevin import DiscreteLangevin
 from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel
 from inclusive_vi.kernels.parallel_imh import ParallelIMH
+from inclusive_vi.kernels.within_gibbs import WithinGibbs
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import default_draws
 
@@ -30,15 +32,17 @@ def default_kernel(target: Target, family: Family) -> Kernel:
 
 
 def _row_kernel(target: Target, family: Family) -> Kernel:
-    space = target.space
-    if (
-        target.differentiable
-        and sum(choices.variables for choices in space.choices.values()) > _FEW_VARIABLES
-    ):
-        return DiscreteLangevin(space)
-    if target.differentiable and space.continuous_size > _FEW_COORDINATES:
-        return HMC(chains=1, steps=3, target_acceptance=0.75)
-    return CIS(proposals=ROW_PROPOSALS)
+    space, independent = target.space, CIS(proposals=ROW_PROPOSALS)
+    many_variables = sum(choices.variables for choices in space.choices.values()) > _FEW_VARIABLES
+    many = many_variables or space.continuous_size > _FEW_COORDINATES
+    if not many or not target.differentiable or target.batcher.looped:
+        return independent
+    discrete = DiscreteLangevin(space) if many_variables else independent
+    # A rejected row keeps a stale state for another epoch, so short, safe trajectories do best.
+    continuous = HMC(chains=1, steps=2, target_acceptance=0.85)
+    if not (space.discrete and space.continuous_size):
+        return discrete if space.discrete else continuous
+    return WithinGibbs(space, continuous, discrete) if isinstance(family, StructuredEncoder) else independent
 
 
 def fallback_kernel(first: Kernel, target: Target, family: Family) -> Kernel | None:

@@ -91,6 +91,7 @@ class ImportanceObjective(Objective):
                 log_p = log_density(points)
         weights = Weights((log_p - log_q).detach())
         loss, push = self.terms(q, points, log_q, weights)
+        loss = loss + q._labelled_loss(points)
         if one_pass:
             loss = loss - (weights.normalised * log_p).sum(0).mean()
         elif target.learns:
@@ -135,7 +136,7 @@ def _model_loss(
     # Draws and rows that do not count are swapped for ones that do, lest a NaN reach the model's parameters.
     best = normalised.argmax(0, keepdim=True)[..., None].expand_as(points[:1])
     points = torch.where(counted[..., None], points, points.gather(0, best))
-    if target.structure.amortised:
+    if target.row_axis(1):
         usable = counted.any(0)
         rows = torch.where(usable, torch.arange(len(usable), device=usable.device), usable.long().argmax())
         points, batch = points[:, rows], {name: tensor[rows] for name, tensor in batch.items()}

@@ -6,15 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from inclusive_vi.component import resolve
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.families.continuous_encoders import ContinuousEncoder
 from inclusive_vi.families.family import Family
 from inclusive_vi.kernels.cis import CIS
+from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel, Shapes, State
 from inclusive_vi.modelling.model_checks import finite_points
 from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.simulated import simulated_points
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
 from inclusive_vi.objectives.default_kernels import (
     ROW_PROPOSALS,
@@ -23,9 +25,11 @@ from inclusive_vi.objectives.default_kernels import (
     require_match,
 )
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, patience_for
+from inclusive_vi.objectives.simulated_pairs import pairs_loss
 from inclusive_vi.randomness import Noise
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
+_FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 512, 256, 0.006
 
 
 class MSC(Objective):
@@ -33,13 +37,17 @@ class MSC(Objective):
 
     A model's own parameters climb the gradient of log p at the same states (Fisher's identity).
 
+    A simulated pair is an exact posterior draw. So fresh `Simulations` need no chains, and those of a fixed set
+    start at their own latents.
+
     Args:
         kernel: The Markov kernel. By default ParallelIMH for shared latents, giving way to HMC if its
             proposals stop being accepted; HMC for a ConditionalGaussian; CSMC for a state-space model.
             Per-row latents get CIS if they are few, and otherwise moves that follow the gradient.
         control_variate: Subtract the score at the proposals, which has expectation zero. It has
             no effect with CSMC, whose resampled particles are not draws from q.
-        batch_size: Rows in an update. Exact for per-row latents, where the default is 128, or 32 series.
+        batch_size: Rows in an update. Exact for per-row latents, where the default is 128: 256 for a learned
+            model with many continuous latents, 512 fresh simulations, or 32 series.
         subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
     """
 
@@ -60,9 +68,17 @@ class MSC(Objective):
         self.fell_back = False
 
     def setup(self, target: Target, family: Family) -> None:
+        self.fresh = target.schema.simulations == "fresh"
+        if self.fresh:
+            self._expect_fresh_pairs(target)
         self.first_kernel = kernel = self.chosen_kernel or default_kernel(target, family)
         self.fallback = None if self.chosen_kernel else fallback_kernel(kernel, target, family)
         require_match(kernel, target)
+        learned = target.learns and not (self.chosen_kernel or target.schema.simulations)
+        self.deep = learned and isinstance(kernel, HMC) and isinstance(family, ContinuousEncoder)
+        if self.deep:  # a decoder's progress is by the epoch, so longer and fewer steps cost less
+            self.batch_size = self.batch_size or min(_DEEP_ROWS, target.schema.rows)
+            self.learning_rate = max(family.learning_rate, min(2.5 * family.learning_rate, _DEEP_RATE))
         if not kernel.sequential:
             self.refuse_structures(target)
             self.settle_batch_size(target, exact=False, subset_average=self.subset_average)
@@ -70,9 +86,17 @@ class MSC(Objective):
             self._settle_series_batch(target, family)
         kernel.check(target, family)
         by_row = bool(target.row_axis(1))
-        state = kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)) if by_row else {}
+        state = kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)) if by_row and not self.fresh else {}
         self.row_state = tuple(name for name in state if name not in kernel.tuned)
         self.density_changes = target.learns or (not by_row and self.batch_size is not None)
+
+    def _expect_fresh_pairs(self, target: Target) -> None:
+        if self.chosen_kernel is not None:
+            raise InclusiveVIError(
+                "Fresh simulations are exact posterior draws, so no kernel moves them. Use MSC with no kernel, "
+                "or give Simulations a count."
+            )
+        self.watched, self.batch_size = "cross_entropy", self.batch_size or _FRESH_PAIRS
 
     @property
     def kernel(self) -> Kernel:
@@ -108,22 +132,37 @@ class MSC(Objective):
             f"{effective:.0f} of {chains}), so training moved to HMC."
         )
 
+    def initialise(self, target: Target, family: Family, rows: Rows, noise: Noise) -> None:
+        if self.deep and isinstance(family, ContinuousEncoder):
+            family._start_at_components(rows)
+
     @torch.no_grad()
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
+        if self.fresh:
+            return {}
         start = _row_chains if self.row_state else shared_chains
         return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
 
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
+        if self.fresh:
+            return {}
         return self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
 
+    def method_for(self, update: int) -> str:
+        return "on_pairs" if self.fresh else "forward"
+
+    def on_pairs(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
+        loss, statistics = pairs_loss(target, family, batch)
+        return Step(loss, state, statistics)
+
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
-        shortcut = None if is_in_torch_dispatch_mode() else target.shortcut  # a trace could not see into it
-        log_density = shortcut or partial(batch_log_density, target, batch=batch)
+        log_density = target.shortcut or partial(batch_log_density, target, batch=batch)
         if self.density_changes:
             state = self.kernel.under_new_density(state, log_density)
-        state, info = self.kernel.step(state, log_density, family(batch), noise)
+        q = family(batch)
+        state, info = self.kernel.step(state, log_density, q, noise)
         weights = info.controlled_weights if self.control_variate else info.weights
-        loss = -(weights * info.log_q).sum(0).mean()
+        loss = -(weights * info.log_q).sum(0).mean() + q._labelled_loss(state["position"])
         if target.learns:
             log_p = log_density(state["position"]) if info.log_density is None else info.log_density
             # A row whose chain has yet to find a possible state must not hold up the others.
@@ -157,6 +196,9 @@ def _row_chains(
             first = sum(position.shape[1] for position in positions)
             batch["row"] = first + torch.arange(count_rows(batch), device=rows.device)
         positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
+        if target.schema.simulations:
+            own = simulated_points(target, batch)
+            positions[-1] = own.where(own.isfinite(), positions[-1])
         densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
     if not any(density.isfinite().any() for density in densities):
         raise InclusiveVIError(

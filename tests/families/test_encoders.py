@@ -9,7 +9,13 @@ from torch.distributions import Normal, constraints
 
 import inclusive_vi as ivi
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.families import BernoulliEncoder, CategoricalEncoder, FlowEncoder, GaussianEncoder
+from inclusive_vi.families import (
+    BernoulliEncoder,
+    CategoricalEncoder,
+    FlowEncoder,
+    GaussianEncoder,
+    StructuredEncoder,
+)
 from inclusive_vi.kernels import CIS, ParallelIMH
 from inclusive_vi.objectives import DAIS, MSC
 from inclusive_vi.randomness import Noise, seeded
@@ -56,7 +62,7 @@ def disturbed(model, family):
     encoder = engine_for(model, family).approximation.family
     with seeded("disturbed"), torch.no_grad():
         for parameter in encoder.parameters():
-            parameter += 0.15 * torch.randn_like(parameter)
+            parameter += 0.15 * torch.randn_like(parameter) / (1 + 2 * isinstance(encoder, StructuredEncoder))
     return encoder
 
 
@@ -70,6 +76,14 @@ PLANE = ({"z": ((2,),)}, torch.cartesian_prod(LINE, LINE), 0.12**2)
 CONTRACT = {
     "diagonal": (GaussianEncoder(hidden=[4], covariance="diagonal"), *PLANE),
     "full": (GaussianEncoder(hidden=[4]), *PLANE),
+    "low rank": (GaussianEncoder(hidden=[4], covariance="low_rank", rank=1), *PLANE),
+    "ladder": (StructuredEncoder(hidden=[4]), {"a": (), "b": ()}, *PLANE[1:]),
+    "mixed": (
+        StructuredEncoder(hidden=[4]),
+        {"a": ((), constraints.boolean), "z": (), "b": ((3,), constraints.one_hot)},
+        grid(BIT, [(value,) for value in LINE.tolist()], ONE_HOT),
+        0.12,
+    ),
     "flow": (FlowEncoder(hidden=[4], layers=1, bins=4), *PLANE),
     "bits": (BernoulliEncoder(), {"z": ((2,), constraints.boolean)}, grid(BIT, BIT), 1),
     "layers": (
@@ -186,7 +200,11 @@ def test_any_module_serves_as_the_network_and_sees_the_rows_in_their_own_shape()
     [
         (GaussianEncoder(), {"z": ((), constraints.boolean)}, "Use BernoulliEncoder"),
         (BernoulliEncoder(), {"z": ()}, "'z' is continuous. Use GaussianEncoder"),
-        (None, {"a": ((), constraints.boolean), "b": ()}, "'b' is continuous.*summed out"),
+        (
+            CategoricalEncoder(),
+            {"a": ((), constraints.boolean), "b": ()},
+            "'b' is continuous.*StructuredEncoder",
+        ),
         (BernoulliEncoder(), {"z": ((), constraints.integer_interval(0, 3))}, "Use CategoricalEncoder"),
         (CategoricalEncoder(), {"z": ((), constraints.nonnegative_integer)}, "Give it bounds"),
         (GaussianEncoder(covariance="full"), {"z": ((200,),)}, "limited to 128"),

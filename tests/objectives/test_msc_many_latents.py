@@ -26,8 +26,12 @@ def started(model, rows, family=None, objective=None, **options):
 def test_a_cold_start_reaches_the_maximum_likelihood():
     model = ProbabilisticPCA(size=16)
     engine = started(model, X, GaussianEncoder(hidden=[]), learning_rate=0.02)
+    means = engine.approximation.family.moments({"x": X.float()})[0]
+    assert torch.allclose(means.T.cov(), 0.8 * torch.eye(16), atol=0.1), (
+        "it starts at the principal components"
+    )
     engine.advance(150)
-    assert engine.advance(20)["acceptance"] == pytest.approx(0.75, abs=0.05)
+    assert engine.advance(20)["acceptance"] == pytest.approx(0.85, abs=0.05)
     engine.snapshot()
     variances = torch.linalg.eigvalsh(X.T.cov(correction=0))
     best = -0.5 * (variances[8:].log().sum() + 8 * variances[:8].mean().log() + 24 * 2.8379)
