@@ -94,7 +94,7 @@ class Formula(Model):
                 "line, set --data.path."
             )
         self._response = response = Response(schema, self.link)
-        self._family = family = response.family
+        self._likelihood = family = response.family
         for name in self.parameter_terms.keys() - response.parameters.keys():
             raise InclusiveVIError(
                 f"parameters has terms for '{name}', which this {schema.labels['likelihood'][0]} likelihood does not "
@@ -207,10 +207,10 @@ class Formula(Model):
         """For each predictor. A parameter that differs between rows is taken at its unit."""
         units = {
             name: self.unit ** float(item.in_units)
-            for name, item in self._family.parameters.items()
+            for name, item in self._likelihood.parameters.items()
             if name not in parameters
         }
-        return [self._family.sharpness(units | parameters)] * self._own + [1.0] * len(self._varying)
+        return [self._likelihood.sharpness(units | parameters)] * self._own + [1.0] * len(self._varying)
 
     def _etas(self, z: Values, data: Batch) -> list[Tensor]:
         pairs = zip(self._predictors, self._draw(z).coefficients, strict=True)
@@ -222,7 +222,7 @@ class Formula(Model):
             name: eta.exp() if item.support == "positive" else eta.sigmoid()
             for (name, item), eta in zip(self._varying.items(), etas[self._own :], strict=True)
         }
-        return torch.stack(list(etas), 1) if self._family.outcome == "classes" else etas[
+        return torch.stack(list(etas), 1) if self._likelihood.outcome == "classes" else etas[
             0
         ], parameters | varying
 
@@ -344,7 +344,7 @@ class Formula(Model):
         names = [
             name for each in self._predictors[: self._own] for name in compress(each.common.names, plain)
         ]
-        return self._family.ratios.get(self._family.link, ""), [f"beta[{name}]" for name in names]
+        return self._likelihood.ratios.get(self._likelihood.link, ""), [f"beta[{name}]" for name in names]
 
     def _default_priors(self) -> list[str]:
         """Those that the user did not set, by their rows in the summary."""
