@@ -1,6 +1,7 @@
 """The Python front door: `fit` and `load`."""
 
 import os
+import time
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from inclusive_vi.storage.records import from_record, stored_latents
 from inclusive_vi.training.assembly import ModelLike, as_model, assemble, is_bare
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions, OptimizerFactory
+from inclusive_vi.training.request import Request
 
 
 @outside_inference_mode()
@@ -47,6 +49,7 @@ def fit(
     trainer: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     max_correction_seconds: float | None = None,
+    max_seconds: float | None = None,
 ) -> Posterior:
     """Fit a posterior, correct it and check it. It warns if the result is not to be trusted.
 
@@ -72,8 +75,8 @@ def fit(
         compile: Compile the update; "auto" does when the run is long enough to repay it. False also keeps the
             density of shared latents from being compiled.
         dtype: By default "float64", and "float32" where latents are per-row.
-        start_from: An earlier fit, or its file or folder, whose family and model parameters take the warm
-            start's place. The objective may differ.
+        start_from: An earlier fit, or its file or folder, whose q and learned parameters this one begins
+            from. The objective, the data and the priors may differ, and are never taken from it.
         folder: Where to write what a command-line run writes. Without it no file is written.
         device: "cpu", "cuda", "cuda:1", or "auto" for CUDA if there is one. The model is moved there. By
             default where the model's and the data's tensors are.
@@ -83,12 +86,14 @@ def fit(
             terminal or a notebook.
         max_correction_seconds: End the correction of shared latents after so long, with the draws so far and
             their verdict, as Ctrl-C does.
+        max_seconds: A time limit for the whole fit. The warm start and training get at most half, and the
+            correction what is left. Each ends at its next chance, so the fit may run a little over.
     """
     options = FitOptions(
         seed, max_steps, learning_rate, optimizer, warm_start, decay, average, stop, patience, tolerance,
-        correction, compile, dtype, start_from, max_correction_seconds,
+        correction, compile, dtype, start_from, max_correction_seconds, max_seconds,
     )  # fmt: skip
-    model = as_model(model, latents)
+    began, model = time.monotonic(), as_model(model, latents)
     dataset = traced(data, model)
     device = choose_device(_named_device(device, trainer), model, family, dataset.train)
     with watching(progress):
@@ -97,14 +102,14 @@ def fit(
                 fit_under_lightning,  # Lightning takes seconds to import
             )
 
-            posterior = fit_under_lightning(
-                model, dataset, family, objective, options, device, folder, trainer or {}
-            )
+            request = Request(model, dataset, family, objective, options)
+            posterior = fit_under_lightning(request, device, folder, trainer or {})
         else:
             engine = Engine(assemble(model, dataset, family, objective, options, device), dataset, options)
-            engine.start()
-            engine.advance(engine.max_steps)
-            with limited(max_correction_seconds):
+            with limited(options.training_seconds):
+                engine.start()
+                engine.advance(engine.max_steps)
+            with limited(options.correction_seconds(began)):
                 posterior = engine.finish()
     diagnostics = posterior.diagnostics()
     if diagnostics.prior_conflict or not diagnostics.trusted:

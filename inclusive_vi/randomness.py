@@ -64,7 +64,7 @@ class seeded(DispatchMode):
             return func(*args, **kwargs)
         device = given.get("device") or next((tensor.device for tensor in tensors_in(args)), HOST)
         if (overload := _with_generator(func)) and device.type in ("cpu", "cuda", "xpu"):
-            return overload(*args, **kwargs, generator=self.generator(device))
+            return overload(*args, **kwargs | {"generator": self.generator(device)})
         if name_of(func) == "native_dropout" and given["train"] is not False:
             with self:
                 kept = torch.empty_like(args[0], dtype=torch.bool).bernoulli_(1 - given["p"])

@@ -91,6 +91,7 @@ def logistic_start(dataset: Dataset, family: str) -> Posterior:
 def logistic_fit(dataset: Dataset, family: str, objective: Any, updates: int, **options: Any) -> Fit:
     defaults = {
         "start_from": logistic_start(dataset, family),
+        "warm_start": False,
         "learning_rate": 0.01 if family == MEAN_FIELD else 0.003,
     }
     return timed_fit(LogisticRegression(), dataset, family, objective, updates, **defaults | options)

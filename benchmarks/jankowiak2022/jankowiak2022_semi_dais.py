@@ -84,7 +84,7 @@ def compare(dataset: Dataset, degrees: float | None, repeats: int) -> list[str]:
         model = RobustRegression(degrees_of_freedom=degrees, scale_mixture=True)
         objective, options = (
             SemiDAIS(steps=steps, batch_size=256),
-            {"start_from": oracle, "learning_rate": 0.05},
+            {"start_from": oracle, "warm_start": False, "learning_rate": 0.05},
         )
         fits = (
             train(model, dataset, MEAN_FIELD, objective, UPDATES, seed=seed, **options)

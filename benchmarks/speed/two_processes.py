@@ -14,11 +14,11 @@ from lightning.pytorch import Callback
 
 from benchmarks.tools.tables import spread, table
 from inclusive_vi import families, kernels, models, objectives
-from inclusive_vi.lightning.datamodule import TableData
 from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.run import quiet_lightning
-from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
+from inclusive_vi.lightning.trainer import EngineTrainer, TrainerSettings
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.request import Request
 
 TIMED = True
 BATCH, PIXELS, UNTIMED = 256, 784, 10
@@ -36,11 +36,12 @@ def _measure(devices: int, updates: int, folder: Path) -> None:
     rows = (torch.rand(8192, PIXELS, generator=torch.Generator().manual_seed(0)) < 0.2).float()
     model = models.DeepLatentGaussian(size=32, outputs="bernoulli", hidden=[200, 200])
     objective = objectives.MSC(kernels.CIS(proposals=15), batch_size=BATCH)
-    options = FitOptions(stop=False, warm_start=False, compile=False)
-    module = InferenceModule(model, families.GaussianEncoder(hidden=[200, 200]), objective, options)
+    options = FitOptions(max_steps=UNTIMED + updates, stop=False, warm_start=False, compile=False)
+    module = InferenceModule(
+        Request(model, {"x": rows}, families.GaussianEncoder(hidden=[200, 200]), objective, options)
+    )
     stopwatch = Stopwatch()
     settings = TrainerSettings(
-        max_steps=UNTIMED + updates,
         devices=devices,
         callbacks=[stopwatch],
         enable_progress_bar=False,
@@ -48,8 +49,8 @@ def _measure(devices: int, updates: int, folder: Path) -> None:
         logger=False,
     )
     with quiet_lightning():
-        trainer = RunTrainer(settings, folder)
-        trainer.fit(module, datamodule=TableData({"x": rows}))
+        trainer = EngineTrainer(settings, folder)
+        trainer.fit(module)
     if trainer.is_global_zero:
         (first, start), (last, end) = stopwatch.start, stopwatch.end
         figures = {

@@ -34,9 +34,9 @@ def _in_flags(error: InclusiveVIError, run: Run) -> InclusiveVIError:
     """A model asks for tensors by name, which on the command line come from a table and its target."""
     if "class_path" in (run.config or {})["data"]:  # a LightningDataModule names its own
         return error
-    if str(error).startswith("The model needs '") and run.data.data.path is None:
+    if str(error).startswith("The model needs '") and run.request.data.path is None:
         return InclusiveVIError("This model needs a table: add --data.path my.csv --data.target COLUMN.")
-    if str(error).startswith("The model needs 'y'") and (layout := run.data.dataset.layout) is not None:
+    if str(error).startswith("The model needs 'y'") and (layout := run.request.dataset.layout) is not None:
         return InclusiveVIError(
             f"Name the column to predict with --data.target: one of {listed(layout.inputs)}."
         )

@@ -1,16 +1,30 @@
 """A torch Dataset as rows that are read when they are needed, and its batches as named tensors."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    default_collate,
+)
 
+from inclusive_vi.data.sparse import as_rows
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.padding import fill_padding
 from inclusive_vi.modelling.rows import Batch, Rows
-from inclusive_vi.randomness import Noise
+from inclusive_vi.randomness import Noise, seeded
 
 #: Where a batch holds each row's index in the training set.
 INDEX = "row"
@@ -35,12 +49,14 @@ def named(item: Any) -> dict[str, Any]:
 
 def as_batch(collated: Any) -> Batch:
     """What a DataLoader gave, less what is not a tensor, such as the names of files."""
-    batch = {str(name): value for name, value in named(collated).items() if isinstance(value, Tensor)}
+    batch = {
+        str(name): value.to_dense() for name, value in named(collated).items() if isinstance(value, Tensor)
+    }
     if not batch.keys() - {INDEX}:
         raise InclusiveVIError(
             "The batch holds no tensor. An item of the Dataset must be a tensor, a pair or a dict of tensors."
         )
-    return batch
+    return fill_padding(batch)
 
 
 def read_items(dataset: Any, indices: list[int]) -> list[Any]:
@@ -64,7 +80,7 @@ def is_stream(data: Any) -> bool:
 
 
 def torch_rows(data: Any) -> Rows:
-    """Of a map-style Dataset, or of a DataLoader's, put together by the loader's `collate_fn`."""
+    """Of a map-style Dataset, or those that a DataLoader's sampler gives, put together by its `collate_fn`."""
     if is_stream(data):
         raise InclusiveVIError(
             "An IterableDataset has no rows to look up. Use a map-style Dataset, or train on it with "
@@ -73,12 +89,45 @@ def torch_rows(data: Any) -> Rows:
     if isinstance(data, DataLoader):
         if data.batch_sampler is None:
             raise InclusiveVIError("The DataLoader has batch_size=None. Pass a Dataset whose items are rows.")
-        return DatasetRows(data.dataset, data.collate_fn)
+        if (index := sampled_rows(sampler_of(data), len(data.dataset))) is None:  # type: ignore[arg-type]
+            raise InclusiveVIError(
+                f"The DataLoader's sampler, {type(sampler_of(data)).__name__}, gives other rows on each pass, so "
+                "it does not say which rows are meant. Pass its Dataset, or a Subset of that."
+            )
+        whole = index == list(range(len(data.dataset)))  # type: ignore[arg-type]
+        return DatasetRows(data.dataset if whole else Subset(data.dataset, index), data.collate_fn)
     if type(data) is TensorDataset:
-        return Rows(named(data.tensors))
+        return as_rows(named(data.tensors))
     if type(data) is Subset and type(data.dataset) is TensorDataset:
-        return Rows(Rows(named(data.dataset.tensors))._gather(torch.as_tensor(data.indices)))
+        return Rows(as_rows(named(data.dataset.tensors))._gather(torch.as_tensor(data.indices)))
     return DatasetRows(data)
+
+
+def sampler_of(loader: DataLoader) -> Any:
+    """What chooses its rows: singly, or in batches if its batch sampler is not the stock one."""
+    batches = loader.batch_sampler
+    return batches.sampler if type(batches) is BatchSampler else batches
+
+
+def sampled_rows(sampler: Any, length: int) -> list[int] | None:
+    """The rows that a sampler stands for, sorted unless their order is fixed. None if it favours some at random."""
+    if type(sampler) is RandomSampler:  # even with replacement, it treats all rows alike
+        return list(range(len(sampler.data_source)))
+    if type(sampler) is DistributedSampler:
+        return list(range(length))
+    most = None if isinstance(sampler, Sized) else length
+    with seeded("sampler"):
+        first, second = (
+            [int(row) for item in islice(sampler, most) for row in (item if _is_batch(item) else [item])]
+            for _ in range(2)
+        )
+    if first == second and not isinstance(sampler, SubsetRandomSampler):
+        return first
+    return sorted(first) if sorted(first) == sorted(second) else None
+
+
+def _is_batch(item: Any) -> bool:
+    return isinstance(item, Iterable) and getattr(item, "ndim", 1) > 0
 
 
 def first_rows(stream: Any) -> Rows:

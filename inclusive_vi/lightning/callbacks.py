@@ -24,6 +24,10 @@ _REQUEUE = getattr(signal, "SIGUSR1", None)
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
 
+def ranks_of(trainer: Any) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size)
+
+
 class Stopped(BaseException):
     """A signal ended the run between two updates."""
 
@@ -71,17 +75,17 @@ class LastCheckpoint(Checkpoint):
         self._signal = number
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        wishes = [float(self._signal), float(self.chore.due(trainer.global_step))]
-        number, due = Ranks(trainer.global_rank, trainer.world_size).largest(wishes, pl_module.device)
-        if due or number:
-            self._save(trainer)
-        if number:
-            raise Stopped(int(number), trainer.global_step)
+        self._agree(trainer, self.chore.due(trainer.global_step))
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._save(trainer)
-        ranks = Ranks(trainer.global_rank, trainer.world_size)
-        (number,) = ranks.largest([float(self._signal)], pl_module.device)
+        self._agree(trainer, due=False)  # a signal may have come while it was written
+
+    def _agree(self, trainer: Any, due: bool) -> None:
+        wishes = [float(self._signal), float(due)]
+        number, due_somewhere = ranks_of(trainer).largest(wishes, trainer.lightning_module.device)
+        if due_somewhere or number:
+            self._save(trainer)
         if number:
             raise Stopped(int(number), trainer.global_step)
 

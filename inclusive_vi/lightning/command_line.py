@@ -1,27 +1,33 @@
 """A LightningCLI over the model, the table and the trainer."""
 
-from dataclasses import dataclass
+import inspect
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import yaml
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, OptimizerCallable
+from jsonargparse import ArgumentParser
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.cli import (
+    LightningArgumentParser,
+    LightningCLI,
+    LRSchedulerCallable,
+    OptimizerCallable,
+)
 
 from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.families.family import Family
 from inclusive_vi.lightning.config_files import bundled_configs, find_config
-from inclusive_vi.lightning.datamodule import TableData
 from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.run import Run
-from inclusive_vi.lightning.settings import Settings
-from inclusive_vi.lightning.stock_run import StockRun
-from inclusive_vi.lightning.stock_settings import STOCK_KEYS, StockConfig
+from inclusive_vi.lightning.settings import OUTSIDE_MODEL, SECTIONS, Settings
+from inclusive_vi.lightning.stock_run import FURTHER, StockRun, needs_stock_trainer
 from inclusive_vi.lightning.trainer import TrainerSettings
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.request import Request
 
 _INTRODUCTION = """\
 Fit a Bayesian posterior, correct it, and say whether it can be trusted.
@@ -48,47 +54,16 @@ _ADVICE = {
 }
 # They pick rows or a class of the config's own table, and have no sense for any other.
 _OF_ONE_TABLE = ("data.where", "data.train_rows", "data.test_path", "data.positive")
-
-
-@dataclass
-class ModelSettings:
-    """What is fitted, and how.
-
-    Args:
-        model: A ready-made model's name, or your own class as my_file.MyModel.
-        family: The form of q. By default one that suits the model.
-        objective: How q is trained. By default MSC, and SLDAIS for a large table.
-        learning_rate: The first step size. By default the objective's or the family's.
-        optimizer: A torch.optim class. By default a built-in Adam, which is faster.
-        warm_start: Find and whiten the posterior before training.
-        decay: Lower the step size when progress levels off.
-        average: Average the late iterates.
-        stop: End training once q has settled.
-        patience: The fewest updates over which progress is judged. By default set by the objective.
-        tolerance: The standard error of the averaged parameters at which q has settled.
-        correction: imh, hmc, auto for the first and then if need be the second, or none.
-        compile: true, false, or auto to compile the update when the run is long enough to repay it.
-        dtype: float32 or float64. By default float64, and float32 where latents are per-row.
-        start_from: An earlier run, whose family and model parameters take the warm start's place.
-        max_correction_seconds: End the correction of shared latents after so long, with the draws so far.
-    """
-
-    model: Model | None = None
-    family: Family | None = None
-    objective: Objective | None = None
-    learning_rate: float | None = FitOptions.learning_rate
-    optimizer: OptimizerCallable | None = None
-    warm_start: bool = FitOptions.warm_start
-    decay: bool = FitOptions.decay
-    average: bool = FitOptions.average
-    stop: bool = FitOptions.stop
-    patience: int | None = FitOptions.patience
-    tolerance: float = FitOptions.tolerance
-    correction: Literal["auto", "imh", "hmc", "none"] = FitOptions.correction
-    compile: bool | Literal["auto"] = FitOptions.compile
-    dtype: Literal["float32", "float64"] | None = FitOptions.dtype
-    start_from: str | None = None
-    max_correction_seconds: float | None = None
+_PARTS = {
+    "model": (Model, "A ready-made model's name, or your own class as my_file.MyModel."),
+    "family": (Family, "The form of q. By default one that suits the model."),
+    "objective": (Objective, "How q is trained. By default MSC, and SLDAIS for a large table."),
+}
+_STOCK_PARTS = {
+    "optimizer": OptimizerCallable,
+    "lr_scheduler": LRSchedulerCallable,
+    "data": LightningDataModule,
+}
 
 
 class InferenceCLI(LightningCLI):
@@ -110,7 +85,10 @@ class InferenceCLI(LightningCLI):
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume, in its own folder.")
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        for key, section in (("model", ModelSettings), ("data", Table), ("trainer", TrainerSettings)):
+        for name, (kind, words) in _PARTS.items():
+            parser.add_argument(f"--model.{name}", type=kind | None, help=words)
+        parser.add_class_arguments(FitOptions, "model", skip=set(OUTSIDE_MODEL), instantiate=False)
+        for key, section in (("data", Table), ("trainer", TrainerSettings)):
             parser.add_class_arguments(section, key, fail_untyped=False)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -121,17 +99,15 @@ class InferenceCLI(LightningCLI):
             if word.startswith("--") and word.partition("=")[0].endswith(".help"):
                 parser.parse_args(self.words[position : position + (1 if "=" in word else 2)])
         words = [word for word in self.words if word != "--print_config"]
-        settings = _gather(words, Settings([*settable(parser), *STOCK_KEYS], _ADVICE))
-        self.stock = StockConfig(settings.values)
+        keys = [*settable(parser), "optimizer", "lr_scheduler", *(f"trainer.{name}" for name in FURTHER)]
+        settings = _gather(words, Settings(keys, _ADVICE))
+        self._take_stock_settings(settings.values)
         self.config = parser.parse_object(settings.tree())
         if not 0 <= self.config.seed_everything < 2**32:
             raise InclusiveVIError(f"seed_everything must be from 0 to {2**32 - 1}.")
         if words != self.words:
             print(yaml.safe_dump(self._as_plain(), sort_keys=False), end="")
             raise SystemExit(0)
-
-    def _add_instantiators(self) -> None:
-        """They would store hyperparameters for `load_from_checkpoint`, which imports what a file names."""
 
     def instantiate_classes(self) -> None:
         built = self.parser.instantiate(self.config)
@@ -140,18 +116,35 @@ class InferenceCLI(LightningCLI):
         if model is None:
             example = "the run's config.yaml" if built.ckpt_path else "a config, as in --config quickstart"
             raise InclusiveVIError(f"No model was named. Give {example}, or set --model.model.")
-        self.model = InferenceModule(
-            model, family, objective, FitOptions(int(built.seed_everything), **keywords)
+        options, stock = (
+            FitOptions(int(built.seed_everything), **keywords),
+            self.stock_parser.instantiate(self.stock),
         )
-        self.datamodule = TableData(built.data, model)
-        run = (self.model, self.datamodule, built.trainer, self._as_plain(), built.ckpt_path)
-        self.run = StockRun(*run, self.stock.build()) if self.stock.names else Run(*run)
+        request = Request(model, built.data, family, objective, options)
+        stock = {name: stock[name] for name in self.stock_names}
+        self.run = (StockRun if stock else Run)(
+            request, built.trainer, self._as_plain(), built.ckpt_path, stock
+        )
+
+    def _take_stock_settings(self, values: dict[str, Any]) -> None:
+        """Those that only a stock Trainer can honour get a parser of their own. Null unsets one."""
+        self.stock_parser, given = ArgumentParser(exit_on_error=False), {}
+        for key in list(values):
+            section, _, name = key.partition(".")
+            stock = key in _STOCK_PARTS or (section == "trainer" and needs_stock_trainer(name, values[key]))
+            if stock and (value := values.pop(key)) not in (None, "null"):
+                given[key] = value
+                kind = _STOCK_PARTS.get(key) or inspect.signature(Trainer).parameters[name].annotation
+                self.stock_parser.add_argument(f"--{key}", type=kind)
+        self.stock, self.stock_names = self.stock_parser.parse_object(given), list(given)
 
     def _as_plain(self) -> dict[str, Any]:
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
-        return self.stock.added_to(
-            {key: config[key] for key in ("seed_everything", "model", "data", "trainer")}
+        config, stock = (
+            yaml.safe_load(parser.dump(values, skip_unset=False, skip_validation=True)) or {}
+            for parser, values in ((self.parser, self.config), (self.stock_parser, self.stock))
         )
+        own = {key: config[key] for key in ("seed_everything", *SECTIONS)}
+        return own | stock | {"trainer": config["trainer"] | stock.get("trainer", {})}
 
 
 def _gather(words: list[str], settings: Settings) -> Settings:

@@ -24,11 +24,10 @@ class LoopbackDDP(DDPStrategy):
         if cluster is not None and local and self.num_nodes == 1 and not torch.distributed.is_initialized():
             self.set_world_ranks()
             torch.distributed.init_process_group(
-                self._get_process_group_backend(),
+                torch.distributed.get_default_backend_for_device(self.root_device),
                 store=self._store(cluster.main_port),
                 rank=self.global_rank,
                 world_size=self.world_size,
-                timeout=self._timeout,
                 device_id=None if self.root_device.type == "cpu" else self.root_device,
             )
             if self.root_device.type != "cpu":  # NCCL warns of a group that is left open
@@ -36,10 +35,7 @@ class LoopbackDDP(DDPStrategy):
         super().setup_distributed()
 
     def _store(self, port: int) -> torch.distributed.Store:
-        first, patience = (
-            self.global_rank == 0,
-            self._timeout or torch.distributed.constants.default_pg_timeout,
-        )
+        first, patience = self.global_rank == 0, torch.distributed.constants.default_pg_timeout
         listener = socket.create_server((LOOPBACK, port)).detach() if first else None
         # torch is built without libuv on Windows, and a few processes do not need it.
         return torch.distributed.TCPStore(

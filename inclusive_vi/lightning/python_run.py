@@ -1,6 +1,5 @@
 """`ivi.fit` under Lightning, for a fit that has a folder or a trainer."""
 
-import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,54 +9,34 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
-from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIError, require_choice, warn
-from inclusive_vi.families.family import Family
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning.callbacks import Stopped
-from inclusive_vi.lightning.datamodule import TableData
-from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.run import Run
 from inclusive_vi.lightning.settings import as_config
-from inclusive_vi.lightning.stock_run import StockRun
-from inclusive_vi.lightning.stock_settings import FURTHER, StockSettings, needs_stock_trainer
+from inclusive_vi.lightning.stock_run import FURTHER, StockRun, needs_stock_trainer
 from inclusive_vi.lightning.trainer import TrainerSettings
-from inclusive_vi.modelling.model import Model
-from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.training.launch import current_launch
-from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.ranks import keeping_contact
+from inclusive_vi.training.request import Request
 
 _WRITERS = ("logger", "enable_checkpointing")
 
 
 def fit_under_lightning(
-    model: Model,
-    dataset: Dataset,
-    family: Family | str | None,
-    objective: Objective | str | None,
-    options: FitOptions,
-    device: torch.device,
-    folder: str | os.PathLike[str] | None,
-    trainer: Mapping[str, Any],
+    request: Request, device: torch.device, folder: str | os.PathLike[str] | None, trainer: Mapping[str, Any]
 ) -> Posterior:
     """Every process of the run returns the posterior, once its files are written."""
-    stock = {name: value for name, value in trainer.items() if needs_stock_trainer(name, value)}
-    settings = _settings(
-        {name: trainer[name] for name in trainer.keys() - stock}, folder, options.max_steps, device
-    )
-    config = None
+    stock = {f"trainer.{name}": value for name, value in trainer.items() if needs_stock_trainer(name, value)}
+    own = {name: value for name, value in trainer.items() if f"trainer.{name}" not in stock}
+    settings, config = _settings(own, folder, request.options.max_steps, device), None
     if settings.default_root_dir is not None:
-        config = as_config(model, family, objective, options, dataset)
+        config = as_config(request)
         config["trainer"] |= {
             name: value for name, value in trainer.items() if isinstance(value, int | float | str)
         }
-    own_device = None if device.type in ("cpu", "cuda") else device  # Lightning knows no other
-    module = InferenceModule(model, family, objective, options, own_device)
-    run = Run(module, TableData(dataset), settings, config)
-    if stock:
-        further = StockSettings(stock, names=[f"trainer's {name}" for name in stock])
-        run = StockRun(module, run.data, settings, config, stock=further)
+    unknown = None if device.type in ("cpu", "cuda") else device
+    run = (StockRun if stock else Run)(request, settings, config, stock=stock, device=unknown)
     try:
         posterior = run.fit(everywhere=True)
     except Stopped as stop:
@@ -73,18 +52,10 @@ def fit_under_lightning(
 
 
 def _settings(
-    trainer: Mapping[str, Any],
-    folder: str | os.PathLike[str] | None,
-    max_steps: int | None,
-    device: torch.device,
+    given: dict[str, Any], folder: str | os.PathLike[str] | None, max_steps: int | None, device: torch.device
 ) -> TrainerSettings:
-    given = dict(trainer)
     for name in given:
-        require_choice(
-            "trainer setting",
-            name,
-            [*(field.name for field in dataclasses.fields(TrainerSettings)), *FURTHER],
-        )
+        require_choice("trainer setting", name, [*TrainerSettings.__dataclass_fields__, *FURTHER])
     if given.get("default_root_dir") is not None:
         given["default_root_dir"] = os.fspath(given["default_root_dir"])
     root = None if folder is None else os.fspath(folder) or os.curdir

@@ -4,25 +4,26 @@ import hashlib
 import logging
 import os
 import signal
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
 from lightning.pytorch import Trainer
 
 from inclusive_vi import progress
-from inclusive_vi.errors import InclusiveVIError, logger, warn
+from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning import run_folder, tensorboard
 from inclusive_vi.lightning.callbacks import Stopped
 from inclusive_vi.lightning.cluster import requeue
-from inclusive_vi.lightning.datamodule import TableData
 from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.settings import dump
-from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
+from inclusive_vi.lightning.trainer import EngineTrainer, TrainerSettings
 from inclusive_vi.storage.files import (
     KEY,
     LAST_CHECKPOINT,
@@ -34,6 +35,7 @@ from inclusive_vi.storage.files import (
 from inclusive_vi.storage.records import to_record
 from inclusive_vi.training.launch import is_first_process, slurm_job
 from inclusive_vi.training.ranks import keeping_contact
+from inclusive_vi.training.request import Request
 from inclusive_vi.training.resuming import ENGINE_KEY
 
 _FINAL_FIGURES = ("log_evidence", "elbo", "cubo", "pareto_k", "acceptance")
@@ -46,19 +48,24 @@ class Run:
     Without a config it has no folder, and writes no file.
     """
 
-    module: InferenceModule
-    data: TableData
+    request: Request
     settings: TrainerSettings
     config: dict | None
     checkpoint: str | None = None
+    #: The settings that need a `StockRun`, by dotted name.
+    stock: dict[str, Any] = field(default_factory=dict)
+    #: For a device that Lightning does not know.
+    device: torch.device | None = None
     requeued: bool = field(default=False, init=False)
     #: Where its checkpoints hold what resuming needs.
     state_key: ClassVar[str] = ENGINE_KEY
 
     def fit(self, everywhere: bool = False) -> Posterior | None:
         """The posterior, on the first process or `everywhere`. `self.folder` then holds the run's files."""
-        resumed_at = self._read_position()
-        self._prepare()  # before any other process starts, so that bad data is reported once
+        self._began, resumed_at = time.monotonic(), self._read_position()
+        self._dataset = (
+            self.request.dataset
+        )  # before any other process starts, so that bad data is reported once
         # A process that fits alone needs a folder of its own, whatever rank its environment gives it.
         self._writes = self.config is not None and (not self.settings.several or is_first_process())
         self._wanted = Path(self.settings.default_root_dir or "runs/run").expanduser()
@@ -67,11 +74,15 @@ class Run:
         try:
             if self.requeued:
                 resumed_at = self._read_position()
-            with quiet_lightning(), keeping_contact():
+            seconds = min(self.settings.seconds, self.request.options.training_seconds)
+            with quiet_lightning(), keeping_contact(), progress.limited(seconds):
                 self._train(resumed_at)
-            if self.trainer.is_global_zero:
-                return self._conclude()
-            return self._finish() if everywhere else None
+            seconds = self.request.options.correction_seconds(self._began)
+            shown = None if self.settings.enable_progress_bar else False
+            with progress.watching(shown), progress.limited(seconds):
+                if self.trainer.is_global_zero:
+                    return self._conclude()
+                return self._finish() if everywhere else None
         except Stopped as stop:
             if stop.requeue and self._writes and self.settings.enable_checkpointing:
                 requeue()
@@ -89,20 +100,17 @@ class Run:
             if self._writes:
                 run_folder.release(self.folder, existed and self.folder == self._wanted)
 
-    def _prepare(self) -> None:
-        self.data.setup("fit")
-
     def _train(self, resumed_at: int | None) -> None:
-        self.trainer: Trainer = RunTrainer(self.settings, self.folder, resumed_at, self._started)
-        self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.checkpoint)
+        settings, request = self.settings, self.request
+        request.options = replace(
+            request.options, max_steps=settings.max_steps, max_epochs=settings.max_epochs
+        )
+        self.module: Any = InferenceModule(request, self.device)
+        self.trainer: Trainer = EngineTrainer(settings, self.folder, resumed_at, self._started)
+        self.trainer.fit(self.module, ckpt_path=self.checkpoint)
 
     def _finish(self) -> Posterior:
-        if self.trainer.is_global_zero and not self.module.engine.finished:
-            warn("Training was ended by max_time or a callback before q settled. Resume it for a better q.")
         return self.module.engine.finish()
-
-    def _final_contents(self, posterior: Posterior) -> dict[str, Any]:
-        return {KEY: to_record(posterior.fitted)}
 
     def _read_position(self) -> int | None:
         if self.checkpoint is None:
@@ -152,7 +160,7 @@ class Run:
         """Tells apart the fits of one SLURM job. The data's path may be another on another node."""
         if self.config is None or slurm_job() is None:
             return ""
-        parts = [self.config.get("seed_everything"), self.config.get("model"), self.data.dataset.digests]
+        parts = [self.config.get("seed_everything"), self.config.get("model"), self._dataset.digests]
         return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
     def _started(self) -> None:
@@ -171,12 +179,10 @@ class Run:
     def _conclude(self) -> Posterior:
         """The other processes may have left by now, so the posterior is put into their last checkpoint."""
         logger.info("Correcting and checking the posterior.")
-        shown = None if self.settings.enable_progress_bar else False
-        with progress.watching(shown), progress.limited(self.module.options.max_correction_seconds):
-            posterior = self._finish()
+        posterior = self._finish()
         if self.settings.enable_checkpointing:
-            contents = read_file(self.folder) | self._final_contents(posterior)
-            write_checkpoint(contents, self.folder / LAST_CHECKPOINT)
+            final = {KEY: to_record(posterior.fitted), "state_dict": self.module.state_dict()}
+            write_checkpoint(read_file(self.folder) | final, self.folder / LAST_CHECKPOINT)
         loggers, updates = self.trainer.loggers, posterior.fitted.record.updates
         figures = {
             name: value

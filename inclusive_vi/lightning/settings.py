@@ -24,9 +24,11 @@ from inclusive_vi.kernels.kernel import Kernel
 from inclusive_vi.lightning.config_files import bundled_folder, find_config, load_yaml, read_config
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.objectives.objective import Objective
-from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.request import Request
 
 SECTIONS = ("model", "data", "trainer")
+#: The `FitOptions` that a config has elsewhere than under "model".
+OUTSIDE_MODEL = {"seed", "max_steps", "max_epochs"}
 #: The settings that name a class, and what it must be.
 PARTS: dict[str, type] = {
     "model.model": Model,
@@ -257,19 +259,16 @@ def _imported(key: str, name: str) -> Any:
         ) from None
 
 
-def as_config(model: Model, family: Any, objective: Any, options: FitOptions, dataset: Any) -> dict[str, Any]:
+def as_config(request: Request) -> dict[str, Any]:
     """The config of a fit from Python. Functions and data in memory have no place in it."""
-    keywords = {name: value for name, value in vars(options).items() if name not in ("seed", "max_steps")}
-    parts = {
-        "model": None if isinstance(model, LogDensity) else model,
-        "family": family,
-        "objective": objective,
-    }
-    table = getattr(dataset, "source", None)
+    options, table = request.options, request.dataset.source
+    model = None if isinstance(request.model, LogDensity) else request.model
+    keywords = {"model": model, "family": request.family, "objective": request.objective}
+    keywords |= {name: value for name, value in vars(options).items() if name not in OUTSIDE_MODEL}
     fields = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)} if table else {}
     return {
         "seed_everything": options.seed,
-        "model": _without_tensors(describe(parts | keywords)),
+        "model": _without_tensors(describe(keywords)),
         "data": _without_tensors(describe(fields)),
         "trainer": {"max_steps": options.max_steps},
     }

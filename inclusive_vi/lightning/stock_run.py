@@ -1,82 +1,64 @@
-"""A run of `VariationalModule` under a stock Trainer, with the folder and the files of any other run."""
+"""A run of `VariationalModule` under a stock Trainer, for the settings that only that can honour."""
 
 import dataclasses
-from dataclasses import dataclass, field
+import inspect
 from typing import Any
-
-from lightning.pytorch import Trainer
 
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning.run import Run
-from inclusive_vi.lightning.stock_settings import StockSettings
-from inclusive_vi.lightning.trainer import refusing_bad_settings, trainer_arguments
+from inclusive_vi.lightning.trainer import RunTrainer, Trainer, TrainerSettings
 from inclusive_vi.lightning.variational_module import VariationalModule
-from inclusive_vi.storage.files import KEY
-from inclusive_vi.storage.records import to_record
-from inclusive_vi.training.from_loaders.opening import MODULE_KEY
-from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.from_loaders.building import MODULE_KEY
 
+#: The Trainer's arguments that `TrainerSettings` lacks.
+FURTHER = [name for name in inspect.signature(Trainer).parameters if not hasattr(TrainerSettings, name)]
 _USUAL_STEPS = 2000
-_TAKEN = ("learning_rate", "seed", "warm_start", "decay", "correction", "dtype", "start_from")
 
 
-@dataclass
+def needs_stock_trainer(name: str, value: Any) -> bool:
+    """Of an argument of the Trainer. The engine has two of them, but not all their values."""
+    if name == "strategy":
+        return value not in (None, "auto", "ddp")
+    if name == "val_check_interval":  # a share of an epoch, or a time
+        return isinstance(value, float | dict) or (isinstance(value, str) and bool({".", ":"} & set(value)))
+    return name in FURTHER
+
+
 class StockRun(Run):
-    """`module` only names the parts and the options, and `trained` is what the Trainer gets."""
-
-    stock: StockSettings = field(default_factory=StockSettings)
     state_key = MODULE_KEY
 
-    def _prepare(self) -> None:
-        options, stock = self.module.options, self.stock
-        logger.info(
-            f"Because of {', '.join(stock.names)}, this run uses ivi.VariationalModule under a stock Trainer: "
-            "it is not compiled, and trains until one of the Trainer's limits or a callback ends it."
-        )
-        if options.optimizer is not None and stock.optimizer is not None:
-            raise InclusiveVIError("Both optimizer and model.optimizer are set. Give one.")
-        unused = [
-            name for name in ("patience", "tolerance") if getattr(options, name) != getattr(FitOptions, name)
-        ]
-        if unused := unused + ["compile"] * (options.compile is True):
-            warn(f"Not used under a stock Trainer: {', '.join(f'model.{name}' for name in unused)}.")
-        super()._prepare()
-        model, family, objective = self.module.parts
-        self.trained = VariationalModule(
-            model,
-            None if stock.data else self.data.dataset,
-            family=family,
-            objective=objective,
-            optimizer=stock.optimizer or options.optimizer,
-            lr_scheduler=stock.lr_scheduler,
-            **{name: getattr(options, name) for name in _TAKEN},
-        )
-
     def _train(self, resumed_at: int | None) -> None:
-        settings = self.settings
+        request, settings, stock = self.request, self.settings, self.stock
+        logger.info(
+            f"Because of {', '.join(stock)}, this run uses ivi.VariationalModule under a stock Trainer, "
+            "and is not compiled."
+        )
+        if request.options.optimizer is not None and "optimizer" in stock:
+            raise InclusiveVIError("Both optimizer and model.optimizer are set. Give one.")
+        if request.options.compile is True:
+            warn("Not used under a stock Trainer: model.compile.")
         if settings.max_steps is None and settings.max_epochs is None:
             logger.info(
-                f"With no trainer.max_steps or trainer.max_epochs, it makes {_USUAL_STEPS:,} updates."
+                f"With no trainer.max_steps or max_epochs, it makes at most {_USUAL_STEPS:,} updates."
             )
             settings = dataclasses.replace(settings, max_steps=_USUAL_STEPS)
-        arguments = trainer_arguments(settings, self.folder, resumed_at, self._started)
-        for name in ("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval"):
-            if getattr(settings, name) is not None:
-                arguments[name] = getattr(settings, name)
+        taken = inspect.signature(VariationalModule).parameters
+        keywords = {name: value for name, value in (vars(request.options) | stock).items() if name in taken}
+        self.module = VariationalModule(
+            request.model,
+            None if "data" in stock else request.dataset,
+            family=request.family,
+            objective=request.objective,
+            **keywords,
+        )
+        limits = ("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval")
+        further = {name: value for name in limits if (value := getattr(settings, name)) is not None}
         if settings.val_check_interval is not None:  # counted over epochs, as the engine counts it
-            arguments["check_val_every_n_epoch"] = None
-        given = dict(self.stock.trainer)
-        plugins = given.pop("plugins", None) or []
-        own = arguments.pop("plugins")
-        with refusing_bad_settings():
-            self.trainer = Trainer(
-                **arguments | given, plugins=[*own, *(plugins if isinstance(plugins, list) else [plugins])]
-            )
-        self.trainer.fit(self.trained, datamodule=self.stock.data, ckpt_path=self.checkpoint)
+            further["check_val_every_n_epoch"] = None
+        further |= {key.partition(".")[2]: value for key, value in stock.items() if "." in key}
+        self.trainer = RunTrainer(settings, self.folder, resumed_at, self._started, **further)
+        self.trainer.fit(self.module, datamodule=stock.get("data"), ckpt_path=self.checkpoint)
 
     def _finish(self) -> Posterior:
-        return Posterior._of(self.trained._concluded(fresh=True))
-
-    def _final_contents(self, posterior: Posterior) -> dict[str, Any]:
-        return {KEY: to_record(posterior.fitted), "state_dict": self.trained.state_dict()}
+        return Posterior._of(self.module._concluded(fresh=True))

@@ -41,8 +41,8 @@ class RunLogger(TensorBoardLogger):
         """The final figures come after Lightning's fit has ended, so the file stays open until `close`."""
 
     def close(self) -> None:
-        if self._experiment is not None:
-            self._experiment.close()
+        if self._is_open:
+            self.experiment.close()
 
 
 def tagged(scalars: Mapping[str, Any], prefix: str = "") -> dict[str, float]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import ProgressBar, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -17,10 +17,12 @@ from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, require_at_least
 from inclusive_vi.lightning.callbacks import LastCheckpoint, MonitorCheck, SafeCheckpointIO, UpdateBar
 from inclusive_vi.lightning.cluster import cluster_plugins, keep_to_loopback, process_layout
+from inclusive_vi.lightning.internals import checkpoint_interval
 from inclusive_vi.lightning.loopback import LoopbackDDP
 from inclusive_vi.lightning.periodic_task import PeriodicTask
 from inclusive_vi.lightning.tensorboard import RunLogger
 from inclusive_vi.storage.files import LAST_CHECKPOINT
+from inclusive_vi.training.engine import Engine
 
 
 @dataclass
@@ -31,7 +33,7 @@ class TrainerSettings:
         default_root_dir: The run's folder. By default runs/ and the config's name.
         max_steps: The most updates. Training ends sooner if q settles, unless model.stop is false.
         max_epochs: The most passes over the rows. Without minibatches, every update is one.
-        max_time: The longest time to train, as DD:HH:MM:SS.
+        max_time: The longest time for the warm start and training, as DD:HH:MM:SS.
         accelerator: cpu, gpu, or auto for a CUDA GPU if there is one.
         devices: How many processes on each node, or a list of GPUs. By default one, or the launcher's.
         num_nodes: How many machines. By default one, or as torchrun or srun says.
@@ -73,6 +75,12 @@ class TrainerSettings:
             raise InclusiveVIError("trainer.devices must be at least 1.")
 
     @property
+    def seconds(self) -> float:
+        """`max_time`."""
+        with _refusing_bad_settings():
+            return math.inf if self.max_time is None else Timer(self.max_time).time_remaining() or 0.0
+
+    @property
     def several(self) -> bool:
         """Whether the run may have more processes than one."""
         devices, nodes = process_layout(self.devices, self.num_nodes)
@@ -80,7 +88,7 @@ class TrainerSettings:
 
 
 class RunTrainer(Trainer):
-    """For an `InferenceModule`, which reads the intervals and limits from it."""
+    """With what every run has: its processes, logger, checkpoints and progress bar. `further` is for Lightning."""
 
     def __init__(
         self,
@@ -88,67 +96,73 @@ class RunTrainer(Trainer):
         folder: Path,
         resumed_at: int | None = None,
         started: Callable[[], None] = lambda: None,
+        **further: Any,
     ) -> None:
-        self.most_updates, self.most_epochs = settings.max_steps, settings.max_epochs
-        self.log_every, self.validate_every = settings.log_every_n_steps, settings.val_check_interval
-        callbacks = _users_callbacks(settings)
-        self.wants_validation = bool(settings.logger or callbacks)
+        self.settings, callbacks = settings, _listed(settings.callbacks)
+        self.is_watched = bool(settings.logger or callbacks)
         self.monitors = any(getattr(callback, "monitor", None) for callback in callbacks)
-        # A user's ModelCheckpoint acts only if an iteration ends on a multiple of its interval.
-        intervals = [getattr(callback, "_every_n_train_steps", None) for callback in callbacks]
-        self._stops = [
-            PeriodicTask(every) for every in (settings.checkpoint_every_n_steps, *intervals) if every
-        ]
-        arguments = trainer_arguments(settings, folder, resumed_at, started)
-        with refusing_bad_settings():
-            super().__init__(
-                **arguments,
-                max_epochs=-1,
-                val_check_interval=1,  # the module says in which iterations
-                check_val_every_n_epoch=None,
-                use_distributed_sampler=False,
-                inference_mode=False,  # drawing from DAIS takes gradients
-            )
+        if self.monitors:
+            callbacks.insert(0, MonitorCheck())
+        if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
+            callbacks.append(UpdateBar())
+        path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
+        arguments = _processes(settings) | {
+            "default_root_dir": folder,
+            "logger": RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
+            "callbacks": [*callbacks, LastCheckpoint(path, settings.checkpoint_every_n_steps, started)],
+            "plugins": [SafeCheckpointIO(), *cluster_plugins(), *_listed(further.pop("plugins", None))],
+            "max_time": settings.max_time,
+            "enable_progress_bar": settings.enable_progress_bar,
+            "enable_model_summary": False,
+            "enable_autolog_hparams": False,
+            "num_sanity_val_steps": 0,
+        }
+        with _refusing_bad_settings():
+            super().__init__(**arguments | further)
+
+
+class EngineTrainer(RunTrainer):
+    """For an `InferenceModule`. Lightning would count its iterations, each of which is many updates."""
+
+    engine: Engine | None = None
+    validation_due = True
+
+    def __init__(self, *arguments: Any) -> None:
+        # Drawing from DAIS takes gradients, which inference mode would forbid.
+        own = {"max_epochs": -1, "val_check_interval": 1, "check_val_every_n_epoch": None}
+        super().__init__(*arguments, use_distributed_sampler=False, inference_mode=False, **own)
+
+    @property
+    def global_step(self) -> int:
+        return self.engine.updates if self.engine else 0
+
+    @property
+    def max_steps(self) -> int:
+        return self.engine.max_steps if self.engine else -1
+
+    @property
+    def enable_validation(self) -> bool:
+        return self.is_watched and bool(self.validation_due or self.should_stop)
 
     def next_stop(self, updates: int) -> float:
-        """The next update at which a callback must get its turn."""
-        return min((stop.next_stop(updates) for stop in self._stops), default=math.inf)
-
-
-def trainer_arguments(
-    settings: TrainerSettings, folder: Path, resumed_at: int | None, started: Callable[[], None]
-) -> dict[str, Any]:
-    """What every run gives its Trainer: the processes, the logger, the checkpoints and the progress bar."""
-    callbacks = _users_callbacks(settings)
-    if any(getattr(callback, "monitor", None) for callback in callbacks):
-        callbacks.insert(0, MonitorCheck())
-    if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
-        callbacks.append(UpdateBar())
-    path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
-    return _processes(settings) | {
-        "default_root_dir": folder,
-        "logger": RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
-        "callbacks": [*callbacks, LastCheckpoint(path, settings.checkpoint_every_n_steps, started)],
-        "plugins": [SafeCheckpointIO(), *cluster_plugins()],
-        "max_time": settings.max_time,
-        "enable_progress_bar": settings.enable_progress_bar,
-        "enable_model_summary": False,
-        "enable_autolog_hparams": False,
-        "num_sanity_val_steps": 0,
-    }
+        """The next update at which a checkpoint is due. Its callback acts only if an iteration ends there."""
+        users = map(checkpoint_interval, _listed(self.settings.callbacks))
+        return min(
+            PeriodicTask(every).next_stop(updates)
+            for every in (self.settings.checkpoint_every_n_steps, *users)
+        )
 
 
 @contextmanager
-def refusing_bad_settings() -> Iterator[None]:
+def _refusing_bad_settings() -> Iterator[None]:
     try:
         yield
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InclusiveVIError(f"The trainer's settings cannot be used: {error}") from None
 
 
-def _users_callbacks(settings: TrainerSettings) -> list[Callback]:
-    given = settings.callbacks or []
-    return list(given) if isinstance(given, list) else [given]
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
 
 
 def _processes(settings: TrainerSettings) -> dict[str, Any]:

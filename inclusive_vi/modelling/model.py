@@ -62,6 +62,8 @@ class Model(Component, nn.Module):
     #: False where something that rows share is integrated out. `log_likelihood` then only has to sum to the
     #: training rows' joint density, and `predictive`, given the training rows, scores held-out ones.
     independent_rows = True
+    #: Parameters that are measured from buffers which the data set, and so mean nothing to a fit of other data.
+    _anchored: tuple[str, ...] = ()
 
     def setup(self, schema: Schema) -> None:
         """Create parameters and buffers whose shapes depend on the data. Also runs on loading."""

@@ -41,6 +41,7 @@ class ImportanceObjective(Objective):
     """
 
     watched = "log_weight"
+    learns_parameters = True
     pathwise = False
     usual_draws = (256, 10)
 

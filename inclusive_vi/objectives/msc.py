@@ -52,6 +52,7 @@ class MSC(Objective):
     """
 
     watched = "log_weight"
+    learns_parameters = True
 
     def __init__(
         self,

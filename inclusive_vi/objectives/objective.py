@@ -54,7 +54,6 @@ class Objective(Component, nn.Module):
     learning_rate: float | None = None
     learns_parameters = False
     warm_up = 0
-    opening = 0
     order = 2.0
 
     def setup(self, target: Target, family: Family) -> None:

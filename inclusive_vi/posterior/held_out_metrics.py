@@ -48,7 +48,7 @@ class HeldOutScores(torch.nn.ModuleDict):
             self.binary = bool(((values == 0) | (values == 1)).all())
         if self.binary:
             self.metric("error").update(((mean > 0.5) != observed.bool()).to(mean.dtype))
-        elif not mean.isnan().all():  # a Cauchy has no mean
+        elif not (len(mean) and mean.isnan().all()):  # a Cauchy has no mean
             self.metric("rmse").update(
                 self.scale * mean.flatten(), self.scale * observed.to(mean.dtype).flatten()
             )

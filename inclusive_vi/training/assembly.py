@@ -21,7 +21,7 @@ from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.randomness import seeded
 from inclusive_vi.training.options import FitOptions
-from inclusive_vi.training.start_from import start_from
+from inclusive_vi.training.start_from import family_digest, read_start, take_family, take_parameters
 from inclusive_vi.training.warm_start import warm_start
 from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 
@@ -88,12 +88,16 @@ def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
     """Put a fresh fit's parameters where training begins."""
     with torch.no_grad():
         parts.family.initialise(parts.target, _for_trials(parts.target, rows))
-    if options.start_from is not None:
-        start_from(parts, options.start_from)
-    elif options.warm_start:
+    earlier = None if options.start_from is None else read_start(parts, options.start_from)
+    same, moved = earlier is not None and take_parameters(parts, rows, earlier), False
+    if options.warm_start and not same:  # another posterior may lie elsewhere, and have other modes
+        before = earlier and family_digest(parts)
         with parts.target.batcher.exploring():
             warm_start(parts, rows, parts.noise(options.seed, "warm start"))
             pilot_run(parts, rows, parts.noise(options.seed, "pilot"))
+        moved = earlier is not None and before != family_digest(parts)
+    if earlier is not None and (not moved or take_parameters(parts, rows, earlier)):
+        take_family(parts, earlier, with_modes=same)
     parts.objective.initialise(parts.target, parts.family, rows, parts.noise(options.seed, "objective"))
 
 

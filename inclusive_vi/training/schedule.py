@@ -82,6 +82,11 @@ class Schedule:
     def rate(self) -> float:
         return self.first_rate * (_DECAY**self.stage if self.options.decay else 1.0)
 
+    def share(self, spent: float) -> float:
+        """Of the first step size, once this much is `spent` of a limit at which it must have fallen to zero."""
+        cosine = (1 + math.cos(math.pi * min(spent, 1))) / 2
+        return min(cosine, self.rate / self.first_rate) if self.options.stop else cosine
+
     def estimate(self, parameters: Tensor, window_mean: Tensor, window_count: int) -> Tensor:
         """The best parameters so far, given the latest ones and the mean of the open window."""
         if not self.options.average:

@@ -91,4 +91,4 @@ class Stepper:
             self.optimizer.param_groups[0]["lr"] = float(carry["rate"])
             self.optimizer.step()
         changes = {"parameters": self._parameter.detach()}
-        return commit(carry, changes, finite & self._parameter.isfinite().all(), state, proposed)
+        return commit(carry, changes, finite & self._parameter.isfinite().all(), gradient, state, proposed)

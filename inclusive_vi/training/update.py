@@ -79,7 +79,7 @@ def adam_step(carry: Group, gradient: Group, state: Group, proposed: Group) -> t
     spread = (second / (1 - _SECOND_DECAY**steps)).sqrt() + _EPSILON
     parameters = carry["parameters"] - carry["rate"] / (1 - _FIRST_DECAY**steps) * first / spread
     changes = {"parameters": parameters, "first": first, "second": second, "steps": steps}
-    return commit(carry, changes, (parameters + second).isfinite().all(), state, proposed)
+    return commit(carry, changes, (parameters + second).isfinite().all(), gradient, state, proposed)
 
 
 def adam_step_in_place(
@@ -87,7 +87,8 @@ def adam_step_in_place(
 ) -> tuple[Group, Group, Group]:
     """The same in a third of the passes over memory. It waits for the gradient, and cannot be traced."""
     slope, parameters = gradient["gradient"], carry["parameters"]
-    finite = bool(slope.dot(slope).isfinite())
+    norm = slope.dot(slope).sqrt()
+    finite = bool(norm.isfinite())
     carry = carry | {"steps": carry["steps"] + finite, "count": carry["count"] + 1}
     if finite:
         steps = float(carry["steps"])
@@ -98,15 +99,20 @@ def adam_step_in_place(
         rate = float(carry["rate"]) * shrinkage / (1 - _FIRST_DECAY**steps)
         parameters.addcdiv_(carry["first"], spread, value=-rate)
     carry["mean"].lerp_(parameters, 1 / float(carry["count"]))
-    return carry, proposed if finite else state, {"skipped": parameters.new_tensor(not finite)}
+    return (
+        carry,
+        proposed if finite else state,
+        {"skipped": norm.new_tensor(not finite), "gradient_norm": norm},
+    )
 
 
 def commit(
-    carry: Group, changes: Group, finite: Tensor, state: Group, proposed: Group
+    carry: Group, changes: Group, finite: Tensor, gradient: Group, state: Group, proposed: Group
 ) -> tuple[Group, Group, Group]:
     """Take the changes and the proposed state if the update was finite, and otherwise skip it whole."""
     carry = carry | {name: torch.where(finite, value, carry[name]) for name, value in changes.items()}
     carry["count"] = carry["count"] + 1
     carry["mean"] = carry["mean"] + (carry["parameters"] - carry["mean"]) / carry["count"]
+    norm = torch.linalg.vector_norm(gradient["gradient"])
     state = {name: torch.where(finite, proposed[name], value) for name, value in state.items()}
-    return carry, state, {"skipped": (~finite).to(carry["count"].dtype)}
+    return carry, state, {"skipped": (~finite).to(norm.dtype), "gradient_norm": norm}

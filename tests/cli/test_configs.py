@@ -1,4 +1,3 @@
-import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -7,9 +6,7 @@ import pytest
 import yaml
 
 import inclusive_vi as ivi
-from inclusive_vi.lightning.command_line import ModelSettings
 from inclusive_vi.lightning.config_files import bundled_configs
-from inclusive_vi.training.options import FitOptions
 
 TUNED = """\
 model:
@@ -138,10 +135,9 @@ def test_help_is_short_and_in_words(cli):
     assert "--model.objective.order" in cli("--model.objective.help CHIVI").out
 
 
-def test_the_command_line_has_the_keywords_and_defaults_of_fit():
+def test_the_command_line_has_the_keywords_and_defaults_of_fit(cli):
     keywords = {name: item.default for name, item in inspect.signature(ivi.fit).parameters.items()}
-    options, flags = dataclasses.asdict(FitOptions()), dataclasses.asdict(ModelSettings())
-    assert {name: keywords[name] for name in options} == options
+    flags = printed(cli, "")["model"]
     elsewhere = {"data", "latents", "seed", "max_steps", "folder", "trainer", "device", "progress"}
     assert keywords.keys() - flags.keys() == elsewhere
     assert all(keywords[name] == value for name, value in flags.items() if name != "model")

@@ -63,7 +63,9 @@ def test_twenty_updates_equal_seven_and_thirteen(folder, name):
 def test_parameters_stay_identical_and_chains_differ(ranks, name):
     first, second = (rank[name] for rank in ranks)
     assert torch.equal(first["parameters"], second["parameters"])
-    assert not first["chains"] or differences(first["chains"]["position"], second["chains"]["position"])
+    if first["chains"]:  # but each process has every row's, as of the last checkpoint
+        differ = differences(first["chains"]["position"], second["chains"]["position"])
+        assert bool(differ) != name.endswith("per row")
 
 
 def test_five_rows_are_each_counted_once(ranks):
@@ -72,7 +74,6 @@ def test_five_rows_are_each_counted_once(ranks):
         counted = [[int(one["batch"]["row"]) for one in own[epoch] if one["weight"]] for own in updates]
         assert [sorted(rows) for rows in counted] == [[0, 2, 4], [1, 3]]
     assert [[one["weight"] for one in own[:3]] for own in updates] == [[1, 1, 2], [1, 1, 0]]
-    assert [rank["five by one"]["chains"]["position"].shape[1] for rank in ranks] == [3, 2]
 
 
 @pytest.mark.parametrize(
@@ -140,8 +141,7 @@ def test_one_process_takes_over_the_chains_of_two(folder, ranks, tmp_path):
 
     assert torch.equal(resumed("MSC"), ranks[0]["MSC"]["chains"]["position"])
     by_row = resumed("MSC per row")
-    for rank in range(2):
-        assert torch.equal(by_row[:, rank::2], ranks[rank]["MSC per row"]["chains"]["position"])
+    assert torch.equal(by_row, ranks[1]["MSC per row"]["chains"]["position"])
 
 
 def test_two_processes_take_over_the_chains_of_one(folder):

@@ -11,6 +11,7 @@ from inclusive_vi.storage.matching import traced
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
 from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.request import Request
 
 ROWS = 23  # in batches of 4, update 7 falls inside an epoch with one process and with two
 # A window closes every five updates, so the schedule's state matters too.
@@ -96,17 +97,16 @@ def engine_for(case, ranks=None, device="cpu", **changes):
 
 def train(case, folder, updates, checkpoint=None, **settings):
     """Through the real Trainer and its checkpoints, but without the final analysis. It returns the engine."""
-    from inclusive_vi.lightning.datamodule import TableData
     from inclusive_vi.lightning.engine_module import InferenceModule
     from inclusive_vi.lightning.run import quiet_lightning
-    from inclusive_vi.lightning.trainer import RunTrainer, TrainerSettings
+    from inclusive_vi.lightning.trainer import EngineTrainer, TrainerSettings
 
     model, rows, family, objective, options = case
-    module = InferenceModule(model, family, objective, replace(OPTIONS, **options))
-    settings = {"max_steps": updates, "enable_progress_bar": False, "logger": False} | settings
+    options = replace(OPTIONS, **{"max_steps": updates} | options)
+    module = InferenceModule(Request(model, rows, family, objective, options))
+    settings = {"enable_progress_bar": False, "logger": False} | settings
     with quiet_lightning(), warnings.catch_warnings(action="ignore"):
-        trainer = RunTrainer(TrainerSettings(**settings), folder)
-        trainer.fit(module, datamodule=TableData(rows), ckpt_path=checkpoint)
+        EngineTrainer(TrainerSettings(**settings), folder).fit(module, ckpt_path=checkpoint)
     return module.engine
 
 

@@ -50,7 +50,7 @@ def on_meta(case, strict=True):
     engine.start()
     engine.dataset.train.device = torch.device("meta")
     moved = type(engine)(engine.approximation.to("meta"), engine.dataset, engine.options)
-    moved.carry, moved.state = (
+    moved.carry, moved.chains.state = (
         {name: value.to("meta") for name, value in group.items()} for group in (engine.carry, engine.state)
     )
 

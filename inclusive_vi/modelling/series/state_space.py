@@ -54,6 +54,7 @@ class StateSpaceModel(Model):
     """
 
     sequential = True
+    _anchored = ("offset",)
     #: () for a scalar state, or (size,) for a vector.
     state_shape: tuple[int, ...] = ()
     #: The unknowns that stay where `starts` puts them: constants that differ between series.

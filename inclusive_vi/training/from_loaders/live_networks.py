@@ -1,5 +1,6 @@
 """Networks in training mode and mixed precision, under algorithms that compare draws by their densities."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -49,6 +50,7 @@ def average_statistics(parts: Approximation, rows: Rows, noise: Noise) -> None:
     layers: list[Any] = [layer for layer in parts.family.modules() if keeps_statistics(layer)]
     if not layers or rows.count < 2:
         return
+    counts = [copy.deepcopy(layer.num_batches_tracked) for layer in layers]
     momenta, index = [layer.momentum for layer in layers], noise.permutation(rows.count)[:_AVERAGED_ROWS]
     with keeping_modes(parts.family):
         parts.family.eval()
@@ -56,8 +58,24 @@ def average_statistics(parts: Approximation, rows: Rows, noise: Noise) -> None:
             for layer in layers:
                 layer.training, layer.momentum = True, 1 / (number + 1)
             parts.family(rows.take(piece))
-    for layer, momentum in zip(layers, momenta, strict=True):
+    for layer, momentum, count in zip(layers, momenta, counts, strict=True):
         layer.momentum = momentum
+        layer.num_batches_tracked.copy_(count)
+
+
+@contextmanager
+def normalising(encoder: nn.Module, rows: int) -> Iterator[None]:
+    """A batch of one row has no statistics, so batch normalisation uses its running ones."""
+    lone = [layer for layer in encoder.modules() if mixes_rows(layer)] if rows == 1 else []
+    if not all(getattr(layer, "track_running_stats", True) for layer in lone):
+        raise InclusiveVIError(
+            f"A batch has one row, which {layer_names(lone)} cannot normalise without running statistics. "
+            "Give the DataLoader drop_last=True, or another batch_size."
+        )
+    with keeping_modes(*lone):
+        for layer in lone:
+            layer.eval()
+        yield
 
 
 @contextmanager

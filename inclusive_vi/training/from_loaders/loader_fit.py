@@ -1,178 +1,175 @@
 """A fit in progress whose gradients someone else applies."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Sized
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.nn.utils import parameters_to_vector
 
-from inclusive_vi.data.dataset import Dataset
+from inclusive_vi.data.torch_rows import INDEX
+from inclusive_vi.devices import HOST
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import count_rows
-from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.objective import Step
-from inclusive_vi.posterior.fit import Fit, TrainingRecord
+from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.randomness import Noise
 from inclusive_vi.storage.records import own_copy
 from inclusive_vi.structures.by_structure import make_fit
-from inclusive_vi.training.from_loaders.kept_chains import KeptChains
+from inclusive_vi.training.feed import Feed
 from inclusive_vi.training.from_loaders.live_networks import (
     autocast_in_networks_only,
     average_statistics,
+    normalising,
     one_mask,
 )
-from inclusive_vi.training.from_loaders.loader_feed import LoaderFeed, loader_of
-from inclusive_vi.training.ledger import Ledger
-from inclusive_vi.training.options import FitOptions
+from inclusive_vi.training.from_loaders.loader_batches import LoaderBatches
 from inclusive_vi.training.ranks import Ranks
-from inclusive_vi.training.schedule import Schedule
+from inclusive_vi.training.training import Training
 
 
-class LoaderFit:
-    """The counterpart of `Engine`. Its schedule sets no step size: it only judges whether q has settled."""
+class LoaderFit(Training):
+    """The counterpart of `Engine`, for a stock Trainer.
 
-    def __init__(self, parts: Approximation, dataset: Dataset, options: FitOptions) -> None:
-        self.parts, self.dataset, self.options = parts, dataset, options
-        target, family, objective = parts.target, parts.family, parts.objective
-        self.feed = LoaderFeed(parts, dataset.train)
-        self.chains = KeptChains(parts, dataset.train, self.feed.by_row)
-        self.rate = options.learning_rate or objective.learning_rate or family.learning_rate
-        schedule = Schedule(options, self.rate, objective.patience(target, family), target.shared_space.size)
-        self.ledger = Ledger(objective, schedule, TrainingRecord(notes=list(dataset.notes)))
-        self._unrecorded: dict[str, list[Tensor]] = defaultdict(list)
-        self._iterates: tuple[Tensor | float, int] = (0.0, 0)  # a sum over this window, and how many terms
-        self._window_start = 0
-        self._place = parts.device, parts.dtype
+    Attributes:
+        sees_all_rows: Whether the loader's rows are train_set, which may otherwise be a small sample of them.
+        altered: Whether the Trainer has descended another loss than the one that `step` gave.
+    """
 
-    def step(self, given: Any, ranks: Ranks) -> Step:
-        """One update's loss and statistics. The chains move."""
-        self.follow()
-        parts, objective, record = self.parts, self.parts.objective, self.ledger.record
+    def prepare(self) -> None:
+        super().prepare()
+        self.batches = LoaderBatches(self)
+        self.sees_all_rows = self.altered = False
+        self._iterates: tuple[Any, int] = (0.0, 0)  # a sum over this window, and how many terms
+        self._window_start = self._averaged_at = 0
+        self._place = self.approximation.device, self.approximation.dtype, self.ranks
+
+    def step(self, given: Any, from_feed: bool) -> tuple[Step, Batch]:
+        """One update's loss and statistics, and its rows. The chains move."""
+        parts, objective, update = self.approximation, self.approximation.objective, self.updates
         # Here, and not as the window closes, when an update's graph still holds the buffers.
-        if objective.refreshes and record.updates == self._window_start > 0:
-            parts.refresh(self.dataset.train, self.rate, self.options.seed, record.updates)
-        keys = (self.options.seed, "update", record.updates, ranks.rank)
-        noise = parts.noise(*keys)
-        batch = self.feed.for_update(given, ranks.size, noise)
-        with autocast_in_networks_only(parts), one_mask(parts, *keys, "mask"):
-            state = self.chains.of(batch, ranks.rank, noise)
-            shapes = objective.noise_shapes(parts.target, parts.family, count_rows(batch))
-            drawn = {name: noise.normal(shape) for name, shape in shapes.items()}
-            loss, proposed, statistics = parts(objective.method_for(record.updates), state, batch, drawn)
+        if objective.refreshes and update == self._window_start > 0:
+            self.refresh()
+        keys = (self.options.seed, "loader", update, self.ranks.rank)
+        source = parts.noise(*keys)
+        batch = given if from_feed else self.batches.for_update(given, source)
+        method, rows = objective.method_for(update), count_rows(batch)
+        with (
+            autocast_in_networks_only(parts),
+            one_mask(parts, *keys, "mask"),
+            normalising(parts.family, rows),
+        ):
+            if self.chains.waiting:
+                self._start_chains(batch, source)
+            state = self.chains.of(batch)
+            loss, proposed, statistics = parts(method, state, batch, self.feed.noise(update, method, rows))
         finite = loss.detach().isfinite()
-        self.chains.keep(batch, state, proposed, finite)
-        record.updates += 1
-        statistics = {name: value.detach() for name, value in statistics.items()}
-        self._record(statistics, ranks)
+        self.chains.keep(batch, {name: proposed[name].detach().where(finite, state[name]) for name in state})
+        self.record.updates += 1
+        self.observe(statistics := {name: value.detach() for name, value in statistics.items()})
+        if self.updates >= self.next_stop:
+            flat = parameters_to_vector(parts.parameters()).detach().cpu()
+            self._iterates = self._iterates[0] + flat, self._iterates[1] + 1
+            self.take_stock()
         # The gradient of a loss that is not finite may be finite, and must not be taken for a true one.
-        return Step(loss * torch.where(finite, 1.0, torch.nan), proposed, statistics)
+        return Step(loss * torch.where(finite, 1.0, torch.nan), proposed, statistics), batch
 
-    def drop_gradient_unless_finite(self, optimizer: torch.optim.Optimizer) -> None:
-        """Call it once the gradients are averaged, so that all processes skip an update together."""
-        gradients = [item.grad for group in optimizer.param_groups for item in group["params"]]
-        norm = torch.nn.utils.get_total_norm([gradient for gradient in gradients if gradient is not None])
-        skipped = not norm.isfinite()
-        if skipped:
-            optimizer.zero_grad(set_to_none=True)
-        self.ledger.add("skipped", [float(skipped)])
+    def _start_chains(self, batch: Batch, noise: Noise) -> None:
+        """A row's chain starts when the row is first seen, which spares a pass over the rows."""
+        if not self.chains.row_names:
+            return self.chains.start(self.dataset.train, noise)
+        index, rows, count = batch[INDEX], Rows(batch), self.approximation.target.schema.rows
+        if not 0 <= int(index.min()) <= int(index.max()) < count:
+            raise InclusiveVIError(
+                f"A row has the index {int(index.max()):,}, but train_set has {count:,} rows. "
+                "Split the data first, and then wrap the training part in ivi.data.Indexed."
+            )
+        rows.device, rows.dtype, _ = self._place
+        self.chains.start(rows, noise, index)
 
-    def _record(self, statistics: dict[str, Tensor], ranks: Ranks) -> None:
-        ledger, updates = self.ledger, self.ledger.record.updates
-        for name, value in statistics.items():
-            self._unrecorded[name].append(value)
-        if updates < ledger.next_stop:
-            return
-        for name, values in self._unrecorded.items():
-            ledger.add(name, ranks.average(torch.stack(values).to(self.parts.dtype)).tolist())
-        self._unrecorded.clear()
-        flat = torch.cat([value.detach().flatten() for value in self.parts.parameters()]).cpu()
-        total, count = self._iterates = self._iterates[0] + flat, self._iterates[1] + 1
-        if updates >= ledger.schedule.window_end:
-            ledger.close_window(total / count, updates - self._window_start)
-            ledger.record.converged = ledger.schedule.converged
-            self._iterates, self._window_start = (0.0, 0), updates
-        if updates >= ledger.next_entry:
-            ledger.extend_history()
+    def window_mean(self) -> tuple[Tensor, int]:
+        return self._iterates[0] / self._iterates[1], self.updates - self._window_start
 
-    def settle_statistics(self, loader: Any) -> None:
-        """Only if the loader's rows are the training set, which may otherwise be a small sample of them."""
-        source, rows = getattr(loader, "dataset", None), self.dataset.train
-        if isinstance(source, Sized) and len(source) == rows.count:
-            average_statistics(self.parts, rows, self.parts.noise(self.options.seed, "statistics"))
+    def close_window(self) -> bool:
+        changed = super().close_window()
+        self._iterates, self._window_start = (0.0, 0), self.updates
+        return changed
 
-    def follow(self) -> None:
-        """Bring the rows and the chains to wherever the parameters have been moved."""
-        parameter = next(self.parts.parameters())
-        if (place := (parameter.device, parameter.dtype)) == self._place:
+    @torch.no_grad()
+    def take_average(self) -> None:
+        """Put the average of the late iterates into the modules."""
+        if self.options.average and self.schedule.average is not None:
+            parameters = list(self.approximation.parameters())
+            pieces = self.schedule.average.split([item.numel() for item in parameters])
+            for item, piece in zip(parameters, pieces, strict=True):
+                item.copy_(piece.view_as(item) if item.requires_grad else item)
+
+    def settle_statistics(self) -> None:
+        """Give batch normalisation the statistics of the training rows, if training has moved them."""
+        if self.sees_all_rows and self._averaged_at != self.updates:
+            self.follow()
+            parts, self._averaged_at = self.approximation, self.updates
+            average_statistics(parts, self.dataset.train, parts.noise(self.options.seed, "statistics"))
+
+    def follow(self, ranks: Ranks | None = None) -> None:
+        """Bring the rows and the chains to wherever the parameters have been moved, and to these processes."""
+        parts, parameter = self.approximation, next(self.approximation.parameters())
+        if (place := (parameter.device, parameter.dtype, ranks or self.ranks)) == self._place:
             return
         if parameter.dtype not in (torch.float32, torch.float64):
             raise InclusiveVIError(
                 f"The parameters are in {parameter.dtype}, too coarse to compare draws by their densities. "
                 "Use precision='bf16-mixed' or '16-mixed'."
             )
-        self._place, self.parts.dtype = place, parameter.dtype
+        device, parts.dtype, self.ranks = self._place = place
         for rows in filter(None, (self.dataset.train, self.dataset.test)):
-            rows.device, rows.dtype = place
-        self.parts.other_modes = [
-            (centre.to(*place), factor.to(*place)) for centre, factor in self.parts.other_modes
-        ]
-        for values in self._unrecorded.values():
-            values[:] = [value.to(*place) for value in values]
-        self.feed.forget_rows()
+            rows.device, rows.dtype = device, parts.dtype
+        parts.other_modes = [(mean.to(parameter), factor.to(parameter)) for mean, factor in parts.other_modes]
+        for values in self._pending.values():
+            values[:] = [value.to(parameter) for value in values]
+        self.feed = Feed(parts, self.dataset.train, self.options.seed, self.ranks)
         self.chains.follow()
 
-    def snapshot(self) -> Fit:
-        """At the present parameters, not yet corrected. It shares the modules that are being trained."""
+    def departures(self) -> list[str]:
+        return super().departures() + ["a loss that training_step changed"] * self.altered
+
+    def current(self) -> Fit:
         self.follow()
-        options = self.options
-        return make_fit(self.parts, self.dataset, self.ledger.record, options.seed, options.correction)
+        return super().current()
 
     def frozen(self) -> Fit:
-        """The same with copies in evaluation mode, which further training leaves alone."""
-        self.follow()
-        model, options = self.parts.target.model, self.options
-        parts = copy.deepcopy(self.parts, {id(model): own_copy(model)}).eval()
-        dataset = copy.copy(self.dataset)
-        dataset.train, dataset.test = (
-            copy.copy(dataset.train),
-            copy.copy(dataset.test),
-        )  # they stay on this device
-        return make_fit(parts, dataset, copy.deepcopy(self.ledger.record), options.seed, options.correction)
+        """As `current`, with copies in evaluation mode, which further training leaves alone."""
+        live = self.current()
+        parts = copy.deepcopy(self.approximation, {id(live.model): own_copy(live.model)}).eval()
+        dataset = copy.copy(self.dataset)  # its rows stay on this device
+        dataset.train, dataset.test = copy.copy(dataset.train), copy.copy(dataset.test)
+        return make_fit(parts, dataset, copy.deepcopy(self.record), live.seed, live.correction)
 
     def is_as(self, frozen: Fit) -> bool:
         """Whether nothing has been learned, or moved, since that copy was made."""
         self.follow()
-        now, then = self.parts.state_dict(), frozen.approximation.state_dict()
-        return (frozen.approximation.device, frozen.approximation.dtype) == self._place and all(
+        now, then = self.approximation.state_dict(), frozen.approximation.state_dict()
+        return (frozen.approximation.device, frozen.approximation.dtype) == self._place[:2] and all(
             torch.equal(value, then[name]) for name, value in now.items() if isinstance(value, Tensor)
         )
 
-    def held_out_loaders(self) -> list[DataLoader]:
-        rows = self.dataset.test
-        return [] if rows is None else [loader_of(rows, Fit.chunk_rows)]
-
-    def evaluated(self, given: Any) -> Batch:
-        self.follow()
-        return self.feed.conformed(given)
-
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """All but the parameters and the chains."""
-        return self.ledger.state_dict() | {
-            "training": asdict(self.ledger.record),
-            "unrecorded": {name: list(values) for name, values in self._unrecorded.items()},
+        return self.progress() | {
+            "training": asdict(self.record),
+            "unrecorded": {name: list(values) for name, values in self._pending.items()},
             "iterates": self._iterates,
             "window_start": self._window_start,
+            "altered": self.altered,
         }
 
-    def load_progress(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copy.deepcopy(state)
-        self.ledger.load_state_dict(state, TrainingRecord(**state["training"]), "cpu")
-        self._unrecorded.clear()
+        self.load_progress(state, state["training"], HOST)
+        self._pending.clear()
         for name, values in state["unrecorded"].items():
-            self._unrecorded[name] = [value.to(self.parts.device) for value in values]
+            self._pending[name] = [value.to(self.approximation.device) for value in values]
         (total, count), self._window_start = state["iterates"], state["window_start"]
-        self._iterates = total.cpu() if count else total, count
+        self._iterates, self.altered = (total.cpu() if count else total, count), state.get("altered", False)

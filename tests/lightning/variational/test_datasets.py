@@ -78,7 +78,7 @@ def test_under_augmentation_a_chain_is_weighed_on_the_row_as_it_is_now():
     trainer(max_epochs=1).fit(module)
     shifted = {"x": X + 10}
     trainer(max_epochs=1).fit(module, DataLoader(Indexed(shifted), 24))
-    chains = module._fit.chains.by_row
+    chains = module._fit.chains.state
     expected = module.approximation.target.log_density(chains["position"], shifted)
     torch.testing.assert_close(chains["log_density"], expected)
 

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.distributions import Normal, constraints
 from torch.utils.data import DataLoader, TensorDataset
@@ -57,7 +58,7 @@ def test_the_gradient_is_the_engines(name, monkeypatch):
         )
         trainer(max_steps=8, callbacks=[gradients]).fit(module)  # into a second epoch of minibatches
 
-    carry, by_row, chains, visited = engine.update.initial_carry(0.0), engine.sharded, None, set()
+    carry, by_row, chains, visited = engine.update.initial_carry(0.0), engine.chains.row_names, None, set()
     for update, ((_, first, batch, noise), found) in enumerate(zip(calls, gradients.seen, strict=True)):
         state = chains = chains or (engine.state if by_row else first)
         for key in by_row:
@@ -281,3 +282,22 @@ def test_the_trainers_precision_is_followed_or_refused():
     assert module({"x": pca_rows(2, "new")}).gaussian_marginals()[0].dtype == torch.float64
     with pytest.raises(ivi.InclusiveVIError, match="Use precision='bf16-mixed'"):
         trainer(max_steps=1, precision="bf16-true").fit(small_module())
+
+
+def test_with_stop_it_ends_as_the_engine_does_at_the_average_of_its_iterates():
+    y = 1 + Noise("y").normal((60,))
+    module, fitting = ivi.VariationalModule(Mean(), {"y": y}, stop=True, patience=10), trainer(max_epochs=-1)
+    fitting.fit(module)
+    schedule = module._fit.schedule
+    assert schedule.converged and fitting.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.03 * 0.3**2)
+    assert torch.equal(nn.utils.parameters_to_vector(module.parameters()), schedule.average)
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_scaler_lowers_its_scale_after_an_overflow(fused):
+    scaler = torch.amp.GradScaler("cpu", init_scale=2.0**127, backoff_factor=2.0**-60)
+    module = small_module(optimizer=partial(torch.optim.Adam, fused=fused))
+    module.model.weights.register_hook(lambda gradient: 1e6 * gradient)
+    before = module.model.weights.detach().clone()
+    trainer(max_steps=4, plugins=MixedPrecision("16-mixed", "cpu", scaler)).fit(module)
+    assert scaler.get_scale() < 2.0**127 and 0 < (module.model.weights - before).abs().max() < 0.01
