@@ -1,6 +1,8 @@
 """The command line: `inclusive-vi [fit]`, `inclusive-vi predict` and `inclusive-vi contrast`."""
 
+import ctypes
 import gc
+import platform
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -27,12 +29,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
 @contextmanager
 def _lasting_imports() -> Iterator[None]:
     """What Lightning imports lives to the end. Searching it for garbage, now and at exit, would take seconds."""
+    _keep_freed_memory()
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(20_000)  # for the imports that come later
         gc.enable()
+
+
+def _keep_freed_memory() -> None:
+    """glibc would hand each large tensor's memory back at once, and fault it in again for the next."""
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**28)
+        mallopt(mmap_threshold, 2**25)
 
 
 def _dispatch(words: list[str], own_process: bool) -> None:

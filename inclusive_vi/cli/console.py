@@ -17,7 +17,6 @@ from typing import Any
 
 from inclusive_vi.errors import InclusiveVIError, InclusiveVIWarning
 from inclusive_vi.training.launch import is_first_process
-from inclusive_vi.training.ranks import LostProcessError
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -101,6 +100,8 @@ def explain(error: BaseException) -> int:
         return status
     if os.environ.get("INCLUSIVE_VI_TRACEBACK"):
         raise error
+    from inclusive_vi.training.ranks import LostProcessError  # it imports torch, which `--help` does without
+
     chain = list(_causes(error))
     ours = next((cause for cause in chain if isinstance(cause, InclusiveVIError | LostProcessError)), None)
     if ours is not None:
