@@ -31,16 +31,16 @@ def say_once(message: str) -> None:
 
 
 @contextmanager
-def ignoring_warnings() -> Iterator[None]:
-    """`warnings.catch_warnings` puts back a copy of the filters, so two threads could leave them off for good."""
+def ignoring_warnings(message: str = "", module: str = "") -> Iterator[None]:
+    """Those that match these patterns. With `warnings.catch_warnings`, two threads could leave them off for good."""
     filters: Any = warnings.filters
-    ignore_all = ("ignore", re.compile(""), Warning, None, 0)
+    entry = ("ignore", re.compile(message), Warning, re.compile(module), 0)
     try:
-        filters.insert(0, ignore_all)
+        filters.insert(0, entry)
         yield
     finally:
         with suppress(ValueError):  # the filters were reset meanwhile
-            filters.remove(ignore_all)
+            filters.remove(entry)
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

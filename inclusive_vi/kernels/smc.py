@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from inclusive_vi.compiling.tracing import Untraceable
 from inclusive_vi.estimators.weights import resample
 from inclusive_vi.families.twist import Twist
 from inclusive_vi.families.twisted import TwistedPaths
 from inclusive_vi.modelling.batching import validation
-from inclusive_vi.modelling.recursion.graph import Untraceable
 from inclusive_vi.modelling.recursion.scan import Recursion, Step
 from inclusive_vi.modelling.series.dynamics import Dynamics, Observed
 from inclusive_vi.modelling.series.spans import where_live

@@ -1,11 +1,11 @@
 """A fit under Lightning, from its folder to its last file."""
 
+import errno
 import hashlib
 import logging
 import os
 import signal
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from inclusive_vi import progress
-from inclusive_vi.errors import InclusiveVIError, logger
+from inclusive_vi.errors import InclusiveVIError, ignoring_warnings, logger
 from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning import run_folder, tensorboard
 from inclusive_vi.lightning.callbacks import Stopped
@@ -87,6 +87,12 @@ class Run:
             if stop.requeue and self._writes and self.settings.enable_checkpointing:
                 requeue()
             raise
+        except OSError as error:  # TensorBoard's writer does not say where it failed
+            if error.errno != errno.ENOSPC or error.filename:
+                raise
+            raise InclusiveVIError(
+                f"Cannot write in {self.folder}: {error.strerror}. Free some space, or choose another disk."
+            ) from None
         except SystemExit as stop:
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
@@ -209,8 +215,7 @@ def quiet_lightning() -> Iterator[None]:
     try:
         for each in loggers:
             each.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
+        with ignoring_warnings(module=r"lightning\."):
             yield
     finally:
         for each, level in zip(loggers, levels, strict=True):

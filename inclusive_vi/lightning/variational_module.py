@@ -32,6 +32,7 @@ from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.held_out_metrics import HeldOutScores
 from inclusive_vi.storage.files import KEY, check_version
+from inclusive_vi.torch_internals.thread_state import restoring_state
 from inclusive_vi.torch_internals.trees import tree_map_only
 from inclusive_vi.training.assembly import ModelLike, as_model, is_bare
 from inclusive_vi.training.from_loaders.building import MODULE_KEY, build, rebuild, store
@@ -142,6 +143,7 @@ class VariationalModule(LightningModule):
         """The objective. Those of the DAIS family have parameters too."""
         return self._fit.approximation.objective
 
+    @restoring_state
     def setup(self, stage: str) -> None:
         """Without a `train_set`, that of a LightningDataModule serves."""
         data = getattr(self.trainer, "datamodule", None)
@@ -157,6 +159,7 @@ class VariationalModule(LightningModule):
         """q over the unconstrained latents, given these rows if the family is an encoder."""
         return self.family(None if batch is None else self._conformed(batch))
 
+    @restoring_state
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The loss, whose gradient is the objective's update. Its value measures nothing: watch "train/..."."""
         trainer, fit = self.trainer, self._fit
@@ -233,6 +236,7 @@ class VariationalModule(LightningModule):
         self._epochs_done = self.current_epoch
         return [optimizer], [{"scheduler": LambdaLR(optimizer, share), "interval": "step"}]
 
+    @restoring_state
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         """Logs "held_out/log_likelihood", with "error" or "rmse", from a few of q's own draws.
 
@@ -240,10 +244,12 @@ class VariationalModule(LightningModule):
         """
         return self._score("held_out", self._fit.current(), batch, batch_idx, dataloader_idx)
 
+    @restoring_state
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         """The same under "test/", from the corrected posterior."""
         return self._score("test", self._concluded(fresh=batch_idx == 0), batch, batch_idx, dataloader_idx)
 
+    @restoring_state
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         """The DataFrame of `posterior.predict` for these rows. Its index is their place in the Dataset."""
         with self._full_precision():
@@ -257,6 +263,7 @@ class VariationalModule(LightningModule):
             index = rows[INDEX].tolist()
         return table.set_axis(index) if index and len(index) == len(table) else table
 
+    @restoring_state
     def posterior(self) -> Posterior:
         """The corrected and checked posterior at the present parameters, as `ivi.fit` gives it.
 

@@ -1,10 +1,9 @@
 """Small stand-ins for a table: a sample of its rows, or k-means centres of its features."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from inclusive_vi.errors import ignoring_warnings
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.randomness import Noise
 
@@ -41,12 +40,10 @@ def first_rows(rows: Rows, separable: bool) -> Batch:
 def cluster(rows: Rows, count: int, noise: Noise) -> tuple[Tensor, Batch, Tensor]:
     """Centres of "x", the sample of rows that gave them, and each sampled row's centre."""
     from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
 
     sample = subsample(rows, max(_MOST_ROWS, 4 * count), noise).take()
     features = sample["x"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct rows than centres: some repeat
+    with ignoring_warnings("Number of distinct clusters"):  # fewer distinct rows than centres: some repeat
         means = KMeans(count, n_init=1, max_iter=20, random_state=int(noise.integers(2**31, ())))
         means.fit(features.flatten(1).double().cpu().numpy())
     centres = torch.as_tensor(means.cluster_centers_, dtype=rows.dtype, device=rows.device)

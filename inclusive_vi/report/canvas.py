@@ -2,11 +2,12 @@
 
 import io
 import math
-import warnings
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+
+from inclusive_vi.errors import ignoring_warnings
 
 WIDTH = 8.0
 BLUE, PALE_BLUE, ORANGE, GREY = "#1f5fa8", "#b9d2ee", "#c2570c", "#6b7280"
@@ -17,10 +18,15 @@ class Canvas(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
-        with warnings.catch_warnings():
-            # Column names may be in any script, and the tables beside a figure spell them out.
-            warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
-            super().savefig(*args, **kwargs)
+        # Column names may be in any script, and the tables beside a figure spell them out.
+        with ignoring_warnings(r"Glyph \d+|Matplotlib currently does not support"):
+            if engine := self.get_layout_engine():  # or matplotlib would draw the figure once more for it
+                engine.execute(self)
+            try:
+                self.set_layout_engine(None)
+                super().savefig(*args, **kwargs)
+            finally:
+                self.set_layout_engine(engine)
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()

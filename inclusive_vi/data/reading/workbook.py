@@ -1,7 +1,6 @@
 """Excel workbooks."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from inclusive_vi.data.reading import limits, spelling
 from inclusive_vi.data.reading.columns import fold, listed
 from inclusive_vi.data.reading.header import expected_names, find_header
 from inclusive_vi.data.reading.options import ReadingOptions
-from inclusive_vi.errors import InclusiveVIError, suggest
+from inclusive_vi.errors import InclusiveVIError, ignoring_warnings, suggest
 
 
 def _top(sheet: Any) -> list[list[str]]:
@@ -51,8 +50,8 @@ def read_workbook(
 ) -> Iterator[pd.DataFrame]:
     import openpyxl
 
-    with path.open("rb") as stream, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, not values
+    # Its warnings are about styles and extensions, not values.
+    with path.open("rb") as stream, ignoring_warnings(module="openpyxl"):
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheet = _choose_sheet(book, options, source, notes)
         names, start, more = find_header(_top(sheet), options, source)

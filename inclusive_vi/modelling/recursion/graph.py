@@ -1,5 +1,0 @@
-"""Now in compiling/tracing.py."""
-
-from inclusive_vi.compiling.tracing import Untraceable
-
-__all__ = ["Untraceable"]
