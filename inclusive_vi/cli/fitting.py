@@ -32,7 +32,7 @@ def fit(words: list[str]) -> None:
 
 def _in_flags(error: InclusiveVIError, run: Run) -> InclusiveVIError:
     """A model asks for tensors by name, which on the command line come from a table and its target."""
-    if "class_path" in (run.config or {})["data"]:  # a LightningDataModule names its own
+    if "class_path" in (run.config or {})["data"] or run.request.data.draw:  # these name their own
         return error
     if str(error).startswith("The model needs '") and run.request.data.path is None:
         return InclusiveVIError("This model needs a table: add --data.path my.csv --data.target COLUMN.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import os
 import sys
 from collections import Counter
@@ -40,7 +41,7 @@ from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.padding import MASK, mask_for
-from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.models.regression.formula.model import Formula
 
 if TYPE_CHECKING:
@@ -160,7 +161,11 @@ def as_dataset(data: Any, model: Model | None = None) -> Dataset:
 
 
 def new_batches(
-    data: Any, layout: Layout | None, chunk_rows: int, options: Table | None = None
+    data: Any,
+    layout: Layout | None,
+    chunk_rows: int,
+    options: Table | None = None,
+    schema: Schema | None = None,
 ) -> Iterator[tuple[DataFrame, Batch]]:
     """New rows in their order, a chunk at a time: the columns that identify them, and their tensors.
 
@@ -172,6 +177,7 @@ def new_batches(
         layout: The fitted layout, or None if the fit took tensors.
         chunk_rows: The most rows in a chunk. A layout whose rows are not exchangeable gets them all at once.
         options: How to read the file, and `id`, `where` and `missing`. Its other fields are not used.
+        schema: The fit's. If that was to simulations, a table's columns fill their tensors.
     """
     import pandas as pd
 
@@ -216,7 +222,10 @@ def new_batches(
             ids = frame[find_columns(frame, as_names(options.id), "id column")]
         else:
             ids = frame[column_roles.named_ids(frame)] if layout is None else layout.identify(frame)
-        batch = _as_given(frame, list(ids.columns)) if layout is None else layout.transform(frame)
+        if schema and schema.simulations:
+            batch = _as_simulated(frame, list(ids.columns), schema)
+        else:
+            batch = _as_given(frame, list(ids.columns)) if layout is None else layout.transform(frame)
         if isinstance(layout, Tabular) and layout.missing == "impute":
             imputed.update(count_missing(frame, find_columns(frame, layout.inputs)))
         if has_target is None:
@@ -302,6 +311,30 @@ def _as_given(frame: DataFrame, ids: list[str]) -> Batch:
     batch = {"x": torch.from_numpy(number_matrix(frame, names))} if names else {}
     if target is not None:
         batch["y"] = torch.tensor(numbers(frame, target, allow_missing=True))
+    return batch
+
+
+def _as_simulated(frame: DataFrame, ids: list[str], schema: Schema) -> Batch:
+    """A tensor with one value in a row takes the column of its name. The other columns fill the rest, in order."""
+    shapes = schema.shapes
+    named = {name: [column] for name in shapes if not shapes[name] and (column := match_column(frame, name))}
+    used = [*ids, *(columns[0] for columns in named.values())]
+    rest = [name for name in frame.columns if name not in used and not column_roles.is_saved_index(name)]
+    widths = {name: math.prod(shape) for name, shape in shapes.items() if name not in named}
+    if widths and len(rest) != sum(widths.values()):
+        raise InclusiveVIError(
+            f"A simulated row had {counted(sum(widths.values()), 'value')} in {listed(widths)}, but {source(frame)} "
+            f"has {counted(len(rest), 'column')} for them: {listed(rest)}. Name any that identify a row as data.id."
+        )
+    for name, width in widths.items():
+        named[name], rest = rest[:width], rest[width:]
+    batch = {
+        name: torch.from_numpy(number_matrix(frame, named[name])).reshape(-1, *shapes[name])
+        for name in shapes
+    }
+    for name, dtype in schema.dtypes.items():
+        if name in batch and not (batch[name] % 1).any():
+            batch[name] = batch[name].to(getattr(torch, dtype))
     return batch
 
 

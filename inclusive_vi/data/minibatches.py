@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.devices import HOST, send
-from inclusive_vi.randomness import Noise
+from inclusive_vi.randomness import Noise, derive_seed
 
 _LENGTH_BLUR = 0.2  # so that a row meets other rows in each epoch
 
@@ -75,3 +75,14 @@ class EpochBatches:
         """How many rows all processes together have in this update."""
         full = self.size * self.processes
         return min(full, self.rows - update % self.per_epoch * full)
+
+
+class FreshBatches(EpochBatches):
+    """Of endless rows, each once and none of the first `rows`. Every seed and process has a run of its own."""
+
+    def indices(self, update: int) -> Tensor:
+        first = self.rows * (1 + derive_seed(*self.keys) % 2**40)
+        return first + update * self.size + torch.arange(self.size)
+
+    def total(self, update: int) -> int:
+        return self.size * self.processes

@@ -153,4 +153,5 @@ class SimulatedRows(Rows):
     def schema(self, labels: Mapping[str, list[str]] | None = None) -> Schema:
         schema = super().schema(labels)
         shapes = {name: shape for name, shape in schema.shapes.items() if not name.startswith(SIMULATED)}
-        return replace(schema, shapes=shapes, simulations="fresh" if self.endless else "fixed")
+        dtypes = {name: dtype for name, dtype in schema.dtypes.items() if name in shapes}
+        return replace(schema, shapes=shapes, dtypes=dtypes, simulations="fresh" if self.endless else "fixed")

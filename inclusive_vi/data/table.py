@@ -50,6 +50,7 @@ class Table:
         train_rows: Train on this many first rows and hold out the rest.
         split_seed: The seed that picks the rows of `test_fraction`.
         missing: What to do with missing cells: refuse them, drop their rows, or impute the training mean.
+            For a semi-supervised model, unlabelled keeps the rows that lack only the target.
         missing_values: The words or numbers that mark a missing cell, in place of NA, NaN, null and so on.
         standardise: Give each feature mean 0 and sd 1 over the training rows.
         standardise_target: Do the same to a numeric target.
@@ -79,7 +80,7 @@ class Table:
     test_path: Any = None
     train_rows: int | None = None
     split_seed: int = 0
-    missing: Literal["refuse", "drop", "impute"] = "refuse"
+    missing: Literal["refuse", "drop", "impute", "unlabelled"] = "refuse"
     missing_values: list[str | float] | str | None = None
     standardise: bool = True
     standardise_target: bool = False

@@ -14,12 +14,14 @@ from inclusive_vi.families.maps import Diagonal, LowRank, Map
 from inclusive_vi.modelling.networks import zero_linear
 from inclusive_vi.modelling.row_prior import row_prior_moments
 from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.simulated import simulated_points
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.randomness import Noise, seeded
 
 FULL_BY_DEFAULT, _FULL_LIMIT = 8, 128
 _LOG_SCALE_RANGE = 12.0  # a row far from all others must still get a finite density
-_CONTEXT = 32
+_CONTEXT, _MOST_PASSES = 32, 6
+_HEAVY_TAIL = 8.0  # spreads from the centre, which light tails do not reach
 _FEWEST_ROWS, _MOST_ROWS, _MOST_NUMBERS = 256, 4096, 2**22
 # The share of the prior's variance that a component starts with, and the sd below which one is not amplified.
 _EXPLAINED, _FAINT = 0.8, 0.3
@@ -59,6 +61,24 @@ class RowLowRank(LowRank):
 
     def spread(self) -> Tensor:
         return (1 + self.factor.square().sum(-1)).sqrt()
+
+
+class Tails(NamedTuple):
+    """Stretches the `heavy` coordinates by sinh, so that the network need only find their order of magnitude."""
+
+    centre: Tensor
+    spread: Tensor
+    heavy: Tensor
+
+    def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
+        inner = ((source - self.centre) / self.spread).where(self.heavy, 0.0)
+        return torch.where(
+            self.heavy, self.centre + self.spread * inner.sinh(), source
+        ), inner.cosh().log().sum(-1)
+
+    def pull(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        inner = ((image - self.centre) / self.spread).where(self.heavy, 0.0).asinh()
+        return torch.where(self.heavy, self.centre + self.spread * inner, image), inner.cosh().log().sum(-1)
 
 
 class RowGaussian(Transported):
@@ -200,6 +220,8 @@ class FlowEncoder(ContinuousEncoder):
         bins: The pieces of each spline.
     """
 
+    heavy: Tensor | None
+
     def __init__(
         self,
         *,
@@ -220,11 +242,31 @@ class FlowEncoder(ContinuousEncoder):
         if fresh and self.hidden is None:
             self.hidden = [128] * 3
         super().setup(target)
-        context = 2 * _CONTEXT if fresh else _CONTEXT
+        context, passes, self.lower = _CONTEXT, 2, None
+        if fresh:
+            context, self.patience = 2 * _CONTEXT, 120
+            # A draw takes a pass for each block, so many coordinates are correlated by a shear instead.
+            if self.size <= _MOST_PASSES:
+                passes = _MOST_PASSES
+            elif self.size <= _FULL_LIMIT:
+                self.lower = zero_linear(context, self.size**2)
         self.context = nn.Linear(self.width, context)
         hidden = (max(context, 2 * self.size),) * (2 if fresh else 1)
-        self.flow = FlowLayers("spline", self.size, context, self.depth, hidden, 6 if fresh else 2, self.bins)
+        self.flow = FlowLayers("spline", self.size, context, self.depth, hidden, passes, self.bins)
+        self.register_buffer(
+            "heavy", torch.zeros(self.size, dtype=torch.bool) if target.schema.simulations else None
+        )
+
+    def initialise(self, target: Target, rows: Rows) -> None:
+        super().initialise(target, rows)
+        if self.heavy is not None:
+            points = simulated_points(target, rows.take(slice(0, _MOST_ROWS))).nan_to_num(0.0, 0.0, 0.0)
+            far = (points - self.prior_centre).abs() > _HEAVY_TAIL * self.prior_spread
+            self.heavy.copy_(far.to(points.dtype).mean(0) > 0.002)
 
     def forward(self, batch: Batch | None = None) -> FlowDensity:
         features = self.features(batch)
-        return FlowDensity([*self.flow.maps(self.context(features)), self.placement(features)])
+        context = self.context(features)
+        shear = [] if self.lower is None else [shear_of(self.lower(context), self.size)]
+        tails = [] if self.heavy is None else [Tails(self.prior_centre, self.prior_spread, self.heavy)]
+        return FlowDensity([*self.flow.maps(context), *shear, self.placement(features), *tails])

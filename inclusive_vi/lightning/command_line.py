@@ -14,10 +14,10 @@ from lightning.pytorch.cli import (
     OptimizerCallable,
 )
 
-from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.families.family import Family
 from inclusive_vi.lightning.config_files import bundled_configs, find_config
+from inclusive_vi.lightning.data_settings import DataSettings
 from inclusive_vi.lightning.engine_module import InferenceModule
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.run import Run
@@ -88,7 +88,7 @@ class InferenceCLI(LightningCLI):
         for name, (kind, words) in _PARTS.items():
             parser.add_argument(f"--model.{name}", type=kind | None, help=words)
         parser.add_class_arguments(FitOptions, "model", skip=set(OUTSIDE_MODEL), instantiate=False)
-        for key, section in (("data", Table), ("trainer", TrainerSettings)):
+        for key, section in (("data", DataSettings), ("trainer", TrainerSettings)):
             parser.add_class_arguments(section, key, fail_untyped=False)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -176,7 +176,9 @@ def _leave_table(values: dict[str, Any], flagged: dict[str, str]) -> None:
     kept = [
         f"{key} {value['class_path'].rpartition('.')[2] if key == 'data.layout' else value}"
         for key, value in values.items()
-        if key.startswith("data.") and key not in flagged and value != getattr(Table, key.partition(".")[2])
+        if key.startswith("data.")
+        and key not in flagged
+        and value != getattr(DataSettings, key.partition(".")[2])
     ]
     if kept:
         logger.info(f"The config's settings apply to your table too: {'; '.join(kept)}.")

@@ -245,6 +245,16 @@ def find_class(key: str, name: str, kind: type) -> tuple[type, str]:
     return suitable[short], name
 
 
+def find_function(key: str, name: str) -> Any:
+    module, _, short = name.rpartition(".")
+    if not module:
+        raise InclusiveVIError(f"{key} goes by its module and name, as in my_file.{short}.")
+    functions = {name: item for name, item in vars(_imported(key, module)).items() if callable(item)}
+    if short not in functions:
+        raise InclusiveVIError(f"'{name}' for {key} is no function. {suggest(short, functions)}")
+    return functions[short]
+
+
 def _imported(key: str, name: str) -> Any:
     try:
         if not all(step.isidentifier() for step in name.split(".")):

@@ -15,6 +15,7 @@ from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.model_checks import check_rows, settle_batching
 from inclusive_vi.modelling.row_samples import has_many_groups
 from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.simulated import disagreement, require_simulable
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.modelling.training_mode import is_random, keeps_statistics, layer_names
 from inclusive_vi.objectives.approximation import Approximation
@@ -65,6 +66,7 @@ def assemble(
         _warn_of_idle_layers(model, family)
     with seeded(options.seed, "parameters"):
         target = Target(model, dataset.schema)
+        require_simulable(target)
         target.compiles = options.compile is not False
         dtype = getattr(torch, options.dtype or target.structure.dtype)
         target.to(device, dtype).eval()
@@ -88,6 +90,8 @@ def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
     """Put a fresh fit's parameters where training begins."""
     with torch.no_grad():
         parts.family.initialise(parts.target, _for_trials(parts.target, rows))
+    if complaint := disagreement(parts.target, rows, parts.noise("simulator")):
+        warn(complaint)
     earlier = None if options.start_from is None else read_start(parts, options.start_from)
     same, moved = earlier is not None and take_parameters(parts, rows, earlier), False
     if options.warm_start and not same:  # another posterior may lie elsewhere, and have other modes

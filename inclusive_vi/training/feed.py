@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from inclusive_vi.data.minibatches import EpochBatches, IndependentBatches
+from inclusive_vi.data.minibatches import EpochBatches, FreshBatches, IndependentBatches
 from inclusive_vi.data.torch_rows import INDEX
 from inclusive_vi.devices import HOST, send
 from inclusive_vi.errors import InclusiveVIError
@@ -39,7 +39,9 @@ class Feed:
             raise InclusiveVIError(
                 f"{ranks.size} processes cannot share {rows.count} rows. Lower trainer.devices."
             )
-        if size is not None and rows.count:
+        if rows.endless:
+            self.batches = FreshBatches(rows.count, size or rows.count, seed, ranks.rank, ranks.size)
+        elif size is not None and rows.count:
             lengths = rows.tensors.get("length") if structure.in_time else None
             self.rows, place = _near_the_device(rows)
             self.batches = (

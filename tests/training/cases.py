@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch.distributions import Normal, constraints
 
-from inclusive_vi import families, kernels, models, objectives
+from inclusive_vi import Latent, Model, families, kernels, models, objectives
+from inclusive_vi.data import Simulations
 from inclusive_vi.storage.matching import traced
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.engine import Engine
@@ -42,6 +44,42 @@ def _per_row(objective):
 def _discrete(objective):
     rows = {"x": (data()["x"] > 0).double()}
     return models.SigmoidBeliefNetwork(layers=[2]), rows, families.BernoulliEncoder(hidden=[4]), objective, {}
+
+
+def _simulated(objective, count=None):
+    def draw(count):
+        z = torch.randn(count, 2)
+        return {"z": z}, {"x": z[:, [0, 1, 1]] + torch.randn(count, 3)}
+
+    family = families.GaussianEncoder(hidden=[4])
+    return models.ProbabilisticPCA(size=2), Simulations(draw, count), family, objective, {}
+
+
+class ClassAndStyle(Model):
+    """With enough coordinates for HMC within Gibbs, and a class that the rows with a positive y observe."""
+
+    observed = "x"
+
+    def __init__(self):
+        super().__init__()
+        self.shift = torch.nn.Parameter(torch.ones(()))
+
+    def latents(self, schema):
+        return {
+            "kind": Latent((), constraints.boolean, per_row=True, observed="y"),
+            "z": Latent((9,), per_row=True),
+        }
+
+    def log_row_prior(self, z, data):
+        return Normal(self.shift * z["kind"][:, None], 1.0).log_prob(z["z"]).sum(1)
+
+    def predictive(self, z, data):
+        return Normal(z["z"][:, :3], 1.0)
+
+
+def _class_and_style(objective):
+    rows = data() | {"y": 2 * data()["y"] - 1}
+    return ClassAndStyle(), rows, families.StructuredEncoder(hidden=[4]), objective, {}
 
 
 def _mixed(objective):
@@ -81,6 +119,8 @@ CASES = {
     "NSDAIS": lambda: _shared(objectives.NSDAIS(steps=2, draws=2, batch_size=4)),
     "SLDAIS": lambda: _shared(objectives.SLDAIS(steps=2, draws=2, batch_size=4, surrogate_rows=6)),
     "MSC per row": lambda: _per_row(objectives.MSC(batch_size=4)),
+    "MSC on simulations": lambda: _simulated(objectives.MSC(batch_size=4)),
+    "MSC within Gibbs": lambda: _class_and_style(objectives.MSC(batch_size=4)),
     "DAIS per row": lambda: _per_row(objectives.DAIS(steps=2, batch_size=4)),
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),

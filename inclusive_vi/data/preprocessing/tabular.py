@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Names = Sequence[str | int] | str | None
-Missing = Literal["refuse", "drop", "impute"]
+Missing = Literal["refuse", "drop", "impute", "unlabelled"]
 _MISSING_ADVICE = "Fill it in, or set data.missing to 'drop' or 'impute'."
 
 
@@ -83,7 +83,7 @@ class Tabular(Layout):
         row_shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        require_choice("data.missing", missing, ("refuse", "drop", "impute"))
+        require_choice("data.missing", missing, ("refuse", "drop", "impute", "unlabelled"))
         if divide_by is not None and not 0 < divide_by < math.inf:
             raise InclusiveVIError(f"data.divide_by must be a positive number, not {divide_by}.")
         if divide_by is not None and binarise is not None:
@@ -307,7 +307,10 @@ class Tabular(Layout):
 
     def _needed(self, frame: DataFrame) -> list[str]:
         """The columns in which a row cannot lack a cell."""
-        needed = [*self.group_columns.values(), *as_names(self.target_column)]
+        needed = [
+            *self.group_columns.values(),
+            *as_names(self.target_column) * (self.missing != "unlabelled"),
+        ]
         if self.missing != "impute":
             chosen = self._chosen or self.inputs  # a stored layout has only the latter
             needed = [name for name in chosen if match_column(frame, name)] + needed
@@ -315,7 +318,7 @@ class Tabular(Layout):
 
     def _complete_rows(self, frame: DataFrame) -> DataFrame:
         incomplete = list(count_missing(frame, find_columns(frame, dict.fromkeys(self._needed(frame)))))
-        if incomplete and self.missing == "refuse":
+        if incomplete and self.missing in ("refuse", "unlabelled"):
             refuse_missing(frame, incomplete[0], frame[incomplete[0]].isna().to_numpy(), _MISSING_ADVICE)
         return frame.dropna(subset=incomplete) if incomplete else frame
 
