@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, fx
 
 from inclusive_vi.compiling.composites import COMPOSITES
-from inclusive_vi.compiling.lookups import look_up, search_sorted
-from inclusive_vi.compiling.recording import Indexed, Picked, Recording, whole_storage
+from inclusive_vi.compiling.lookups import LOOKUPS, MOVES, look_up, move, search_sorted
+from inclusive_vi.compiling.recording import Picked, Recording
 from inclusive_vi.compiling.statements import NotCompilable
 from inclusive_vi.compiling.tracing import Function, Trace
 from inclusive_vi.torch_internals.dispatch import decomposition, in_order, is_mutable, name_of
@@ -80,14 +80,13 @@ _REDUCTIONS = {
     "all": (1.0, "truth({0} != 0 && {1} != 0)"),
 }
 _ACCUMULATIONS = {"cumsum": "{0} + {1}", "cumprod": "{0} * {1}", "logcumsumexp": _POINTWISE["logaddexp"]}
-# They only move their first argument's elements about, and put zeros elsewhere.
-_MOVES = ["index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu", "diag_embed"]
 _FILLS = ("copy_", "fill_", "zero_")
 _LONGEST_UNROLLED, _LONGEST_SUM, _FITS_THE_CACHE = 8, 64, 256
 
 Rule = Callable[..., None]
 #: By the name of the operation. Each is given the recording, that name, the result and the arguments.
 RULES: dict[str, Rule] = {"searchsorted": search_sorted}
+RULES |= dict.fromkeys(LOOKUPS, look_up) | dict.fromkeys(MOVES, move)
 
 
 def record(recording: Recording, function: Function, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -274,48 +273,6 @@ def _product(recording: Recording, name: str, result: Tensor, left: Tensor, righ
     if outer <= _FITS_THE_CACHE:  # with the sum outermost, no addition waits for the last
         total, left, right = (tensor.movedim(-1, 0) for tensor in (total, left, right))
     recording.assign(total, "{0} + {1} * {2}", total, left, right)
-
-
-def _element_numbers(tensor: Tensor) -> Tensor:
-    return torch.arange(len(whole_storage(tensor))).as_strided(
-        tensor.shape, tensor.stride(), tensor.storage_offset()
-    )
-
-
-@_rule(*_MOVES)
-def _move(recording: Recording, name: str, result: Tensor, source: Tensor, *options: Any) -> None:
-    if any(map(recording.varies, tensors_in(options))):
-        return look_up(recording, name, result, source, *options)
-    operation = getattr(torch.ops.aten, name)
-    numbers = operation(_element_numbers(source) + 1, *options[: 2 if name == "gather" else None]) - 1
-    if (numbers >= 0).all():
-        return recording.assign(result, "{0}", Indexed(source, numbers))
-    recording.assign(result, "{1} != 0 ? {0} : all(0)", Indexed(source, numbers.clamp_min(0)), numbers >= 0)
-
-
-@_rule("index_put", "index_add", "scatter", "scatter_add")
-def _scatter(recording: Recording, name: str, result: Tensor, base: Tensor, where: Any, *given: Any) -> None:
-    if any(map(recording.varies, tensors_in([where if name == "index_put" else given[0]]))):
-        return look_up(recording, name, result, base, where, *given)
-    numbers = _element_numbers(result)
-    if name == "index_put":
-        numbers, values, factor = torch.ops.aten.index(numbers, where), given[0], 1.0 if given[1] else None
-    elif name == "index_add":
-        numbers, values, factor = numbers.index_select(where, given[0]), given[1], given[2]
-    elif len(given) == 2:
-        numbers, values, factor = (
-            numbers.gather(where, given[0]),
-            given[1],
-            1.0 if name == "scatter_add" else None,
-        )
-        values = values[tuple(map(slice, numbers.shape))] if isinstance(values, Tensor) else values
-    else:
-        raise NotCompilable("there is no rule for a scatter that reduces")
-    recording.assign(result, "{0}", base)
-    target = Indexed(result, numbers)
-    if factor is None:
-        return recording.assign(target, "{0}", values)
-    recording.assign(target, "{0} + {1} * {2}", target, factor, values)
 
 
 @_rule("cat", "stack")

@@ -61,6 +61,8 @@ def moves(x):
     grid = x.view(2, 3)
     return [
         x[GROUP],
+        x[GROUP - 6][GROUP > 0],
+        grid[:, GROUP[:3] > 0],
         x.new_zeros(6).index_add(0, GROUP, x[GROUP].exp()),
         grid.gather(1, GROUP[1:5].view(2, 2) % 3),
         torch.cat([x[::2], x[4:]]),
