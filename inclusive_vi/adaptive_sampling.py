@@ -6,23 +6,22 @@ from typing import Any
 import torch
 
 from inclusive_vi.api import ModelLike, as_model
-from inclusive_vi.checks.verdict import Diagnostics
-from inclusive_vi.correction.chain_checks import check_chains
-from inclusive_vi.correction.support_check import support_complaints
-from inclusive_vi.correction.tail_check import tail_problems
+from inclusive_vi.checks.draws import ChainDraws
+from inclusive_vi.checks.finding import Finding
+from inclusive_vi.checks.registry import OF_DENSITY, OF_DRAWS, examine
+from inclusive_vi.checks.supports import supports
+from inclusive_vi.checks.verdict import Diagnostics, verdict
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, warn
-from inclusive_vi.estimators.chains import Chains
-from inclusive_vi.estimators.evidence import importance_evidence
-from inclusive_vi.estimators.pareto import pareto_k
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.posterior.adaptive_run import AdaptiveRun, Collected
 from inclusive_vi.randomness import Noise, seeded
+from inclusive_vi.structures.shared_problem import SharedProblem
 from inclusive_vi.training.adaptive_proposal import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
@@ -89,7 +88,7 @@ def adaptive_imh(
     sampler.adapt(batch_size, rates[:burn_in])
     collected = sampler.collect(batch_size, rates[burn_in:])
 
-    diagnostics = _diagnose(collected, density, [LocalGaussian(*mode) for mode in parts.other_modes], noise)
+    diagnostics = _diagnose(collected, SharedProblem(parts, density), noise)
     if not diagnostics.trusted:
         warn(str(diagnostics))
     return AdaptiveRun(parts.target.space, collected, diagnostics)
@@ -109,38 +108,32 @@ def _check_model(model: Model, dataset: Dataset) -> None:
         warn("adaptive_imh holds the model's parameters at their present values. ivi.fit learns them.")
 
 
-def _diagnose(
-    run: Collected, density: FullDensity, other_modes: list[LocalGaussian], noise: Noise
-) -> Diagnostics:
-    log_weights, draws = run.log_weights.flatten(), run.states[1:]
+@torch.no_grad()
+def _diagnose(run: Collected, problem: SharedProblem, noise: Noise) -> Diagnostics:
+    log_weights = run.log_weights.flatten()
     if not log_weights.isfinite().any():
         raise InclusiveVIError(
             "The log density was NaN or infinite at every proposal. Check that each latent has its support, "
             "and lower learning_rate."
         )
-    evidence, tail = importance_evidence(log_weights), float(pareto_k(log_weights))
-    check = check_chains(Chains("none", draws, run.acceptance), density.target.space)
-    problems = check.problems
-    if not (evidence.reliable or Weights(log_weights).nearly_flat):
-        problems.append(f"The proposal misses part of the posterior (k-hat {tail:.2f}).")
-    if not density(draws[0]).isfinite().all():
-        problems.append("Some chains began where the density is zero. Give each latent its true support.")
-    pooled = draws.flatten(0, 1)
-    if problems:
-        problems.append("Raise burn_in and batches, or use ivi.fit, which can fall back on HMC.")
-    else:
-        problems = tail_problems(density, pooled, other_modes, evidence.estimate, _TAIL_DRAWS, noise)
-    complaints, notes = support_complaints(density.target, density.rows, pooled)
-    for note in notes:
-        warn(note)
-    problems = complaints + problems
-    return Diagnostics(
-        trusted=not problems,
-        pareto_k=tail,
-        acceptance=float(run.acceptance.mean()),
-        messages=problems + notes,
+    draws = ChainDraws(problem, "imh", run.states[1:, :, None], by_ranks=False)
+    draws.weights = Weights(log_weights[:, None])
+    findings = examine(problem, draws, [*OF_DENSITY, *OF_DRAWS, supports], noise)
+    if not problem(run.states[1]).isfinite().all():
+        findings.append(
+            Finding(
+                "starts", "Some chains began where the density is zero. Give each latent its true support."
+            )
+        )
+    if any(finding.kind == "problem" for finding in findings):
+        advice = "Raise burn_in and batches, or use ivi.fit, which can fall back on HMC."
+        findings.append(Finding("adaptation", advice, kind="note"))
+    return verdict(
+        findings,
+        float(draws.pareto_k),
+        float(run.acceptance.mean()),
         correction="imh",
-        ess=check.ess,
-        r_hat=check.r_hat,
-        modes=1 + len(other_modes),
+        ess=float(draws.precision.ess),
+        r_hat=float(draws.precision.r_hat),
+        modes=1 + len(problem.other_modes),
     )

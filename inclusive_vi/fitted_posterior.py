@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor, nn
 
+from inclusive_vi import progress
 from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.devices import DeviceLike, choose_device
@@ -128,13 +129,15 @@ class Posterior:
             new_data: A file, a `Table`, a DataFrame or a dict of arrays.
             device: Where to compute, if not where the posterior is. The posterior itself does not move.
             options: `draws=N` adds N columns of posterior predictive draws or, where latents are per-row, of
-                those latents, which also take `correct` and `proposals`. A time series takes `horizon`.
+                those latents, which also take `correct` (best as "auto") and `proposals`.
+                A time series takes `horizon`.
                 With shared latents, `of="mean"` gives the expected outcome, with no noise, and `interval` is as
                 for `summary`. For a formula, `groups="none"` is for a typical group, whose effects are zero.
         """
         import pandas as pd
 
-        return pd.concat(self.predict_chunks(new_data, device=device, **options), ignore_index=True)
+        with progress.watching(None):
+            return pd.concat(self.predict_chunks(new_data, device=device, **options), ignore_index=True)
 
     def predict_chunks(
         self, new_data: Any = None, *, device: DeviceLike | None = None, **options: Any
@@ -142,6 +145,17 @@ class Posterior:
         """`predict` a piece at a time, in memory that does not grow with the data."""
         fit = self.fitted if device is None else fit_on(choose_device(device), self.fitted)
         return with_groups(fit, options.pop("groups", "own")).predict_chunks(new_data, **options)
+
+    def score(self, new_data: Any) -> pd.DataFrame:
+        """Each new unit's `log_evidence` and its `log_evidence_error`, where units have latents of their own.
+
+        It is by importance sampling, or by annealing where the weights are too uneven. A unit that scores far below
+        the others is unlike the training data.
+        """
+        import pandas as pd
+
+        with progress.watching(None):
+            return pd.concat(self.fitted.score_chunks(new_data), ignore_index=True)
 
     def contrast(
         self,

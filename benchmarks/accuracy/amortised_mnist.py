@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable
 
 import torch
+from inclusive_vi.correction.per_row.row_inference import weighted_blocks
 from torch import Tensor
 
 from benchmarks.tools.tables import spread, table
 from inclusive_vi import Model, Table
-from inclusive_vi.correction.per_row.row_inference import weighted_blocks
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.models import DeepLatentGaussian, SigmoidBeliefNetwork
 from inclusive_vi.training.assembly import assemble

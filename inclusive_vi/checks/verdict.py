@@ -1,6 +1,13 @@
-"""The verdict on a fit."""
+"""The verdict on a fit, and the flags on its units. Nothing else decides what is trusted."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from inclusive_vi.checks.finding import Finding
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,10 @@ class Diagnostics:
         prior_conflict: Which priors fight the data, in words, or None if none was found to. It is about the
             model and not the calculation, so it plays no part in `trusted`.
         trusted_with: For per-row latents, where `trusted` is about the encoder alone: the cheapest `correct` of
-            `predict` whose answers can be trusted. It is "none", "importance" or "hmc", or None if none was found.
+            `predict` whose answers can be trusted. It is "none", "importance", "hmc" or "auto", or None if none was
+            found.
+        notes: Those of `messages` that are not problems.
+        not_checked: By its name, why a check does not apply to this fit.
     """
 
     trusted: bool
@@ -34,6 +44,8 @@ class Diagnostics:
     modes: int | None = None
     prior_conflict: str | None = None
     trusted_with: str | None = None
+    notes: list[str] = field(default_factory=list)
+    not_checked: dict[str, str] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -46,3 +58,30 @@ class Diagnostics:
     def __str__(self) -> str:
         lines = [self.verdict, self.prior_conflict, *(f"- {message}" for message in self.messages)]
         return "\n".join(filter(None, lines))
+
+
+def verdict(
+    findings: Sequence[Finding], pareto_k: float = math.nan, acceptance: float = math.nan, **figures: Any
+) -> Diagnostics:
+    def texts(*kinds: str) -> list[str]:
+        return list(dict.fromkeys(finding.text for finding in findings if finding.kind in kinds))
+
+    problems, notes = texts("fault") + texts("problem"), texts("note")
+    return Diagnostics(
+        trusted=not problems,
+        pareto_k=pareto_k,
+        acceptance=acceptance,
+        messages=problems + notes,
+        prior_conflict=next(iter(texts("conflict")), None),
+        notes=notes,
+        not_checked={finding.code: finding.text for finding in findings if finding.kind == "skipped"},
+        **figures,
+    )
+
+
+def flagged(findings: Sequence[Finding], none: Tensor) -> Tensor:
+    """Which units have a problem. `none` is False for each."""
+    for finding in findings:
+        if finding.is_problem:
+            none = none | (True if finding.units is None else finding.units)
+    return none

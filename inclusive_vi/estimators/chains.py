@@ -26,7 +26,7 @@ class Chains:
         step_size: For "hmc", what it ran with.
         duration: For "hmc", a trajectory's mean length.
         log_weights: For "imh", the proposals' log importance weights: (steps, chains).
-        divergent_place: For "hmc", the mean of the points from which trajectories diverged.
+        divergent_place: Only in files of earlier formats, and not read.
         diverged: For "hmc", whether the trajectory to each kept point diverged: (steps, chains).
     """
 

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from inclusive_vi.families.maps import Diagonal
 from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.structure import SHARED
 from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
 from inclusive_vi.randomness import Noise
 
 #: From per-row points (..., draws, rows, size) to their log densities (..., draws, rows).
 RowDensity = Callable[[Tensor], Tensor]
 
+TERMS_PER_CALL = 2**13  # draws x rows
 _NEWTON_ROUNDS = 3
 _LENGTHS = (1.0, 6.0, 2.5, 1 / 4, 1 / 16, 1 / 128, 0.0)  # of a Newton step
 _FLATTEST = 1e-4  # so that a scale grows at most a hundred times in a round
@@ -79,3 +81,21 @@ def weighted_nodes(density: RowDensity, origin: Tensor, noise: Noise | None) -> 
         points, log_determinant = locate(density, origin).push(width * levels.logit())
     log_proposal = (levels * (1 - levels) / width).log().sum(-1) - log_determinant
     return points, reject_non_finite(density(points) - log_proposal) - math.log(count)
+
+
+class Integrated(Target):
+    """Each row's latents are integrated out by quadrature, and its likelihood is scaled by `weight`."""
+
+    def __init__(self, target: Target, weight: float) -> None:
+        vars(self).update(vars(target))
+        self.structure, self.weight = SHARED, weight
+
+    def log_likelihood(self, points: Tensor, batch: Batch) -> Tensor:
+        pieces = points.reshape(-1, points.shape[-1]).split(max(1, TERMS_PER_CALL // count_rows(batch)))
+        terms = [weighted_nodes(*conditional(self, piece, batch), None)[1].logsumexp(0) for piece in pieces]
+        return self.weight * torch.cat(terms).reshape(*points.shape[:-1], -1)
+
+    def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:
+        if not batch:
+            return self.log_prior(points)
+        return self.log_prior(points) + (likelihood_scale * self.log_likelihood(points, batch)).sum(-1)

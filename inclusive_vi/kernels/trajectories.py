@@ -14,7 +14,7 @@ from inclusive_vi.randomness import to_uniform
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _DIVERGENCE = 50.0  # an energy error that only an unstable integrator makes
-_WORTH_RETRYING, _REFINEMENT = 10.0, 3
+_WORTH_RETRYING, _REFINEMENT, _RETRIES = 10.0, 3, 2
 
 
 class Phase(NamedTuple):
@@ -49,31 +49,41 @@ def move_noise_shapes(shape: tuple[int, ...], size: int) -> Shapes:
 
 
 def hamiltonian_move(
-    start: Phase, evaluate: Evaluate, step_size: Tensor, steps: int, noise: State, retries: int = 0
+    start: Phase,
+    evaluate: Evaluate,
+    step_size: Tensor,
+    steps: int,
+    noise: State,
+    retry_at: Callable[[Tensor], Evaluate] | None = None,
+    moving: Tensor | None = None,
 ) -> tuple[Phase, Move]:
     """One trajectory and its Metropolis test. Each chain's step is jittered, against resonance.
 
-    With `retries`, a chain whose energy is far off tries again with a third of the step, as in delayed rejection
+    `moving` marks the coordinates that move, if not all do.
+
+    With `retry_at`, a chain whose energy is far off tries again with a third of the step, as in delayed rejection
     (Modi, Barnett and Carpenter, 2024). That try counts only if the way back would have come to the same step, so
-    the posterior stays invariant. Retrying branches on values, and needs the chains on one axis.
+    the posterior stays invariant. Retrying branches on values, and needs points of shape (chains, units, size).
+    `retry_at(units)` evaluates one point for each of those units, (len(units), size).
     """
     step = (step_size * (0.4 + 0.8 * to_uniform(noise["jitter"])))[..., None]
+    step = step if moving is None else step * moving
     path = _leapfrog(start, noise["momentum"], evaluate, step, steps)
     acceptance, end, walled = path.log_ratio.clamp_max(0).exp(), path.end, path.walled
     chance, diverged = acceptance, path.failed(_DIVERGENCE)
-    if retries:
+    if retry_at is not None:
         failed = path.failed(_WORTH_RETRYING)
         chance = acceptance.masked_fill(failed | walled, 0.0)
-        again = failed.nonzero()[:, 0]
-        for level in range(1, retries + 1):
-            if not len(again):
+        again = failed.nonzero(as_tuple=True)
+        for level in range(1, _RETRIES + 1):
+            if not len(again[0]):
                 break
             path, chance[again] = _retry(
-                _chosen(start, again), noise["momentum"][again], evaluate, step[again], steps, level
+                _chosen(start, again), noise["momentum"][again], retry_at, again[1], step[again], steps, level
             )
-            end = Phase(*(whole.index_put((again,), part) for whole, part in zip(end, path.end, strict=True)))
+            end = Phase(*(whole.index_put(again, part) for whole, part in zip(end, path.end, strict=True)))
             diverged[again] = path.failed(_DIVERGENCE)
-            again = again[path.failed(_WORTH_RETRYING)]
+            again = tuple(index[path.failed(_WORTH_RETRYING)] for index in again)
     accepted = to_uniform(noise["accept"]) < chance
     following = Phase(
         torch.where(accepted[..., None], end.position, start.position),
@@ -84,10 +94,16 @@ def hamiltonian_move(
 
 
 def _retry(
-    start: Phase, momentum: Tensor, evaluate: Evaluate, step: Tensor, steps: int, level: int
+    start: Phase,
+    momentum: Tensor,
+    retry_at: Callable[[Tensor], Evaluate],
+    units: Tensor,
+    step: Tensor,
+    steps: int,
+    level: int,
 ) -> tuple[_Trajectory, Tensor]:
     """With the chance of accepting each end."""
-    path = _leapfrog(start, momentum, evaluate, step / _REFINEMENT**level, steps * _REFINEMENT**level)
+    path = _leapfrog(start, momentum, retry_at(units), step / _REFINEMENT**level, steps * _REFINEMENT**level)
     usable = path.log_ratio.abs() <= _WORTH_RETRYING
     for coarser in range(level):
         if len(left := usable.nonzero()[:, 0]):
@@ -95,7 +111,7 @@ def _retry(
             back = _leapfrog(
                 _chosen(path.end, left),
                 -path.momentum[left],
-                evaluate,
+                retry_at(units[left]),
                 step[left] / division,
                 steps * division,
             )
@@ -103,7 +119,7 @@ def _retry(
     return path, torch.where(usable, path.log_ratio.clamp_max(0).exp(), 0.0)
 
 
-def _chosen(phase: Phase, chains: Tensor) -> Phase:
+def _chosen(phase: Phase, chains: Tensor | tuple[Tensor, ...]) -> Phase:
     return Phase(*(part[chains] for part in phase))
 
 

@@ -6,12 +6,14 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from inclusive_vi import progress
 from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.data.convert import new_batches
 from inclusive_vi.data.dataset import Dataset
@@ -129,14 +131,26 @@ class Fit:
         raise InclusiveVIError("expect is for shared latents. Average over posterior.sample() instead.")
 
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+        return self._frames(new_data, "predict", partial(self._predict, **options))
+
+    def score_chunks(self, new_data: Any) -> Iterator[pd.DataFrame]:
+        """Each new unit's log evidence, with its error."""
+        raise InclusiveVIError("score is for units with latents of their own. Use predict, or hold rows out.")
+
+    def _frames(
+        self, new_data: Any, purpose: str, columns: Callable[[Batch, Noise], dict[str, Any]]
+    ) -> Iterator[pd.DataFrame]:
+        """A table for each batch of new rows: their ids, and these columns."""
         import pandas as pd
 
         if new_data is None:
-            raise InclusiveVIError("predict needs new rows: a file, a DataFrame or a dict of arrays.")
+            raise InclusiveVIError(f"{purpose} needs new rows: a file, a DataFrame or a dict of arrays.")
+        done = 0
         for number, (identity, batch) in enumerate(self._new_batches(new_data)):
             with torch.no_grad():
-                columns = self._predict(batch, self.noise("predict", number), **options)
-            yield pd.concat([identity.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+                frame = pd.DataFrame(columns(batch, self.noise(purpose, number)))
+            progress.stage(f"{(done := done + len(frame)):,} rows done")
+            yield pd.concat([identity.reset_index(drop=True), frame], axis=1)
 
     def metrics(self) -> dict[str, Any]:
         evidence, diagnostics = self.evidence(), self.diagnostics()
@@ -176,6 +190,7 @@ class Fit:
             warn(complaint)
             notes.append(complaint)
         results["diagnostics"]["messages"] += notes
+        results["diagnostics"]["notes"] += notes
         self.results = results | {"observations": self.observations_digest()}
 
     @property
@@ -203,6 +218,15 @@ class Fit:
             for name in names:  # in single precision, which fits of either dtype share
                 digest.update(batch[name].to("cpu", torch.float32).numpy().tobytes())
         return digest.hexdigest()
+
+    def require_unchanged(self, stored: int, density_changed: bool = False) -> None:
+        """Before draws are added to the `stored` ones. A user's tensors and closures may have changed since."""
+        before = self.results.get("observations") if self.dataset.train.repeatable else None
+        if density_changed or (before is not None and before != self.observations_digest()):
+            raise InclusiveVIError(
+                "The data or the model has changed since the fit, so further draws would be of another posterior. "
+                f"Ask for at most the {stored:,} that were kept, or fit again."
+            )
 
     def noise(self, *keys: int | str) -> Noise:
         return self.approximation.noise(self.seed, "posterior", *keys)

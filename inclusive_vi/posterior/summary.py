@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.chain_checks import unreliable_moments
+from inclusive_vi.checks.precision import unreliable_moments
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.estimators.mixing import rank_diagnostics
 

@@ -13,16 +13,18 @@ _TRUSTED = (
 )
 _UNTRUSTED = (
     "A check of the calculation failed, so the estimates and ranges below may be wrong. "
-    "Do not rely on them until a new fit passes. First what went wrong, then any other notes:"
+    "Do not rely on them until a new fit passes."
 )
 _IF_CORRECTED = (
-    "The encoder's own answers are too rough to rely on. Ask predict for that correction, and leave out the few "
+    "The encoder's own answers are too rough to rely on. Predict with correct='auto', and leave out the few "
     "rows that it flags."
 )
 _CORRECTIONS = {
     "imh": "independent Metropolis",
     "mixture": "independent Metropolis from a mixture",
     "hmc": "Hamiltonian Monte Carlo",
+    "importance": "importance sampling",
+    "metropolis": "Metropolis moves",
     "csmc": "conditional SMC",
 }
 
@@ -49,15 +51,18 @@ _MEANINGS_FOR_PATHS = {
 
 
 def verdict_box(fit: Fit) -> Html:
+    """Problems go into the box, and notes below it."""
     diagnostics = fit.diagnostics()
     trusted = diagnostics.trusted
+    notes = diagnostics.messages if trusted else diagnostics.notes
     box = tag(
         "div",
         tag("h2", diagnostics.verdict),
         tag("p", _TRUSTED if trusted else _IF_CORRECTED if diagnostics.trusted_with else _UNTRUSTED),
-        _messages(diagnostics.messages, most=5 if trusted else 10),
+        _messages([text for text in diagnostics.messages if text not in notes], most=10),
         class_="verdict trusted" if trusted else "verdict untrusted",
     )
+    box = join(box, _messages(notes, most=5))
     if diagnostics.prior_conflict is None:
         return box
     title, _, rest = diagnostics.prior_conflict.partition(": it")
@@ -82,6 +87,10 @@ def checks_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
         for key, (name, style, meaning) in _FIGURES.items()
         if metrics.get(key) is not None
     ]
+    skipped = [
+        (name.replace("_", " ").capitalize(), "not checked", f"{reason[0].upper()}{reason[1:]}.")
+        for name, reason in fit.diagnostics().not_checked.items()
+    ]
     every = [
         (key, f"{value:.6g}" if isinstance(value, float) else value)
         for key, value in metrics.items()
@@ -89,6 +98,6 @@ def checks_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
     ]
     return section(
         "The checks",
-        table(["Check", "Result", "Meaning"], rows, "explained"),
+        table(["Check", "Result", "Meaning"], rows + skipped, "explained"),
         tag("details", tag("summary", "Every recorded figure"), table(["Name", "Value"], every)),
     )

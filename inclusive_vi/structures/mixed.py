@@ -3,50 +3,89 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from math import ceil, nan
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from inclusive_vi.checks.verdict import Diagnostics
-from inclusive_vi.correction.chain_checks import check_chains, own_draw_problems
-from inclusive_vi.correction.corrector import Corrected
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.estimators.chains import CHAINS, independent_chains, uncorrected_chains
-from inclusive_vi.estimators.evidence import PARETO_LIMIT, UNKNOWN, importance_evidence
-from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.chains import CHAINS
 from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.families.row_integrals import RowDensity, conditional, evaluations, weighted_nodes
+from inclusive_vi.families.row_integrals import (
+    TERMS_PER_CALL,
+    Integrated,
+    RowDensity,
+    conditional,
+    evaluations,
+    weighted_nodes,
+)
 from inclusive_vi.modelling.latent import Latent, Space, Values
-from inclusive_vi.modelling.rows import Batch
-from inclusive_vi.modelling.target import count_rows, reject_non_finite
+from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
 from inclusive_vi.objectives.annealed.semi_dais import SemiDAIS
+from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.fit import Preview
 from inclusive_vi.posterior.prediction import outcome_means
 from inclusive_vi.randomness import Noise, choose
+from inclusive_vi.sampling.budget import Budget
 from inclusive_vi.structures.shared import SharedFit
+from inclusive_vi.structures.shared_ladder import Corrected, corrected
+from inclusive_vi.structures.shared_problem import SharedProblem
 
 # Budgets are counted, not timed, so that a seed gives the same answer on every machine.
 _TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations
-_LEAST_EFFECTIVE_SHARE = 0.05
-_FEWEST_DRAWS, _MOST_DRAWS, _OWN_DRAWS = 4 * CHAINS, 12_800, 4096
-_BOUND_TERMS, _TERMS_PER_CALL = 10**6, 2**13  # draws x rows
-_PREVIEW_DRAWS = 32
-_NOT_CHECKED = (
-    "The checks cover the shared latents near the fitted approximation. Their far tails were not probed, and "
-    "each row's own latents are taken to have one mode."
-)
+_FEWEST_DRAWS, _MOST_DRAWS = 4 * CHAINS, 12_800
+_BOUND_TERMS = 10**6  # draws x rows
+_PREVIEW_DRAWS, _ROWS_AT_ONCE = 32, 256
+
+
+class MarginalProblem(SharedProblem):
+    """The shared latents' posterior. Each row's own are integrated out: by an unbiased estimate for the weights,
+    which makes independent Metropolis exact (Andrieu and Roberts, 2009), and by quadrature for the checks."""
+
+    exempt = {"row_modes": "each row's own latents are taken to have one mode"}  # noqa: RUF012
+
+    def __init__(self, approximation: Approximation, rows: Rows, settled: bool) -> None:
+        integrated = Integrated(approximation.target, 1.0)
+        integrated.compiles = False
+        super().__init__(approximation, FullDensity(integrated, rows), settled)
+        self.first_rows = rows.take(slice(0, _ROWS_AT_ONCE))
+
+    def weigh(
+        self, count: int, terms: Callable[[Tensor, Batch], Tensor], noise: Noise
+    ) -> tuple[Tensor, Tensor]:
+        """Draws of the family, and their log weights if `terms` gives each row's log likelihood."""
+        points, log_q = self.q.draw(noise.normal((count, self.noise_size)))
+        total = self.target.log_prior(points) - log_q
+        for batch in self.density.rows.chunks(_ROWS_AT_ONCE):
+            total = total + _in_pieces(terms, points, batch).sum(-1)
+        return points[:, None], reject_non_finite(total)[:, None]
+
+    def propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        return self.weigh(count, partial(_log_likelihood, self.target, noise), noise)
+
+    def budget(self, for_hmc: bool = False) -> Budget:
+        terms = self.density.rows.count * evaluations(self.target.row_space.size)
+        most = min(_MOST_DRAWS, _WEIGHED_TERMS // terms)
+        return Budget(most, min(most, max(_FEWEST_DRAWS, _TRIAL_TERMS // terms)), most, 0, 0, 0)
+
+    def obstacle_to_hmc(self) -> str:
+        return "the rows have latents of their own"
+
+    def _evaluate(self, z: Values) -> None:
+        space = self.target.row_space  # any value inside their supports will do for the rows' latents
+        z = z | space.constrain(
+            self.approximation.noise().normal((count_rows(self.first_rows), space.size)).zero_()
+        )
+        self.target.model.log_row_prior(z, self.first_rows)
+        super()._evaluate(z)
 
 
 class MixedFit(SharedFit):
-    """`sample` and `summary` give the shared latents, and `sample_rows` adds those of chosen rows.
+    """`sample` and `summary` give the shared latents, and `sample_rows` adds those of chosen rows."""
 
-    Each row's latents are integrated out by an unbiased estimate, so independent Metropolis on the shared
-    ones is exact (the pseudo-marginal method of Andrieu and Roberts, 2009).
-    """
-
-    chunk_rows, predictive_count = 256, 400
+    chunk_rows, predictive_count = _ROWS_AT_ONCE, 400
 
     @torch.no_grad()
     def sample_rows(
@@ -92,7 +131,7 @@ class MixedFit(SharedFit):
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
         noise = self.noise("held out")
         shared = self._predictive_draws if self.results else self._own_draws(_PREVIEW_DRAWS, noise)
-        density = Weights(self._log_likelihood(shared, batch, noise)).log_mean
+        density = Weights(_in_pieces(partial(_log_likelihood, self.target, noise), shared, batch)).log_mean
         if not self.model.defines("predictive"):
             return density, None
         return density, outcome_means(*self.for_rows(shared, batch, noise), batch)[0].mean(0)
@@ -134,115 +173,36 @@ class MixedFit(SharedFit):
             drawn = objective.noise_for(len(shared), self.target, family, count_rows(batch), noise)
             return objective.anneal_rows(self.target, shared, batch, drawn)
 
-    def _log_likelihood(self, shared: Tensor, batch: Batch, noise: Noise) -> Tensor:
-        """Of each row, with its own latents integrated out: (draws, rows)."""
+    def _problem(self) -> MarginalProblem:
+        return MarginalProblem(self.approximation, self.dataset.train, self.record.converged)
 
-        def integrate(piece: Tensor, batch: Batch) -> Tensor:
-            return weighted_nodes(*conditional(self.target, piece, batch), noise)[1].logsumexp(0)
-
-        return _in_pieces(integrate, shared, batch)
-
-    def _weigh(
-        self, count: int, terms: Callable[[Tensor, Batch], Tensor], noise: Noise
-    ) -> tuple[Tensor, Tensor]:
-        """Draws of the family, and their log weights if `terms` gives each row's log likelihood."""
-        family = self.approximation.family
-        points, log_q = family().draw(noise.normal((count, family.noise_size)))
-        total = self.target.log_prior(points) - log_q
-        for batch in self.dataset.train.chunks(self.chunk_rows):
-            total = total + terms(points, batch).sum(-1)
-        return points, reject_non_finite(total)
-
-    def _propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        whole = CHAINS * ceil(count / CHAINS)
-        return self._weigh(whole, lambda points, batch: self._log_likelihood(points, batch, noise), noise)
-
-    def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
-        pool = self.chains.draws.flatten(0, 1)
-        if correct and self.chains.method == "imh" and count > len(pool) and self.can_evaluate:
-            more = independent_chains(*self._propose(count - len(pool), noise), noise).draws.flatten(0, 1)
-            pool = torch.cat([pool, more])
-            return self.target.space.constrain(pool[noise.permutation(len(pool))[:count]])
-        return super()._sample(count, correct, noise)
-
-    def _bound(self, noise: Noise) -> dict[str, Any]:
+    def _bound(self, problem: MarginalProblem, noise: Noise) -> dict[str, Any]:
         """The bound that was trained, on all rows."""
-
-        def anneal(piece: Tensor, batch: Batch) -> Tensor:
-            return self._anneal(piece, batch, noise)[0]
-
         count = min(1024, max(4, _BOUND_TERMS // self.dataset.train.count))
-        bounds = self._weigh(count, lambda points, batch: _in_pieces(anneal, points, batch), noise)[1]
+        bounds = problem.weigh(count, lambda piece, batch: self._anneal(piece, batch, noise)[0], noise)[1]
         return {
             "lower": float(bounds.mean()),
             "lower_error": float(bounds.std().nan_to_num(0.0)) / count**0.5,
         }
 
     def _correct(self) -> Corrected:
-        noise, space = self.noise("correction"), self.target.space
-        bound = self._bound(noise)
-        terms = self.dataset.train.count * evaluations(self.target.row_space.size)
-        count = min(_MOST_DRAWS, _WEIGHED_TERMS // terms)
-        own = uncorrected_chains(self._own_draws(_OWN_DRAWS, noise))
-        if count < _FEWEST_DRAWS:
-            message = "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
-            return Corrected(own, replace(UNKNOWN, **bound), Diagnostics(False, nan, nan, [message]))
-        points, log_weights = self._propose(min(count, max(_FEWEST_DRAWS, _TRIAL_TERMS // terms)), noise)
-        if not log_weights.isfinite().any():
-            raise InclusiveVIError(
-                "The log density was NaN or infinite at every draw from the fitted approximation. "
-                "Check that each latent has its support, and lower learning_rate."
+        problem, noise = self._problem(), self.noise("correction")
+        if problem.budget().most_draws < _FEWEST_DRAWS:
+            found = self._unchecked(
+                "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
             )
-        # Few draws flatter uneven weights, so more would not mend those that fail already.
-        if len(points) < count and _even_enough(log_weights):
-            more, more_weights = self._propose(count - len(points), noise)
-            points, log_weights = torch.cat([points, more]), torch.cat([log_weights, more_weights])
-        chains = independent_chains(points, log_weights, noise)
-        check, tail = check_chains(chains, space), float(pareto_k(log_weights))
-        acceptance = float(chains.acceptance.mean())
-        problems, notes = check.problems, [_NOT_CHECKED]
-        if not ((tail < PARETO_LIMIT and _even_enough(log_weights)) or Weights(log_weights).nearly_flat):
-            problems, chains = [_poor_weights(tail, log_weights)], own
-        elif self.correction == "none":
-            problems, chains = problems or own_draw_problems(own, chains, space), own
-        if self.approximation.other_modes:
-            problems.append("The warm start found another mode of like height, which these draws leave out.")
-        if problems and count <= len(points) < _MOST_DRAWS:
-            notes.insert(0, f"Only {len(points):,} draws could be weighed on this many rows.")
-        if self.correction == "hmc":
-            notes.append(
-                "HMC cannot correct a model with per-row latents, so independent Metropolis was used."
-            )
-        evidence = importance_evidence(log_weights)
-        evidence = replace(evidence, reliable=evidence.reliable and not problems, **bound)
-        diagnostics = Diagnostics(
-            not problems,
-            tail,
-            acceptance,
-            problems + notes,
-            chains.method,
-            ess=check.ess,
-            r_hat=check.r_hat,
-            modes=1 + len(self.approximation.other_modes),
-        )
-        return Corrected(chains, evidence, diagnostics)
+        else:
+            found = corrected(problem, "auto" if self.correction == "hmc" else self.correction, noise)
+        return found._replace(evidence=replace(found.evidence, **self._bound(problem, noise)))
 
 
-def _even_enough(log_weights: Tensor) -> bool:
-    return bool(Weights(log_weights).effective_size >= _LEAST_EFFECTIVE_SHARE * len(log_weights))
-
-
-def _poor_weights(tail: float, log_weights: Tensor) -> str:
-    count, effective = len(log_weights), float(Weights(log_weights).effective_size)
-    return (
-        f"The weights are too uneven to correct by (k-hat {tail:.2f}; {count:,} draws are worth "
-        f"{effective:,.0f}), so these are the family's own draws. Try more updates, a larger batch_size or a "
-        "richer family, or integrate the per-row latents out in the model."
-    )
+def _log_likelihood(target: Target, noise: Noise, shared: Tensor, batch: Batch) -> Tensor:
+    """Of each row, with its own latents integrated out: (draws, rows)."""
+    return weighted_nodes(*conditional(target, shared, batch), noise)[1].logsumexp(0)
 
 
 def _in_pieces(function: Callable[[Tensor, Batch], Tensor], shared: Tensor, batch: Batch) -> Tensor:
-    size = max(1, _TERMS_PER_CALL // count_rows(batch))
+    size = max(1, TERMS_PER_CALL // count_rows(batch))
     return torch.cat([function(piece, batch) for piece in shared.split(size)])
 
 

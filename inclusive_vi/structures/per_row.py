@@ -10,31 +10,39 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.checks.verdict import Diagnostics
-from inclusive_vi.correction.per_row.row_checks import (
-    PROPOSALS,
-    Survey,
-    diagnose,
-    judge_correction,
-    loses_mass,
-    missed_share,
-    some_rows,
-    stray_draws,
-)
-from inclusive_vi.correction.per_row.row_hamiltonian import obstacle_to_hmc
-from inclusive_vi.correction.per_row.row_inference import CORRECTIONS, WeightedRows, weighted_blocks
+from inclusive_vi import progress
+from inclusive_vi.checks.finding import Finding
+from inclusive_vi.checks.registry import FREE, OF_DRAWS
+from inclusive_vi.checks.verdict import verdict
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
 from inclusive_vi.estimators.evidence import UNKNOWN
 from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.row_support import check_row_support
 from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.policy import POLICY
 from inclusive_vi.posterior.derived_values import named_quantities, require_defined
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
 from inclusive_vi.randomness import Noise
+from inclusive_vi.sampling.annealed_mixture import lost_mass
+from inclusive_vi.sampling.answers import Answers, infer
+from inclusive_vi.sampling.importance import Importance
+from inclusive_vi.sampling.ladder import Rung
+from inclusive_vi.structures.encoder_trial import SEARCHED_ROWS, try_encoder
+from inclusive_vi.structures.survey import Survey, overfitting, some_rows
+from inclusive_vi.structures.unit_ladder import (
+    CORRECTIONS,
+    can_weigh_modes,
+    obstacle_to_hmc,
+    scoring_policy,
+    unit_policy,
+    unit_rungs,
+)
+from inclusive_vi.structures.unit_problem import RowDensity, UnitProblem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +51,54 @@ _SURVEYED_ROWS, _SURVEYED_TERMS = 8192, 2**19
 _ROWS_BY_HMC = 128
 _POOL_DRAWS, _POOL_NUMBERS = 4096, 2**18
 _PREVIEW_PROPOSALS, _PREVIEW_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
-_PROPOSALS_PER_DRAW, _FEWEST_PROPOSALS = 4, 25
+_FEWEST_PROPOSALS, _FINER_MOMENTS = 25, 4
+
+
+class _Request:
+    """One call for the answers of new rows, which may come in many batches."""
+
+    def __init__(self, fit: PerRowFit, draws: int, correct: Any, proposals: int | None) -> None:
+        require_at_least(0, draws=draws)
+        require_at_least(_FEWEST_PROPOSALS, proposals=proposals)
+        if correct is None or isinstance(correct, bool):
+            correct = "importance" if correct else "none"
+        require_choice("correct", correct, CORRECTIONS)
+        if correct == "hmc" and (obstacle := obstacle_to_hmc(fit.target)):
+            raise InclusiveVIError(
+                f"Correction by HMC cannot run: {obstacle}. Use correct='auto', or correct='importance'."
+            )
+        if proposals is not None and proposals < draws:
+            raise InclusiveVIError(
+                f"{draws:,} draws cannot come from {proposals:,} proposals. Raise proposals."
+            )
+        self.fit, self.draws, self.correct, self.proposals = fit, draws, correct, proposals
+        trusted = fit.results.get("diagnostics", {}).get("trusted", False)
+        self.policy = unit_policy(fit.target, correct, draws, trusted)
+        self.density, self.loses_mass = RowDensity(fit.target), bool(fit.results.get("loses_mass"))
+        self.searched = self.loses_mass or correct != "auto" or not can_weigh_modes(fit.target)
+
+    @outside_inference_mode()  # correction takes gradients
+    @torch.no_grad()
+    def __call__(self, batch: Batch, noise: Noise) -> Answers:
+        batch = {name: tensor.clone() if tensor.is_inference() else tensor for name, tensor in batch.items()}
+        problem = UnitProblem(self.fit.approximation, batch, self.policy, self.density)
+        try:
+            return self._answers(problem, noise)
+        except KeyError as error:
+            if error.args[0] not in problem.target.schema.shapes:
+                raise
+            raise InclusiveVIError(f"The new data lacks {error}, which the model was fitted with.") from None
+
+    def _answers(self, problem: UnitProblem, noise: Noise) -> Answers:
+        first = problem.select(torch.arange(min(problem.units, SEARCHED_ROWS), device=noise.device))
+        if not self.searched:  # new rows may have modes that the training rows had not
+            self.searched, self.loses_mass = True, lost_mass(first, noise) > self.policy.most_lost_mass
+        proposals = self.proposals
+        if self.correct == "none" and not (proposals or first.moments()):
+            proposals = _FINER_MOMENTS * self.policy.proposals[0]  # they are averages of the proposals
+        rungs = unit_rungs(problem.target, self.correct, self.draws, proposals, self.loses_mass)
+        found = infer(problem, rungs, FREE if self.correct == "none" else OF_DRAWS, self.draws, noise)
+        return found._replace(flagged=found.flagged | (self.loses_mass and self.correct != "auto"))
 
 
 class PerRowFit(Fit):
@@ -54,8 +109,29 @@ class PerRowFit(Fit):
     """
 
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
-        self._warn_of_lost_mass()
-        return super().predict_chunks(new_data, **options)
+        known = {"draws": 0, "correct": "none", "proposals": None}
+        for name in options.keys() - known.keys():
+            raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
+        request = self._request(
+            options.get("draws") or 0, options.get("correct", "none"), options.get("proposals")
+        )
+        return self._frames(
+            new_data,
+            "predict",
+            lambda batch, noise: self._columns(request(batch, noise), request.correct == "auto"),
+        )
+
+    def score_chunks(self, new_data: Any) -> Iterator[pd.DataFrame]:
+        request = self._request(0, "auto", None)
+        request.policy = scoring_policy(self.target)
+
+        def columns(batch: Batch, noise: Noise) -> dict[str, Any]:
+            found = request(batch, noise)
+            return _figures(found, "log_evidence", "log_evidence_error", "flagged") | {
+                "correction": found.correction
+            }
+
+        return self._frames(new_data, "score", columns)
 
     def sample_rows(
         self,
@@ -68,16 +144,10 @@ class PerRowFit(Fit):
     ) -> Values:
         """Draws of each given row's latents, (count, rows, *shape). The options are those of `predict`."""
         require_at_least(1, count=count)
-        correct, proposals = self._settled_options(count, correct, proposals)
-        self._warn_of_lost_mass()
-        noise = self._request_noise(seed, "rows")
-        pieces, flagged = [], 0
-        with torch.no_grad():
-            for _, batch in self._new_batches(new_data):
-                for block in self._blocks(batch, proposals, noise):
-                    pieces.append(block.draws(count, correct).clone())
-                    flagged += int(block.flagged(correct).sum())
-        points = torch.cat(pieces, 1)
+        request, noise = self._request(count, correct, proposals), self._request_noise(seed, "rows")
+        pieces = [request(batch, noise) for _, batch in self._new_batches(new_data)]
+        points = torch.cat([found.points for found in pieces]).transpose(0, 1)
+        flagged = sum(int(found.flagged.sum()) for found in pieces)
         if flagged:
             warn(f"The draws of {flagged:,} of {points.shape[1]:,} rows are unreliable; predict flags them.")
         return self.target.space.constrain(points)
@@ -98,8 +168,7 @@ class PerRowFit(Fit):
 
     def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
         """Each row anew, from the latents that its own observation suggests."""
-        method, proposals = self._settled_options(count, self._method, None)
-        points = torch.cat([block.draws(count, method) for block in self._blocks(batch, proposals, noise)], 1)
+        points = self._quick_draws(batch, count, self._method, noise)
         return simulate(self.target, self.target.space.constrain(points), batch, noise)
 
     @torch.no_grad()
@@ -120,55 +189,47 @@ class PerRowFit(Fit):
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, None]:
         """Each row's log evidence, by importance sampling: a lower bound in expectation."""
-        proposals = PROPOSALS if self.results else _PREVIEW_PROPOSALS
+        proposals = POLICY.proposals[0] if self.results else _PREVIEW_PROPOSALS
         # Seeded by the rows themselves, so that a score is repeatable and batches do not share noise.
         noise = self.noise("score", repr([float(tensor.double().sum()) for tensor in batch.values()]))
-        return torch.cat([block.weights.log_mean for block in self._blocks(batch, proposals, noise)]), None
+        return self._unchecked_answers(batch, [Importance(proposals)], 0, noise).log_evidence, None
 
     @torch.no_grad()
     def pictures(self) -> list[Picture]:
         rows, noise, batch = self.dataset.test or self.dataset.train, self.noise("pictures"), None
         if rows.count:
             batch = rows.take(slice(0, SHOWN_ROWS))
-            points = WeightedRows(self.approximation, batch, 1, noise).points[0]
+            points = self._quick_draws(batch, 1, "none", noise)[0]
         else:
             points = self._pool(correct=False)[:SHOWN_ROWS, 0]
         return row_pictures(self.target, self.dataset.layout, batch, points, noise)
 
-    def _warn_of_lost_mass(self) -> None:
-        if self.results.get("loses_mass"):
-            warn("The encoder misses part of some posteriors, and flags cannot show it. See diagnostics().")
+    def _request(self, draws: int, correct: Any, proposals: int | None) -> _Request:
+        request = _Request(self, draws, correct, proposals)
+        if request.loses_mass and request.correct != "auto":
+            warn(
+                "The encoder misses part of some posteriors. The usual flags cannot show it, so every row "
+                "is flagged. Use correct='auto'."
+            )
+        return request
 
     @property
     def _method(self) -> str:
         """What corrects the draws of `sample` and `summary`."""
-        usable = self.correction in CORRECTIONS and not (
-            self.correction == "hmc" and obstacle_to_hmc(self.target)
+        unusable = self.correction == "auto" or (self.correction == "hmc" and obstacle_to_hmc(self.target))
+        return "importance" if unusable else self.correction
+
+    def _unchecked_answers(self, batch: Batch, rungs: list[Rung], draws: int, noise: Noise) -> Answers:
+        problem = UnitProblem(
+            self.approximation, batch, unit_policy(self.target, "none"), RowDensity(self.target, False)
         )
-        return self.correction if usable else "importance"
+        return infer(problem, rungs, (), draws, noise)
 
-    def _settled_options(self, draws: int, correct: Any, proposals: int | None) -> tuple[str, int]:
-        require_at_least(0, draws=draws)
-        require_at_least(_FEWEST_PROPOSALS, proposals=proposals)
-        if correct is None or isinstance(correct, bool):
-            correct = "importance" if correct else "none"
-        require_choice("correct", correct, CORRECTIONS)
-        if correct == "hmc" and (obstacle := obstacle_to_hmc(self.target)):
-            raise InclusiveVIError(f"Correction by HMC cannot run: {obstacle}. Use correct='importance'.")
-        wanted = draws * (1 if correct in ("none", "hmc") else _PROPOSALS_PER_DRAW)
-        if proposals is not None and proposals < draws:
-            raise InclusiveVIError(
-                f"{draws:,} draws cannot come from {proposals:,} proposals. Raise proposals."
-            )
-        return correct, proposals or max(PROPOSALS, wanted)
-
-    def _blocks(self, batch: Batch, proposals: int, noise: Noise) -> Iterator[WeightedRows]:
-        try:
-            yield from weighted_blocks(self.approximation, batch, proposals, noise)
-        except KeyError as error:
-            if error.args[0] not in self.target.schema.shapes:
-                raise
-            raise InclusiveVIError(f"The new data lacks {error}, which the model was fitted with.") from None
+    def _quick_draws(self, batch: Batch, count: int, method: str, noise: Noise) -> Tensor:
+        """(count, rows, size), from one round of proposals unless the method is HMC."""
+        proposals = max(2, count) if method == "none" else max(POLICY.proposals[0], 4 * count)
+        rungs = unit_rungs(self.target, method, count, proposals)
+        return self._unchecked_answers(batch, rungs, count, noise).points.transpose(0, 1)
 
     def _checked(self, tensors: Batch) -> Batch:
         """The observations are needed here, and a table's target, often a mere label, may be absent."""
@@ -188,22 +249,18 @@ class PerRowFit(Fit):
                 raise InclusiveVIError(f"'{name}' has a missing or infinite value. Drop or fill such rows.")
         return {name: tensor for name, tensor in batch.items() if name not in absent}
 
-    def _predict(self, batch: Batch, noise: Noise, **options: Any) -> dict[str, Any]:
-        known = {"draws": 0, "correct": "none", "proposals": None}
-        for name in options.keys() - known.keys():
-            raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
-        draws = options.get("draws") or 0
-        correct, proposals = self._settled_options(
-            draws, options.get("correct", "none"), options.get("proposals")
-        )
-        pieces = [_columns(block, draws, correct) for block in self._blocks(batch, proposals, noise)]
-        found = {name: torch.cat([piece[name] for piece in pieces]).cpu().numpy() for name in pieces[0]}
+    def _columns(self, found: Answers, says_how: bool) -> dict[str, Any]:
+        names, (mean, sd) = self.target.space.names, (part.cpu().numpy() for part in found[:2])
         columns: dict[str, Any] = {}
-        for index, name in enumerate(self.target.space.names):
-            columns |= {f"{name}_{figure}": found[figure][:, index] for figure in ("mean", "sd")}
-        columns |= {name: values for name, values in found.items() if values.ndim == 1}
-        for index, name in enumerate(self.target.space.names):
-            columns |= {f"{name}_draw{draw}": found["draws"][:, draw, index] for draw in range(draws)}
+        for index, name in enumerate(names):
+            columns |= {f"{name}_mean": mean[:, index], f"{name}_sd": sd[:, index]}
+        columns |= _figures(found, "log_evidence", "log_evidence_error", "reliability", "flagged")
+        if says_how:
+            columns["correction"] = found.correction
+        if found.points.shape[1]:
+            draws = self.target.space.flatten(found.points).cpu().numpy()
+            for index, name in enumerate(names):
+                columns |= {f"{name}_draw{draw}": draws[:, draw, index] for draw in range(draws.shape[1])}
         return columns
 
     def _pool(self, correct: bool) -> Tensor:
@@ -220,81 +277,73 @@ class PerRowFit(Fit):
         if count > len(pool) and not self.has_data:
             warn(f"Only {len(pool):,} draws were saved, so some repeat. Use ivi.load(path, data=...).")
         elif count > len(pool):
-            method = self._method if correct else "none"
+            self.require_unchanged(len(pool))
             batch = self.dataset.train.take(noise.integers(self.dataset.train.count, (count - len(pool),)))
-            blocks = self._blocks(batch, 1 if method == "none" else PROPOSALS, noise)
-            pool = torch.cat([pool, *(block.draws(1, method)[0] for block in blocks)])
+            pool = torch.cat(
+                [pool, self._quick_draws(batch, 1, self._method if correct else "none", noise)[0]]
+            )
         return self.target.space.constrain(pool[noise.permutation(max(count, len(pool)))[:count] % len(pool)])
 
     def _analyse(self) -> dict[str, Any]:
         if not self.has_data:
-            return self._unchecked()
+            message = (
+                "This checkpoint is from an unfinished run, so its encoder was not checked on the training rows. "
+                "predict still flags each row. Resume the run, or use ivi.load(path, data=...)."
+            )
+            return {
+                "evidence": asdict(UNKNOWN),
+                "diagnostics": asdict(verdict([Finding("unfinished", message)])),
+            }
         parts, rows, noise = self.approximation, self.dataset.train, self.noise("survey")
-        pooled = max(256, min(_POOL_DRAWS, _POOL_NUMBERS // self.target.space.size))
-        most = _ROWS_BY_HMC if self._method == "hmc" else _SURVEYED_ROWS
-        batch = some_rows(parts, rows, most, _SURVEYED_TERMS, noise)
-        each = min(PROPOSALS, math.ceil(pooled / Rows(batch).count))
-        survey = Survey(parts, batch, PROPOSALS, noise, each, self._method)
-        surveys = {"training": survey}
-        if self.dataset.test is not None:
-            held_out = some_rows(parts, self.dataset.test, 1024, _SURVEYED_TERMS // 2, noise)
-            surveys["held-out"] = Survey(parts, held_out, PROPOSALS, noise)
-        missed = missed_share(parts, batch, noise)
-        problems, notes = stray_draws(parts, batch, self.noise("supports"))
-        for note in notes:
-            warn(note)
-        evidence, found = survey.evidence(rows.count), diagnose(surveys, missed, self.target.space.discrete)
-        diagnostics = replace(
-            found, trusted=found.trusted and not problems, messages=problems + found.messages + notes
+        progress.stage("Checking the encoder")
+        pooled, proposals = (
+            max(256, min(_POOL_DRAWS, _POOL_NUMBERS // self.target.space.size)),
+            POLICY.proposals[0],
         )
-        if problems or loses_mass(missed):
-            evidence = replace(evidence, reliable=False)
-        elif diagnostics.trusted:
-            diagnostics = replace(diagnostics, trusted_with="none")
-        else:
-            tried = self.dataset.test or rows if self.correction in ("auto", "hmc") else None
-            method, finding = judge_correction(parts, surveys, tried, self.noise("corrected"))
-            diagnostics = replace(diagnostics, trusted_with=method, messages=[finding, *diagnostics.messages])
-        if survey.rows < rows.count:
-            diagnostics.messages.append(
-                f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."
+        terms = _SURVEYED_TERMS // (4 if self.correction == "none" else 1)
+        batch = some_rows(
+            parts, rows, _ROWS_BY_HMC if self._method == "hmc" else _SURVEYED_ROWS, terms, noise
+        )
+        each = min(proposals, math.ceil(pooled / Rows(batch).count))
+        survey = Survey(parts, batch, proposals, noise, each)
+        findings = [survey.finding("training")]
+        if self.dataset.test is not None:
+            held_out = Survey(
+                parts, some_rows(parts, self.dataset.test, 1024, terms // 2, noise), proposals, noise
             )
+            findings += [held_out.finding("held-out"), *overfitting(survey, held_out)]
+        trial = try_encoder(parts, self.dataset, findings, self.correction, self.noise("trial"))
+        notes = [f"The evidence is scaled up from {survey.rows:,} of {rows.count:,} rows."] * (
+            survey.rows < rows.count
+        )
         if self.correction == "hmc" != self._method:
-            diagnostics.messages.append(
-                f"HMC cannot run, since {obstacle_to_hmc(self.target)}; importance sampling was used."
+            warn(
+                note := f"HMC cannot run, since {obstacle_to_hmc(self.target)}; importance sampling was used."
             )
-            warn(diagnostics.messages[-1])
-        kept = noise.permutation(survey.rows)[: math.ceil(pooled / each)]
+            notes.append(note)
+        diagnostics = verdict(
+            [*trial.findings, *(Finding("survey", note, kind="note") for note in notes)],
+            survey.median("pareto_k"),
+            survey.mean("acceptance"),
+            correction=self._method,
+            trusted_with=trial.trusted_with,
+        )
+        evidence, kept = (
+            survey.evidence(rows.count),
+            noise.permutation(survey.rows)[: math.ceil(pooled / each)],
+        )
+        corrected = survey.figures["own" if self._method == "none" else "corrected"]
+        if self._method == "hmc":
+            corrected = self._quick_draws(batch, each, "hmc", noise).transpose(0, 1)
         return {
-            "evidence": asdict(evidence),
-            "diagnostics": asdict(replace(diagnostics, correction=self._method)),
-            "loses_mass": loses_mass(missed),
+            "evidence": asdict(replace(evidence, reliable=evidence.reliable and trial.sound)),
+            "diagnostics": asdict(diagnostics),
+            "loses_mass": trial.loses_mass,
             "own_draws": survey.figures["own"][kept],
-            "corrected_draws": survey.figures["corrected"][kept],
+            "corrected_draws": corrected[kept],
             "metrics": {"reliability": survey.median("reliability"), "flagged_share": survey.mean("flagged")},
         }
 
-    def _unchecked(self) -> dict[str, Any]:
-        message = (
-            "This checkpoint is from an unfinished run, so its encoder was not checked on the training rows. "
-            "predict still flags each row. Resume the run, or use ivi.load(path, data=...)."
-        )
-        return {
-            "evidence": asdict(UNKNOWN),
-            "diagnostics": asdict(Diagnostics(False, math.nan, math.nan, [message])),
-        }
 
-
-def _columns(block: WeightedRows, draws: int, correct: str) -> dict[str, Tensor]:
-    (mean, sd), weights = block.moments(correct), block.evidence_weights(correct)
-    columns = {
-        "mean": mean,
-        "sd": sd,
-        "log_evidence": weights.log_mean,
-        "log_evidence_error": weights.log_mean_error,
-        "reliability": block.reliability,
-        "flagged": block.flagged(correct),
-    }
-    if draws:
-        columns["draws"] = block.space.flatten(block.draws(draws, correct)).transpose(0, 1)
-    return columns
+def _figures(found: Answers, *names: str) -> dict[str, Any]:
+    return {name: getattr(found, name).cpu().numpy() for name in names}

@@ -11,19 +11,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inclusive_vi.checks.verdict import Diagnostics
-from inclusive_vi.correction import path_checks
-from inclusive_vi.correction.likelihood_peak import likelihood_peak, parameter_columns
-from inclusive_vi.correction.smoothing import (
-    CHAINS,
-    THINNING,
-    Smoothed,
-    filter_evidence,
-    path_chains,
-    smooth,
-    untwisted,
-)
-from inclusive_vi.correction.support_check import emission_complaints
+from inclusive_vi.checks.finding import Finding
+from inclusive_vi.checks.verdict import verdict
 from inclusive_vi.data.preprocessing.timeline import comes_after
 from inclusive_vi.errors import InclusiveVIError, warn
 from inclusive_vi.estimators.evidence import UNKNOWN, Evidence, importance_evidence
@@ -41,7 +30,17 @@ from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.summary import levels, quantiles
 from inclusive_vi.randomness import Noise
-from inclusive_vi.structures import forecast
+from inclusive_vi.sampling.smoothing import (
+    CHAINS,
+    THINNING,
+    Smoothed,
+    filter_evidence,
+    path_chains,
+    smooth,
+    untwisted,
+)
+from inclusive_vi.structures import forecast, path_checks
+from inclusive_vi.structures.likelihood_peak import likelihood_peak, parameter_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,7 +174,7 @@ class SequentialFit(Fit):
         by_chain = _pool(smoothed).unflatten(0, (-1, _GROUPS)).transpose(0, 1)
         peak = likelihood_peak(self.model, self.dataset.train.take(), by_chain)
         missed = path_checks.coverage_problems(names, twisted, filter_evidence(untwisted(q), noise, rounds=1))
-        strays = emission_complaints(q.dynamics, by_chain[0])
+        strays = path_checks.emission_complaints(q.dynamics, by_chain[0])
         problems = (
             strays
             + missed
@@ -192,11 +191,11 @@ class SequentialFit(Fit):
             notes.append(
                 f"Paths are corrected by conditional SMC, so correction '{self.correction}' was not used."
             )
-        diagnostics = Diagnostics(
-            trusted=not problems,
+        diagnostics = verdict(
+            [Finding("paths", text) for text in problems]
+            + [Finding("paths", text, kind="note") for text in notes],
             pareto_k=float(pareto_k(log_weights).max()),
             acceptance=float(corrected.replaced.mean()),
-            messages=problems + notes,
             correction="none" if self.correction == "none" else "csmc",
             ess=float((corrected.sd / corrected.mcse).square().nan_to_num(0.0).min()),
             r_hat=float(corrected.r_hat.max()),
@@ -223,7 +222,7 @@ class SequentialFit(Fit):
             "smoothed": own._asdict(),
             "covariance": own.mean.new_full((series, size, size), unknown),
             "evidence": asdict(UNKNOWN),
-            "diagnostics": asdict(Diagnostics(False, unknown, unknown, [message])),
+            "diagnostics": asdict(verdict([Finding("unfinished", message)])),
         }
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from inclusive_vi.checks.verdict import Diagnostics
-from inclusive_vi.correction.corrector import Corrected, Corrector
-from inclusive_vi.correction.prior_conflict import prior_conflict
-from inclusive_vi.correction.support_check import support_complaints
+from inclusive_vi.checks.finding import Finding
+from inclusive_vi.checks.verdict import verdict
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, warn
 from inclusive_vi.estimators.chains import Chains, uncorrected_chains
 from inclusive_vi.estimators.evidence import UNKNOWN, importance_evidence
@@ -23,6 +20,7 @@ from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.model import LogDensity
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.posterior.derived_values import named_quantities
 from inclusive_vi.posterior.expectations import Expectation, expect, latent_means, means_of
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
@@ -36,12 +34,18 @@ from inclusive_vi.posterior.prediction import (
 from inclusive_vi.posterior.predictive_draws import beside_outcome, simulate
 from inclusive_vi.posterior.summary import summarise_chains
 from inclusive_vi.randomness import Noise
+from inclusive_vi.structures.shared_ladder import Corrected, corrected, more_draws
+from inclusive_vi.structures.shared_problem import SharedProblem
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _PREVIEW_DRAWS, _PREVIEW_TERMS = 256, 4 * 10**6
 _MOST_HISTOGRAMS = 24
+_UNFINISHED = (
+    "This checkpoint is from an unfinished run, or this is the base of a loaded DAIS fit, so its draws are "
+    "neither corrected nor checked. Resume the run, or use ivi.load(path, model=..., data=...)."
+)
 
 
 class SharedFit(Fit):
@@ -139,57 +143,50 @@ class SharedFit(Fit):
         return parts.objective.draw(parts.target, parts.family, self.dataset.train, count, noise)[0]
 
     def _analyse(self) -> dict[str, Any]:
-        corrected = self._with_model_checks(self._correct()) if self.can_evaluate else self._unchecked()
-        chains, evidence, diagnostics = corrected
-        if self.can_evaluate:
-            diagnostics = replace(diagnostics, prior_conflict=prior_conflict(self.target, chains.draws))
-        return {
+        if not self.can_evaluate:
+            warn(_UNFINISHED)
+        chains, evidence, diagnostics = self._correct() if self.can_evaluate else self._unchecked(_UNFINISHED)
+        results = {
             "chains": dict(vars(chains)),
             "evidence": asdict(evidence),
             "diagnostics": asdict(diagnostics),
         }
+        return results | ({"fingerprint": self._fingerprint(chains)} if self.can_evaluate else {})
+
+    def _problem(self) -> SharedProblem:
+        return SharedProblem(
+            self.approximation, FullDensity(self.target, self.dataset.train), self.record.converged
+        )
 
     def _correct(self) -> Corrected:
-        corrector = Corrector(self.approximation, self.dataset.train, self.noise("correction"))
-        return corrector.run(self.correction)
+        return corrected(self._problem(), self.correction, self.noise("correction"))
 
-    def _unchecked(self) -> Corrected:
-        message = (
-            "This checkpoint is from an unfinished run, or this is the base of a loaded DAIS fit, so its draws are "
-            "neither corrected nor checked. Resume the run, or use ivi.load(path, model=..., data=...)."
-        )
-        warn(message)
-        return Corrected(
-            uncorrected_chains(self._own_draws(4096, self.noise("correction"))),
-            UNKNOWN,
-            Diagnostics(trusted=False, pareto_k=math.nan, acceptance=math.nan, messages=[message]),
-        )
+    def _unchecked(self, reason: str) -> Corrected:
+        own = uncorrected_chains(self._own_draws(4096, self.noise("correction")))
+        return Corrected(own, UNKNOWN, verdict([Finding("unchecked", reason)]))
 
-    def _with_model_checks(self, corrected: Corrected) -> Corrected:
-        """Faults that would make exact draws the draws of another posterior than the one that was meant."""
-        chains, evidence, diagnostics = corrected
-        problems, notes = support_complaints(self.target, self.dataset.train, chains.draws.flatten(0, 1))
-        for note in notes:
-            warn(note)
-        if self.target.learns and not self.record.converged:
-            problems.append(
-                "The model's own parameters had not settled, and the posterior is conditional on where they stopped. "
-                "Raise max_steps or learning_rate, or start them nearer."
+    def _fingerprint(self, chains: Chains) -> Tensor:
+        """The log density at two of the draws, which shows a later change of any data that the model reads."""
+        return self._problem()(chains.draws[-1, :2])
+
+    def _require_same_density(self) -> None:
+        before, changed = self.results.get("fingerprint"), False
+        if before is not None and self.can_evaluate and self.dataset.train.repeatable:
+            now = self._fingerprint(self.chains)
+            changed = not torch.allclose(
+                now, before.to(now), rtol=torch.finfo(now.dtype).eps ** 0.6, atol=1e-5
             )
-        messages = problems + diagnostics.messages + notes
-        return Corrected(
-            chains,
-            replace(evidence, reliable=evidence.reliable and not problems),
-            replace(diagnostics, trusted=diagnostics.trusted and not problems, messages=messages),
-        )
+        self.require_unchanged(self.chains.acceptance.numel(), changed)
 
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
         if not correct or self.chains.method == "none":
+            if self.results and self.can_evaluate and not self.approximation.objective.draws_from_family:
+                self._require_same_density()  # its draws are steered by the density
             return self.target.results.constrain(self._own_draws(count, noise))
         pool = self.chains.draws.flatten(0, 1)
         if count > len(pool) and self.can_evaluate:
-            corrector = Corrector(self.approximation, self.dataset.train, noise)
-            pool = torch.cat([pool, corrector.extend(self.chains, count - len(pool))])
+            self._require_same_density()
+            pool = torch.cat([pool, more_draws(self._problem(), self.chains, count - len(pool), noise)])
         elif count > len(pool):
             warn(
                 f"Only {len(pool):,} corrected draws were saved, so some repeat. For fresh ones, use "

@@ -23,6 +23,7 @@ from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.randomness import Noise
 from inclusive_vi.transport.conditional_fit import fit_conditional
 from inclusive_vi.transport.coupled_fit import fit_coupled
+from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 _PROBE_SDS, _PROBE_NATS = 3.0, 10.0
 _LARGEST_DENSE_SCORE, _MOST_LOSS = 100, 1.02
@@ -30,7 +31,7 @@ _LEANS = (0.0, -0.2, 0.2, -0.4, 0.4, -0.6, 0.6, -0.8, 0.8)
 
 
 class States(NamedTuple):
-    """Points, (count, size), with the gradients of the log density at them."""
+    """Points, (count, size) or (count, units, size), with the gradients of the log density at them."""
 
     points: Tensor
     gradients: Tensor
@@ -51,14 +52,28 @@ class States(NamedTuple):
         return States(self.points[:, index], self.gradients[:, index])
 
 
-def mismatch(states: States, transform: Map) -> float:
+def mismatch(states: States, transform: Map) -> Tensor:
     """About how far a whitened gradient's entries are from a standard normal's. Under 0.3 is a close fit."""
     white = states.before(transform)
     errors = (white.points + white.gradients).square().nan_to_num(nan=torch.inf).clamp_max(1e12)
     # One entry, such as a scale above thousands of groups, can hold up all the rest.
     return (
-        float(errors.mean(1).sqrt().log1p().mean().expm1() + errors.sqrt().log1p().mean(0).max().expm1()) / 2
-    )
+        errors.mean(-1).sqrt().log1p().mean(0).expm1() + errors.sqrt().log1p().mean(0).amax(-1).expm1()
+    ) / 2
+
+
+@torch.no_grad()
+def fit_gaussians(states: States) -> LocalGaussian:
+    """One for each unit, from states of shape (count, units, size)."""
+    points, gradients = (part.double().nan_to_num(0.0, 0.0, 0.0) for part in states)
+    centre, widths = points.mean(0), (_spread(points) / _spread(gradients)).sqrt()
+    factor = widths
+    if points.shape[-1] <= _LARGEST_DENSE_SCORE:
+        points, gradients = (points - centre) / widths, _tamed((gradients - gradients.mean(0)) * widths)
+        factor = widths[..., None] * _power(
+            _covariance(points.transpose(0, 1), gradients.transpose(0, 1)), 0.5
+        )
+    return LocalGaussian(centre.to(states.points), factor.to(states.points))
 
 
 @torch.no_grad()
@@ -188,28 +203,34 @@ def _fit_skew(points: Tensor, roots: list[int]) -> Skew:
 
 
 def _fit_stretch(states: States) -> tuple[Tensor, Tensor]:
-    """The geometric mean of the points' covariance and the inverse of the gradients', in its most telling axes."""
+    """The best covariance, in its most telling axes."""
     size = states.points.shape[1]
     step = 1 if size <= 400 else -(-len(states.points) // 192)
     points, gradients = (part[::step] - part.mean(0) for part in states)
-    norms = gradients.norm(dim=1, keepdim=True)
-    gradients = (gradients * (4 * norms.median() / norms).clamp_max(1.0)).nan_to_num(0.0)
-    basis = None
+    gradients, basis = _tamed(gradients), None
     if size > 2 * len(points):
         basis = torch.linalg.qr(torch.cat([points, gradients]).mT).Q
         points, gradients = points @ basis, gradients @ basis
-    ridge = torch.eye(points.shape[1], dtype=points.dtype, device=points.device) * (
-        1e-8 if len(points) > 2 * size else 1e-2
-    )
-    spread, pull = (part.mT @ part / len(part) + ridge for part in (points, gradients))
-    root = _power(pull, 0.5)
-    inverse_root = _power(pull, -0.5)
-    variances, axes = torch.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
+    variances, axes = torch.linalg.eigh(_covariance(points, gradients))
     log_lengths = 0.5 * variances.clamp_min(1e-16).log()
     kept = log_lengths.abs().argsort(descending=True)[: stretch_rank(size)]
     return (axes[:, kept] if basis is None else basis @ axes[:, kept]), log_lengths[kept]
 
 
+def _tamed(gradients: Tensor) -> Tensor:
+    norms = gradients.norm(dim=-1, keepdim=True)
+    return (gradients * (4 * norms.median(0).values / norms).clamp_max(1.0)).nan_to_num(0.0)
+
+
+def _covariance(points: Tensor, gradients: Tensor) -> Tensor:
+    """The geometric mean of the points' covariance and the inverse of the gradients', from (..., count, size)."""
+    count, size = points.shape[-2:]
+    ridge = torch.eye(size, dtype=points.dtype, device=points.device) * (1e-8 if count > 2 * size else 1e-2)
+    spread, pull = (part.mT @ part / count + ridge for part in (points, gradients))
+    root, inverse_root = _power(pull, 0.5), _power(pull, -0.5)
+    return inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+
+
 def _power(matrix: Tensor, power: float) -> Tensor:
     values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp_min(1e-16) ** power @ axes.mT
+    return axes * values.clamp_min(1e-16)[..., None, :] ** power @ axes.mT

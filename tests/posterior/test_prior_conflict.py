@@ -9,8 +9,8 @@ import torch
 from torch.distributions import Exponential, Gamma, HalfNormal, LogNormal, Normal, constraints
 
 import inclusive_vi as ivi
+from inclusive_vi.checks.prior_conflict import conflicting_shifts
 from inclusive_vi.cli import main
-from inclusive_vi.correction.prior_conflict import conflicting_shifts
 from inclusive_vi.modelling.rows import Schema
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.randomness import Noise, seeded

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.families.family import WhitenedFamily
-from inclusive_vi.families.row_integrals import conditional, weighted_nodes
+from inclusive_vi.families.row_integrals import Integrated
 from inclusive_vi.modelling.row_samples import subsample
-from inclusive_vi.modelling.rows import Batch, Rows
-from inclusive_vi.modelling.structure import DENSE_LIMIT, SHARED
-from inclusive_vi.modelling.target import FullDensity, Target, count_rows
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.structure import DENSE_LIMIT
+from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import climb
@@ -18,26 +18,8 @@ from inclusive_vi.training.warm_start.refinement import robust_elbo
 from inclusive_vi.transport.local_gaussian import LocalGaussian
 
 _SEARCH_ROWS = 512  # each costs some fifty evaluations
-_TERMS_PER_CALL, _TERMS_PER_PASS = 2**13, 5 * 10**5  # draws x rows
+_TERMS_PER_PASS = 5 * 10**5  # draws x rows
 _ROUNDS, _JUDGING_DRAWS, _POINTS_PER_GRADIENT = 6, 4, 2
-
-
-class _Integrated(Target):
-    """Each row's latents are integrated out by quadrature, and its likelihood is scaled by `weight`."""
-
-    def __init__(self, target: Target, weight: float) -> None:
-        vars(self).update(vars(target))
-        self.structure, self.weight = SHARED, weight
-
-    def log_likelihood(self, points: Tensor, batch: Batch) -> Tensor:
-        pieces = points.reshape(-1, points.shape[-1]).split(max(1, _TERMS_PER_CALL // count_rows(batch)))
-        terms = [weighted_nodes(*conditional(self, piece, batch), None)[1].logsumexp(0) for piece in pieces]
-        return self.weight * torch.cat(terms).reshape(*points.shape[:-1], -1)
-
-    def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:
-        if not batch:
-            return self.log_prior(points)
-        return self.log_prior(points) + (likelihood_scale * self.log_likelihood(points, batch)).sum(-1)
 
 
 class _InPieces(FullDensity):
@@ -54,7 +36,7 @@ def with_rows_integrated(
 ) -> tuple[Approximation, Rows]:
     """A stand-in that shares the family, and the sample of rows that it is to be given."""
     target, family, sample = approximation.target, approximation.family, subsample(rows, _SEARCH_ROWS, noise)
-    kept = {id(target): _Integrated(target, rows.count / sample.count), id(family): family}
+    kept = {id(target): Integrated(target, rows.count / sample.count), id(family): family}
     return copy.deepcopy(approximation, kept), sample
 
 
@@ -69,7 +51,7 @@ def settle_on_all_rows(approximation: Approximation, rows: Rows, noise: Noise) -
 
     def density_for(points: int) -> FullDensity:
         sample = subsample(rows, max(_SEARCH_ROWS, _TERMS_PER_PASS // points), noise)
-        return _InPieces(_Integrated(target, rows.count / sample.count), sample)
+        return _InPieces(Integrated(target, rows.count / sample.count), sample)
 
     size, full = target.space.size, density_for(_JUDGING_DRAWS)
     found = LocalGaussian(family.centre, family.factor if family.dense else family.log_spread.exp())

@@ -7,19 +7,17 @@ ELBO can both stop many sds from the mass.
 import torch
 
 from inclusive_vi import progress
-from inclusive_vi.correction.budget import plan_budget
-from inclusive_vi.correction.hamiltonian import HamiltonianSampler
 from inclusive_vi.families.conditional import ConditionalGaussian
 from inclusive_vi.families.conditional_maps import plan_blocks
 from inclusive_vi.families.density import Transported
 from inclusive_vi.families.family import WhitenedFamily
-from inclusive_vi.modelling.cost import count_cost
 from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.objectives.msc import MSC
 from inclusive_vi.randomness import Noise
+from inclusive_vi.structures.shared_problem import SharedProblem
 
 # Sds of the log weights, at which independent proposals begin to fail, and at which they are of no use.
 _POOR_SPREAD, _HOPELESS_SPREAD = 0.7, 1.5
@@ -46,17 +44,17 @@ def pilot_run(parts: Approximation, rows: Rows, noise: Noise) -> None:
     points, log_weights = points[log_weights.isfinite()], log_weights[log_weights.isfinite()]
     if len(points) < _CHAINS or not log_weights.std() > _POOR_SPREAD:
         return
-    compiled = density.compile(points)
-    budget = plan_budget(
-        count_cost(target, rows, points[0]), target.space.size, compiled.seconds if compiled else None
-    )
+    problem = SharedProblem(parts, density)
+    budget = problem.budget(for_hmc=True)
     if not budget.affords_hmc:
         return
     progress.stage("Exploring by HMC")
-    sampler = HamiltonianSampler(density, q, points[log_weights.argsort(descending=True)[:_CHAINS]], noise, 0)
-    sampler.maps.coupling_tries = 0  # no family holds such a map
+    # No family holds a coupled map.
+    sampler = problem.sampler(
+        points[log_weights.argsort(descending=True)[:_CHAINS], None], noise, coupling=False
+    )
     gain = 3.0 if log_weights.std() > _HOPELESS_SPREAD else 0.8
-    draws = sampler.warm_up(budget.most_calls / 3, _MOST_ROUNDS, gain).flatten(0, 1)
+    draws = sampler.warm_up(budget.most_calls / 3, _MOST_ROUNDS, gain).flatten(0, 2)
     if conditional and (fitted := sampler.maps.present.straightening) is not None:
         (family if isinstance(family, ConditionalGaussian) else parts.turn_conditional()).start_from(fitted)
     elif diagonal and (draws.std(0) > 0).all():

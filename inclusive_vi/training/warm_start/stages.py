@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from inclusive_vi.correction.rounding_check import rounding_noise
+from inclusive_vi.checks.rounding import rounding_noise
 from inclusive_vi.families.family import WhitenedFamily
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
 from inclusive_vi.modelling.row_samples import first_rows, has_many_groups, subsample
@@ -142,7 +143,9 @@ def _without_mirages(density: FullDensity, candidates: list[Candidate], noise: N
     centres = torch.stack([candidate.gaussian.centre for candidate in candidates])
     if centres.abs().max() < _FAR_OUT:
         return candidates
-    doubts = rounding_noise(density, centres, noise).nan_to_num(posinf=0.0)  # infinite at a wall
+    target = density.target
+    in_torch = partial(target.log_density, batch=first_rows(density.rows, target.separable))
+    doubts = rounding_noise(target, in_torch, centres, noise).nan_to_num(posinf=0.0)  # infinite at a bound
     sound = [item for item, doubt in zip(candidates, doubts.tolist(), strict=True) if doubt < _KEPT_NATS]
     return sound or candidates
 

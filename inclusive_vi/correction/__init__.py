@@ -1,1 +1,0 @@
-"""Corrected draws, their budget, the checks on them and the verdict."""

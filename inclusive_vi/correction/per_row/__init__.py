@@ -1,1 +1,0 @@
-"""The correction and the verdict of an encoder, row by row."""

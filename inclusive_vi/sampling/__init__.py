@@ -1,0 +1,1 @@
+"""The ladder from q to checked draws, and its rungs."""
