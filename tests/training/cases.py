@@ -120,7 +120,7 @@ CASES = {
     "SLDAIS": lambda: _shared(objectives.SLDAIS(steps=2, draws=2, batch_size=4, surrogate_rows=6)),
     "MSC per row": lambda: _per_row(objectives.MSC(batch_size=4)),
     "MSC on simulations": lambda: _simulated(objectives.MSC(batch_size=4)),
-    "MSC within Gibbs": lambda: _class_and_style(objectives.MSC(batch_size=4)),
+    "MSC within Gibbs per row": lambda: _class_and_style(objectives.MSC(batch_size=4)),
     "DAIS per row": lambda: _per_row(objectives.DAIS(steps=2, batch_size=4)),
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
