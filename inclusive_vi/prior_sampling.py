@@ -44,6 +44,7 @@ class PriorDraws(dict[str, Tensor]):
 
 
 @outside_inference_mode()
+@torch.no_grad()
 def sample_prior(model: Model | str, data: Any = None, count: int = 1000, *, seed: int = 0) -> PriorDraws:
     """Draw latents from the prior, and an outcome for every row from each draw. The model is left as it was.
 
@@ -67,58 +68,48 @@ def sample_prior(model: Model | str, data: Any = None, count: int = 1000, *, see
             "its likelihood, which a log density, a Pyro program and a state-space model are not."
         )
     dataset, noise = as_dataset(data, model), Noise(seed, "prior")
-    with seeded(seed, "prior"), torch.no_grad():
+    if count * dataset.train.count * math.prod(dataset.schema.shapes.get(model.observed, ())) > _MOST_NUMBERS:
+        raise InclusiveVIError(f"{count:,} outcomes for every row are too many. Take fewer draws or rows.")
+    with seeded(seed, "parameters"):
         target = Target(model, dataset.schema).to("cpu", torch.float64).eval()
         check_rows(target, dataset.train)
-        if (
-            count * dataset.train.count * math.prod(target.schema.shapes.get(model.observed, ()))
-            > _MOST_NUMBERS
-        ):
-            raise InclusiveVIError(
-                f"{count:,} outcomes for every row are too many to hold. Take fewer draws or rows."
-            )
         model.initialise(dataset.train)
-        batch = dataset.train.take()
-        if model.defines("simulate") and target.structure.amortised:
-            points, rows = zip(*(simulate_rows(target, batch, noise) for _ in range(count)), strict=True)
-            z, made = (
-                target.space.constrain(torch.stack(points)),
-                torch.stack([each[model.observed] for each in rows]),
-            )
+    batch, made = dataset.train.take(), None
+    if model.defines("simulate") and target.structure.amortised:
+        points, rows = zip(*(simulate_rows(target, batch, noise) for _ in range(count)), strict=True)
+        z = target.space.constrain(torch.stack(points))
+        made = torch.stack([each[model.observed] for each in rows])
+    else:
+        z = _latents(target, batch, count, noise)
+        if model.defines("predictive") and model.independent_rows:
+            made = simulate(target, z, batch, noise)
         else:
-            z, made = _latents(target, batch, count, seed), None
-            if model.defines("predictive") and model.independent_rows:
-                made = simulate(target, z, batch, noise)
-            else:
-                warn(
-                    f"Only latents were drawn: {type(model).__name__} has no predictive of a row given them alone."
-                )
-        if shown := model._shown():
-            z = {name: value for name, value in torch.vmap(model._show)(z).items() if name in shown}
+            warn(f"Only latents were drawn: {type(model).__name__} has no predictive given them alone.")
+    if shown := model._shown():
+        z = {name: value for name, value in torch.vmap(model._show)(z).items() if name in shown}
     if made is not None:
         z[model.observed] = in_own_units(target, dataset.layout, made) if made.is_floating_point() else made
     return PriorDraws(z, target, dataset)
 
 
-def _latents(target: Target, batch: Batch, count: int, seed: int) -> Values:
+def _latents(target: Target, batch: Batch, count: int, noise: Noise) -> Values:
     """Exact draws where the model or its distributions can give them, and else those of a trusted fit of the prior."""
     model, shared, own = target.model, target.shared_space, target.row_space
+    seed = int(noise.integers(2**31, ()))
     if hasattr(model, "_draw_prior") and still_holds(model, "_draw_prior"):
-        return model._draw_prior(count)  # type: ignore[operator]
+        with seeded(seed):
+            return model._draw_prior(count)  # type: ignore[operator]
 
     def log_prior(z: Values) -> Tensor:
-        return (model.log_prior(z) if shared.latents else 0) + (
-            model.log_row_prior(z, batch).sum() if own.latents else 0
-        )  # type: ignore[return-value]
+        total = model.log_prior(z) if shared.latents else torch.zeros(())
+        return total + model.log_row_prior(z, batch).sum() if own.latents else total
 
     rows = target.schema.rows
     stacked = {
         name: replace(item, shape=(rows, *item.shape), labels=None, per_row=False)
         for name, item in own.latents.items()
     }
-    space = Space(shared.latents | stacked)
-    inside = space.constrain(torch.full((space.size,), 0.0, dtype=torch.float64))
-    if (drawn := ancestral_draws(log_prior, space, inside, count)) is not None:
+    if (drawn := ancestral_draws(log_prior, Space(shared.latents | stacked), count, noise)) is not None:
         return drawn
     reason = "Write log_row_prior with torch.distributions, or define simulate."
     if not own.latents:

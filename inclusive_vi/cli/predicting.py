@@ -15,6 +15,7 @@ from inclusive_vi.data.table import Table
 from inclusive_vi.data.writing import write_csv
 from inclusive_vi.devices import choose_device
 from inclusive_vi.errors import InclusiveVIError, logger, warn
+from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.settings import PARTS, Settings
 from inclusive_vi.modelling.model import LogDensity
@@ -132,13 +133,15 @@ def predict(words: list[str], command: str = "predict") -> None:
         warn(conflict)
     options = {name: config[name] for name in flags if config[name] is not None}
     if command == "predict":
-        chunks: Iterable[Any] = posterior.predict_chunks(None if table.path is None else table, **options)
+        chunks: Iterable[Any] = Posterior._of(posterior).predict_chunks(
+            None if table.path is None else table, **options
+        )
     elif {
         "column",
         "values",
     } <= options.keys():  # as text, since YAML would read no as False, and 1.10 as 1.1
         options["values"] = next(csv.reader([options["values"].strip("[]() ")], skipinitialspace=True))
-        chunks = [posterior.contrast(data=table, **options).reset_index()]
+        chunks = [Posterior._of(posterior).contrast(data=table, **options).reset_index()]
     else:
         raise InclusiveVIError("contrast needs --column and --values, as in --column dose --values '[0, 1]'.")
     if output is None:

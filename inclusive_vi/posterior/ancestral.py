@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,62 +11,110 @@ from torch.distributions import Distribution
 
 from inclusive_vi.modelling.batching import Tolerance, validation
 from inclusive_vi.modelling.latent import Space, Values
+from inclusive_vi.posterior.predictive_draws import draw_for_each
+from inclusive_vi.randomness import Noise
+from inclusive_vi.torch_internals.dispatch import base_of
 from inclusive_vi.torch_internals.distributions import LogProb, intercepting
 
-_TRIES_FOR_EACH = 50
+LogPrior = Callable[[Values], Tensor]
+_ROUNDS, _CHECKED_DRAWS = 50, 8
 
 
-def ancestral_draws(
-    log_prior: Callable[[Values], Tensor], space: Space, inside: Values, count: int
-) -> Values | None:
+class _Site(NamedTuple):
+    """The `call`th use of a distribution's `log_prob`, on these places of a flattened latent."""
+
+    call: int
+    name: str
+    places: Tensor
+
+
+def ancestral_draws(log_prior: LogPrior, space: Space, count: int, noise: Noise) -> Values | None:
     """None unless `log_prior` is just the sum of distributions' `log_prob` of the latents, or of slices of them.
 
-    `inside` is any point of the supports. A draw outside them is made again, as under a normal prior on a scale.
+    A draw outside the supports is made again, as under a normal prior on a scale.
     """
-    draws, constants = list[Values](), []
-    with validation(False), Tolerance():
-        for tries in range(1, _TRIES_FOR_EACH * count):
-            if (drawn := _one_draw(log_prior, inside)) is None or tries > _TRIES_FOR_EACH * (len(draws) + 10):
-                return None
-            z, log_density = drawn
-            if all(latent.support.check(z[name]).all() for name, latent in space.latents.items()):
-                draws.append(z)
-                constants.append(float(log_prior(z)) - log_density)
-                if not abs(constants[-1] - constants[0]) < 1e-4 * (1 + abs(log_density)):
-                    return None
-            if len(draws) == count:
-                return {name: torch.stack([z[name] for z in draws]) for name in inside}
+    inside, kept = space.constrain(torch.zeros(space.size, dtype=noise.dtype)), list[Values]()
+    wanted, count = count, max(count, _CHECKED_DRAWS)
+    sites = _in_order(log_prior, inside)
+    for _ in range(_ROUNDS if sites else 0):
+        z = {
+            name: value.expand(count, *value.shape).clone(memory_format=torch.contiguous_format)
+            for name, value in inside.items()
+        }
+        valid = torch.ones(count, dtype=torch.bool)
+        for number, (call, name, places) in enumerate(sites):
+            drawn = draw_for_each(partial(_distribution, log_prior, call), z, places.shape, noise)
+            z[name].view(count, -1)[:, places.flatten()] = drawn.to(noise.dtype).reshape(count, -1)
+            if all(later.name != name for later in sites[number + 1 :]):
+                valid &= space.latents[name].support.check(z[name]).reshape(count, -1).all(1)
+                z[name][~valid] = inside[name]
+        kept.append({name: value[valid] for name, value in z.items()})
+        if len((z := {name: torch.cat([each[name] for each in kept])[:count] for name in z})[name]) == count:
+            return (
+                {name: value[:wanted] for name, value in z.items()}
+                if _accounts_for(log_prior, sites, inside, z)
+                else None
+            )
     return None
 
 
-def _one_draw(log_prior: Callable[[Values], Tensor], inside: Values) -> tuple[Values, float] | None:
-    """With its log density. Entries are NaN until drawn, so a distribution that gives NaN waits for the next pass."""
-    z = {name: torch.full_like(value, torch.nan).contiguous() for name, value in inside.items()}
-    names, terms = {value.untyped_storage().data_ptr(): name for name, value in z.items()}, []
+def _calls(log_prior: LogPrior, z: Values) -> list[tuple[Distribution, Tensor]]:
+    calls = []
 
-    def draw(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
-        name = names.get(value.untyped_storage().data_ptr())
-        if name is not None and value.isnan().all():
-            probe = (
-                inside[name]
-                .clone()
-                .contiguous()
-                .as_strided(value.shape, value.stride(), value.storage_offset())
-            )
-            if not plain(distribution, probe).isnan().any():
-                shape = value.shape[: value.ndim - len(distribution.event_shape)]
-                value.copy_(
-                    (
-                        distribution if distribution.batch_shape == shape else distribution.expand(shape)
-                    ).sample()
-                )
-                terms.append(float(plain(distribution, value).sum()))
+    def note(distribution: Distribution, value: Tensor, plain: LogProb) -> Tensor:
+        calls.append((distribution, value))
         return plain(distribution, value)
 
+    with validation(False), Tolerance(), intercepting(note), suppress(Exception):  # as at NaN it may
+        log_prior(z)
+    return calls
+
+
+def _distribution(log_prior: LogPrior, call: int, z: Values) -> Distribution:
+    return _calls(log_prior, z)[call][0]
+
+
+def _in_order(log_prior: LogPrior, inside: Values) -> list[_Site]:
+    """Entries are NaN until their site is found, so a distribution that gives NaN waits for another."""
+    z = {name: value.new_full(value.shape, torch.nan) for name, value in inside.items()}
+    sites = list[_Site]()
     while any(value.isnan().any() for value in z.values()):
-        before = len(terms)
-        with intercepting(draw), suppress(Exception):  # the model was not written for NaN
-            log_prior(z)
-        if len(terms) == before:
-            return None
-    return z, sum(terms)
+        for call, (distribution, value) in enumerate(_calls(log_prior, z)):
+            name = next(
+                (name for name, latent in z.items() if value is latent or base_of(value) is latent), None
+            )
+            if name is None or not value.isnan().all():
+                continue
+            places = torch.arange(z[name].numel()).as_strided(
+                value.shape, value.stride(), value.storage_offset()
+            )
+            with validation(False), Tolerance():
+                terms = distribution.log_prob(known := inside[name].flatten()[places])
+            if (
+                not terms.isnan().any()
+                and terms.shape == value.shape[: terms.ndim]
+                and value.numel() == places.unique().numel()
+            ):
+                sites.append(_Site(call, name, places))
+                value.copy_(known)
+                break
+        else:
+            return []
+    return sites
+
+
+def _accounts_for(log_prior: LogPrior, sites: list[_Site], inside: Values, draws: Values) -> bool:
+    """Whether the density with which some draws were made is the prior's, but for a constant."""
+    excess = []
+    for drawn in zip(*(values[:_CHECKED_DRAWS] for values in draws.values()), strict=True):
+        z, final = (
+            {name: value.clone() for name, value in inside.items()},
+            dict(zip(draws, drawn, strict=True)),
+        )
+        with validation(False), Tolerance():
+            excess.append(float(log_prior(final)))
+            for call, name, places in sites:
+                values = final[name].flatten()[places]
+                excess[-1] -= float(_distribution(log_prior, call, z).log_prob(values).sum())
+                z[name].view(-1)[places] = values
+    return bool(torch.tensor(excess).diff().abs().le(1e-3).all())

@@ -26,7 +26,7 @@ from inclusive_vi.posterior.summary import levels, summarise_chains
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_AT_ONCE, _DRAWS_AT_ONCE, _MOST_TERMS = 2**13, 256, 2**24
+_ROWS_AT_ONCE, _TERMS_AT_ONCE, _MOST_TERMS, _MOST_DRAWS = 2**13, 2**21, 2**24, 2**13
 
 
 def with_value(layout: Layout, frame: pd.DataFrame, name: str, cells: Any) -> Batch:
@@ -51,7 +51,7 @@ def average_outcome(fit: Any, shared: Tensor, batch: Batch, cells: Tensor) -> tu
     weights = torch.ones(rows.count, dtype=torch.float64) if weights is None else weights.cpu().double()
     shares, cells = weights / cells.bincount(weights)[cells], cells.cpu()
     size, averages = _ROWS_AT_ONCE if fit.model.independent_rows else rows.count, []
-    for points in shared.split(_DRAWS_AT_ONCE):
+    for points in shared.split(max(1, _TERMS_AT_ONCE // min(size, rows.count))):
         total: Any = 0
         for start in range(0, rows.count, size):
             piece = rows.take(part := slice(start, start + size))
@@ -106,9 +106,8 @@ def contrast(
         codes = torch.from_numpy(found)
     draws = shared.chains.draws
     cheap = model.independent_rows and fit.target.structure.all_shared
-    draws = draws[
-        -max(4, max(shared.predictive_count, cheap * _MOST_TERMS // len(frame)) // draws.shape[1]) :
-    ]
+    count = max(shared.predictive_count, cheap * min(_MOST_DRAWS, _MOST_TERMS // len(frame)))
+    draws = draws[-max(4, count // draws.shape[1]) :]
     first, *others = (
         average_outcome(shared, draws.flatten(0, 1), with_value(layout, frame, column, value), codes)[0]
         for value in values

@@ -30,7 +30,13 @@ from inclusive_vi.posterior.predictive_draws import (
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import Noise, seeded
 
-_DRAWS_PER_CALL = 256
+_DRAWS_PER_CALL, _NUMBERS_PER_CALL = 256, 2**17
+
+
+def _pieces(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, ...]:
+    """Larger for a few rows of a small model, where the calls themselves would take the time."""
+    width = max(count_rows(batch), points.shape[-1], target.widest, 64)
+    return points.split(max(_DRAWS_PER_CALL, target.model.independent_rows * _NUMBERS_PER_CALL // width))
 
 
 def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -49,7 +55,7 @@ def predictive_moments(target: Target, points: Tensor, batch: Batch) -> tuple[Te
             drawn = distribution.expand(shape[: len(shape) - len(distribution.event_shape)]).sample()
             return torch.stack([drawn, torch.zeros_like(drawn)])
 
-    space, pieces = target.shared_space, points.split(_DRAWS_PER_CALL)
+    space, pieces = target.shared_space, _pieces(target, points, batch)
     try:
         both = torch.cat([target.map(moments, space.constrain(piece), piece.shape[:1]) for piece in pieces])
     except RuntimeError:  # some distributions' moments cannot be batched, and some have none
@@ -80,7 +86,7 @@ def outcome_means(target: Target, points: Tensor, batch: Batch) -> tuple[Tensor,
     def chances(z: Values) -> Tensor:
         return cast(Categorical, target.model.predictive(z, batch)).probs.expand(shape)
 
-    space, pieces = target.shared_space, points.split(_DRAWS_PER_CALL)
+    space, pieces = target.shared_space, _pieces(target, points, batch)
     return torch.cat([target.map(chances, space.constrain(piece), piece.shape[:1]) for piece in pieces]), True
 
 

@@ -1,14 +1,14 @@
 """New observations, drawn from a model's `predictive` at posterior draws."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Categorical
+from torch.distributions import Bernoulli, Categorical, Distribution
 from torch.overrides import TorchFunctionMode
 
 from inclusive_vi.data.preprocessing.formula.design import Design
@@ -37,9 +37,22 @@ def simulate(target: Target, values: Values, batch: Batch, noise: Noise) -> Tens
     """One observation of each row for each draw in `values`: (draws, rows, ...). Only classes are integers."""
     require_predictive(target.model)
     shape = torch.Size((count_rows(batch), *target.schema.shape_in(batch, target.model.observed)))
+    try:
+        return draw_for_each(lambda z: target.model.predictive(z, batch), values, shape, noise)
+    except NotImplementedError:
+        raise InclusiveVIError(
+            f"The distribution that {type(target.model).__name__}.predictive returns cannot be drawn "
+            "from. Give it sample() and expand()."
+        ) from None
+
+
+def draw_for_each(
+    distribution_at: Callable[[Values], Distribution], values: Values, shape: torch.Size, noise: Noise
+) -> Tensor:
+    """One draw of that shape from the distribution at each draw in `values`."""
 
     def draw(z: Values, batched: bool) -> Tensor:
-        distribution = target.model.predictive(z, batch)
+        distribution = distribution_at(z)
         leading = shape[: len(shape) - len(distribution.event_shape)]
         if distribution.batch_shape != leading:
             distribution = distribution.expand(leading)
@@ -57,13 +70,7 @@ def simulate(target: Target, values: Values, batch: Batch, noise: Noise) -> Tens
             drawn = torch.cat([torch.vmap(draw, randomness="different")(z, batched=True) for z in pieces])
             if not drawn.isnan().any():
                 return drawn
-        try:
-            return torch.stack([draw(z, False) for z in named(values.values())])
-        except NotImplementedError:
-            raise InclusiveVIError(
-                f"The distribution that {type(target.model).__name__}.predictive returns cannot be drawn "
-                "from. Give it sample() and expand()."
-            ) from None
+        return torch.stack([draw(z, False) for z in named(values.values())])
 
 
 class _NoiseForEachDraw(TorchFunctionMode):

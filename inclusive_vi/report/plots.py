@@ -57,35 +57,28 @@ def for_reading(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
 
 def prior_figure(draws: Values, target: Target, dataset: Dataset) -> Figure:
     """Distribution functions, since a prior's tables differ too much in scale to share a histogram's bins."""
-    name, latents = target.model.observed, target.results.latents
-    entries = sorted(
-        latents,
-        key=lambda latent: math.prod(latents[latent].shape) > _SHORT or "|" in latent or "s(" in latent,
-    )
-    marginals = [
-        pair
-        for latent in entries
-        for pair in zip(
-            latents[latent].entry_names(latent),
-            draws[latent].reshape(len(draws[latent]), -1).T.numpy(),
-            strict=True,
-        )
-    ][:_MOST_MARGINALS]
-    heights = [2.8 if name in draws else 0.01, _marginal_height(dict(marginals)) if marginals else 0.01]
+    name, marginals = target.model.observed, Marginals()
+    for key, latent in target.results.latents.items():
+        if not re.match(_SMOOTH, key) and len(marginals) < _MOST_MARGINALS:
+            columns = draws[key].reshape(len(draws[key]), -1).T.numpy()[: _MOST_MARGINALS - len(marginals)]
+            marginals |= zip(latent.entry_names(key), columns, strict=False)
+    heights = [2.8 if name in draws else 0.01, _marginal_height(marginals) if marginals else 0.01]
     figure = canvas(sum(heights))
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     if marginals:
-        _draw_marginals(below, dict(marginals))
+        _draw_marginals(below, marginals)
     if name in draws:
         axes, shares = tidy(above.add_subplot()), np.linspace(0, 1, 201)
-        seen = in_own_units(target, dataset.layout, dataset.train.take()[name]).flatten().double().numpy()
+        seen = in_own_units(target, dataset.layout, dataset.train.take()[name]).double().numpy()
         made = np.nanquantile(draws[name][:_TABLES].flatten(1).double().numpy(), shares, 1, method="nearest")
-        axes.plot(made, shares, color=BLUE, alpha=0.3, linewidth=0.8)[0].set_label(
-            "tables made up by the prior"
+        axes.plot(made, shares, color=BLUE, alpha=0.3, linewidth=0.8)[0].set_label("the prior's tables")
+        axes.plot(
+            seen := np.nanquantile(seen, shares, method="nearest"), shares, color=ORANGE, label="the data"
         )
-        axes.plot(np.nanquantile(seen, shares, method="nearest"), shares, color=ORANGE, label="the data")
-        if np.abs(made).max() > 30 * (reach := np.nanmax(np.abs(seen))) > 0:
-            axes.set_xscale("symlog", linthresh=reach)
+        ends = np.append(np.nanquantile(made, [0.01, 0.99], method="nearest"), seen).clip(-1e100, 1e100)
+        if np.abs(ends).max() > 30 * np.abs(seen).max() > 0:
+            axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(np.abs(seen).max())))
+        axes.set_xlim(ends.min() - 0.02 * np.ptp(seen), ends.max() + 0.02 * np.ptp(seen))
         axes.set(xlabel=literal(target.schema.labels.get("outcome", [name])[0]), ylabel="share at or below")
         above.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=8.5)
     return figure

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from inclusive_vi.estimators.pareto import pareto_k
+from inclusive_vi.estimators.pareto import pareto_k, pareto_smoothed
 from inclusive_vi.estimators.weights import Weights
 from inclusive_vi.randomness import Noise
 
@@ -16,6 +16,8 @@ def test_agrees_with_arviz(count, spread):
     assert float(pareto_k(log_weights)) == pytest.approx(
         float(arviz.psislw(log_weights.numpy())[1]), abs=1e-6
     )
+    smoothed = pareto_smoothed(log_weights)[0].log_softmax(0)
+    assert smoothed.numpy() == pytest.approx(arviz.psislw(log_weights.numpy())[0], abs=1e-6)
 
 
 def test_recovers_known_shapes_column_by_column():

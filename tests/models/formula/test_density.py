@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 from torch.distributions import LKJCholesky
 
 from inclusive_vi.data.convert import as_dataset
-from inclusive_vi.modelling.target import Target
+from inclusive_vi.modelling.rows import Rows
+from inclusive_vi.modelling.target import FullDensity, Target, value_and_gradient
 from inclusive_vi.models import Formula
 from inclusive_vi.models.regression.formula import predictor
 from inclusive_vi.models.regression.formula.priors import ChosenPriors, Prior
@@ -145,3 +148,77 @@ def test_a_change_of_units_changes_nothing_but_the_units():
     first, second = one.results.constrain(at), other.results.constrain(at)
     assert torch.allclose(second["age|clinic"], first["age|clinic"] * 1000 / 12)
     assert torch.allclose(second["beta"][:, 0] + 7 * second["beta"][:, 1], 1000 * first["beta"][:, 0] + 100)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "terms", "options"),
+    [
+        ("pressure", "scale(years) + s(age, k=5) + (age | clinic)", {"parameters": {"sigma": "area"}}),
+        ("claims", "poly(age, 2) + offset(log(years))", {"likelihood": "hurdle_poisson"}),
+    ],
+)
+def test_weights_are_repeated_rows(outcome, terms, options):
+    table = simulated(60, 4).eval("copies = nurse")  # some are 0
+    one, data = prepared(f"{outcome} | weights(copies) ~ {terms}", table=table, **options)
+    other, repeated = prepared(
+        f"{outcome} ~ {terms}", table=table.loc[table.index.repeat(table.copies)], **options
+    )
+    at = 0.5 * points(one, 3)
+    assert torch.allclose(one.log_density(at, data), other.log_density(at, repeated))
+    assert torch.allclose(one.results.flatten(at), other.results.flatten(at), rtol=1e-4)
+
+
+def test_a_smooths_coefficients_carry_the_penalty_on_its_second_derivative():
+    table, grid = simulated(120, 6), np.linspace(20, 85, 6501)
+    dataset = as_dataset(table, Formula("pressure ~ s(age, by=area, k=7)"))
+    basis = dataset.layout.transform(pd.DataFrame({"age": grid, "area": "farm"}))
+    second = np.diff(basis["smooth s(age, k=7):area=farm"], 2, 0)
+    penalty = second.T @ second
+    np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(5), atol=1e-3)
+    assert not basis["smooth s(age, k=7):area=town"].any()
+    assert dataset.schema.labels["x"][1:4] == ["area=farm", "area=town", "age:area=city"]
+
+
+@pytest.mark.parametrize("dense_effects", [96, 5])
+def test_the_density_with_smooths_and_a_formula_for_sigma(dense_effects, monkeypatch):
+    monkeypatch.setattr(predictor, "_DENSE_EFFECTS", dense_effects)
+    priors = {"centred_intercept": "normal(100, 30)", "beta": "normal(0, 4)", "sigma~beta": "normal(0, 0.1)"}
+    priors |= {"sigma~intercept": "normal(2, 1)", "sd": "exponential(0.2)", "sigma~sd": "exponential(3)"}
+    formula, table = "pressure ~ s(age, k=6) + s(years, k=5)", simulated(120, 6)
+    target, data = prepared(formula, parameters={"sigma": "sigma ~ age + (1 | nurse)"}, priors=priors)
+    (point,) = 0.5 * points(target)
+    z = {name: value.numpy() for name, value in target.results.constrain(point).items()}
+    beta, smooths = z["beta"], ["s(age, k=6)", "s(years, k=5)"]
+    line = beta[0] + table[["age", "years"]] @ beta[1:3]
+    mean = line + sum(data[f"smooth {name}"].numpy() @ z[name] for name in smooths)
+    sigma = np.exp(beta[3] + beta[4] * table.age + z["sigma~intercept|nurse"][table.nurse])
+    effects = zip(z["sd"], [*smooths, "sigma~intercept|nurse"], strict=True)
+    expected = (
+        stats.norm(mean, sigma).logpdf(table.pressure).sum()
+        + stats.norm([100, 0, 0, 2, 0], [30, 4, 4, 1, 0.1]).logpdf([line.mean(), *beta[1:]]).sum()
+        + stats.expon(scale=[5, 5, 1 / 3]).logpdf(z["sd"]).sum()
+        + sum(stats.norm(0, sd).logpdf(z[name]).sum() for sd, name in effects)
+    )
+    volume = torch.func.jacrev(target.results.flatten)(point).slogdet().logabsdet
+    assert float(target.log_density(point, data) - volume) == pytest.approx(expected, abs=1e-7)
+
+
+def test_priors_that_are_stated_alike_are_alike_and_say_where_they_hold():
+    def stated(**priors):
+        target, _ = prepared("pressure ~ age + (age | clinic)", priors=priors)
+        return target.model._statement(target.schema).priors, target.log_prior(points(target)).item()
+
+    default, written = stated(), stated(cor="lkj(2)")
+    assert default == written and default[0]["cor[clinic]"].endswith("are at their means")
+    assert default[0]["beta[intercept]"].endswith("at the columns' means")
+    at_zero = stated(sd="exponential(1)", intercept="normal(0, 99)")[0]
+    assert at_zero["cor[clinic]"].endswith("are 0") and at_zero["sd[intercept|clinic]"].endswith("are 0")
+    assert at_zero["beta[intercept]"] == "normal(0, 99), where every column is 0"
+
+
+def test_smooths_links_and_censoring_compile():
+    formula = "cost | cens(nurse - 1 - (nurse > 3), 2 * cost) + weights(years) ~ s(age, k=4)"
+    target, data = prepared(formula, "weibull", link="sqrt", parameters={"shape": "area"})
+    density, at = FullDensity(target, Rows(data)), 0.1 * points(target, 8)
+    for found, expected in zip(density.compile(at)(at), value_and_gradient(density.whole, at), strict=True):
+        assert expected.isfinite().all() and torch.allclose(found, expected)

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import LKJCholesky, constraints
+from torch.distributions import Beta, constraints
 
 from inclusive_vi.errors import InclusiveVIError, suggest
 from inclusive_vi.modelling.densities import normal_log_prob
@@ -106,7 +106,7 @@ class Prior:
 
         first, last = self.arguments[0], self.arguments[-1]
         if self.family == "lkj":
-            return LKJCholesky(shape[-1], torch.tensor(first, dtype=torch.float64)).sample(shape[:-2])
+            return _lkj_sample(shape, first)
         quantile = {
             "exponential": lambda: stats.expon(scale=1 / first),
             "gamma": lambda: stats.gamma(first, scale=1 / last),
@@ -143,6 +143,16 @@ def _lkj_log_prob(factor: Tensor, concentration: float) -> Tensor:
         log_volume = row / 2 * math.log(math.pi) + math.lgamma(half + 1) - math.lgamma(half + 1 + row / 2)
         total.append(2 * half * logs[row] - log_volume)
     return torch.stack(total).sum()
+
+
+def _lkj_sample(shape: tuple[int, ...], concentration: float) -> Tensor:
+    """By the same points. The draws of torch's LKJCholesky do not follow its density beyond two columns."""
+    rows = torch.arange(shape[-1], dtype=torch.float64)
+    squares = Beta(rows.clamp_min(1) / 2, concentration + (shape[-1] - rows - 1) / 2).sample(shape[:-2]) * (
+        rows > 0
+    )
+    directions = torch.nn.functional.normalize(torch.randn(shape, dtype=torch.float64).tril(-1), dim=-1)
+    return squares.sqrt()[..., None] * directions + (1 - squares).sqrt().diag_embed()
 
 
 def read_prior(name: str, text: Any) -> Prior:
