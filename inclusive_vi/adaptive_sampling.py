@@ -97,7 +97,7 @@ def adaptive_imh(
 def _check_model(model: Model, dataset: Dataset) -> None:
     with seeded("trial"):
         target = Target(model, dataset.schema)
-    if not target.structure.all_shared:
+    if target.row_space.latents:
         raise InclusiveVIError("adaptive_imh is for latents that all rows share. Use ivi.fit for this model.")
     if target.space.size > _MOST_COORDINATES:
         raise InclusiveVIError(

@@ -20,7 +20,6 @@ from inclusive_vi.modelling.overrides.host_tensors import off_host
 from inclusive_vi.modelling.results import Results
 from inclusive_vi.modelling.rows import Batch, Rows, Schema
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
-from inclusive_vi.torch_internals.dispatch import is_traced
 
 LogDensityFunction = Callable[[Tensor], Tensor]
 
@@ -54,7 +53,6 @@ class Target(SpaceHolder):
         separable: Whether a row's likelihood is the same in any batch, so that the rows may be split.
         widest: As in `Cost`. It shows the size of data that a model holds itself, and of its matrices.
         compiles: Whether its density may be compiled.
-        shortcut: While an engine trains on all rows, their density as compiled code, with a first derivative only.
     """
 
     def __init__(self, model: Model, schema: Schema) -> None:
@@ -72,22 +70,12 @@ class Target(SpaceHolder):
         self.learns = any(parameter.requires_grad for parameter in model.parameters())
         self.batcher = Batcher()
         self.differentiable, self.widest, self.compiles = True, 0, True
-        self._shortcut: LogDensityFunction | None = None
         self.separable = model.independent_rows
         self.structure = SHARED
         if model.sequential:
             self.structure = SEQUENTIAL
         elif self.row_space.latents:
             self.structure = MIXED if self.shared_space.latents else PER_ROW
-
-    @property
-    def shortcut(self) -> LogDensityFunction | None:
-        """The compiled density on all rows, while training lends it. A trace could not see into it."""
-        return None if is_traced() else self._shortcut
-
-    @shortcut.setter
-    def shortcut(self, function: LogDensityFunction | None) -> None:
-        self._shortcut = function
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

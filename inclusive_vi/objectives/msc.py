@@ -157,7 +157,7 @@ class MSC(Objective):
         return Step(loss, state, statistics)
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
-        log_density = target.shortcut or partial(batch_log_density, target, batch=batch)
+        log_density = getattr(batch, "log_density", None) or partial(batch_log_density, target, batch=batch)
         if self.density_changes:
             state = self.kernel.under_new_density(state, log_density)
         q = family(batch)

@@ -9,12 +9,13 @@ from inclusive_vi import progress
 from inclusive_vi.component import class_path
 from inclusive_vi.errors import logger, warn
 from inclusive_vi.fitted_posterior import Posterior
+from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.storage.files import plain
 from inclusive_vi.storage.records import own_copy
 from inclusive_vi.training.assembly import start
+from inclusive_vi.training.compiled_batch import with_compiled_density
 from inclusive_vi.training.compiler import Compiler
-from inclusive_vi.training.shortcut import Shortcut
 from inclusive_vi.training.stepper import Stepper
 from inclusive_vi.training.training import Training, conclude
 from inclusive_vi.training.update import Group, Update, open_window
@@ -45,7 +46,7 @@ class Engine(Training):
         self.stepper = Stepper(self.update, self.compiler, self.ranks, options.optimizer)
         if self.stepper.optimizer and not options.learning_rate:
             schedule.first_rate = self.stepper.optimizer.param_groups[0]["lr"] or schedule.first_rate
-        self.shortcut = Shortcut(parts, self.dataset.train)
+        self._all_rows: Batch | None = None
         self.carry: Group = {}
 
     @property
@@ -70,6 +71,7 @@ class Engine(Training):
         family = parts.family
         progress.stage("Finding the posterior")
         start(parts, rows, self.options)
+        self.note_short_start()
         if self.ranks.size > 1:  # the same seed may round differently on other hardware
             parts.follow(self.ranks.broadcast(class_path(type(parts.family))))
             parts.load_state_dict(self.ranks.broadcast(plain(dict(parts.state_dict()))))
@@ -91,7 +93,7 @@ class Engine(Training):
             while self.updates < stop:
                 self.observe(self._burst(stop) or self.step())
                 progress.advance(f"{self.updates:,} updates")
-                if self.ranks.size == 1 and progress.cut_short():  # several must first agree
+                if self.overdue:
                     break
             self.take_stock()
 
@@ -119,10 +121,11 @@ class Engine(Training):
         method, weight = self.approximation.objective.method_for(update), feed.weight(update)
         batch, rows = feed.batch(update)
         noise = feed.noise(update, method, rows)
-        with self.shortcut.taken():
-            self.carry, state, statistics = self.stepper(
-                method, rows, self.carry, self.chains.of(batch), batch, noise, weight, feed.share(rows)
-            )
+        if feed.batches is None:  # from the first update of every sitting, so that resuming stays exact
+            batch = self._all_rows = with_compiled_density(feed) if self._all_rows is None else self._all_rows
+        self.carry, state, statistics = self.stepper(
+            method, rows, self.carry, self.chains.of(batch), batch, noise, weight, feed.share(rows)
+        )
         self.chains.keep(batch, state)
         self.record.updates += 1
         return statistics if weight == 1 else {name: weight * value for name, value in statistics.items()}

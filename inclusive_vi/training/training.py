@@ -10,7 +10,7 @@ from torch import Tensor
 
 from inclusive_vi import progress
 from inclusive_vi.data.dataset import Dataset
-from inclusive_vi.errors import InclusiveVIError, logger
+from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.structures.by_structure import make_fit
@@ -23,6 +23,7 @@ from inclusive_vi.training.update import Group
 
 _LONGEST_STRETCH, _LONGEST_HISTORY = 2000, 1000
 _MOST_SKIPPED = 0.5
+_SHORT_START = "The time limit ended the warm start early, so its search may have missed other modes."
 _DEPARTURE = "The objective is not the model's own:"
 
 
@@ -63,6 +64,17 @@ class Training:
     @property
     def next_stop(self) -> int:
         return min(self.schedule.window_end, self.next_entry)
+
+    @property
+    def overdue(self) -> bool:
+        """Whether a time limit asks for `take_stock` at once. Several processes must wait, to agree."""
+        return self.ranks.size == 1 and bool(progress.cut_short())
+
+    def note_short_start(self) -> None:
+        """Call it after the warm start."""
+        if self.options.warm_start and progress.cut_short():
+            warn(_SHORT_START)
+            self.record.notes.append(_SHORT_START)
 
     def observe(self, statistics: Group) -> None:
         """Those of one update, or vectors for several. Nothing waits for the device."""

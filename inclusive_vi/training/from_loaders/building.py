@@ -39,6 +39,7 @@ def build(request: Request, held_out: Any = None) -> LoaderFit:
         parts = assemble(model, dataset, family, request.objective, options, device, training_mode=True)
         start(parts, dataset.train, options)
         built = LoaderFit(parts.train(), dataset, options)
+    built.note_short_start()
     if is_stream(request.data) and (built.chains.row_names or not built.feed.amortised):
         raise InclusiveVIError(
             "An IterableDataset as train_set is for per-row latents and an objective that keeps no "

@@ -37,7 +37,7 @@ def refuse_unfair_layers(target: Target) -> None:
             "different models. Use GroupNorm or LayerNorm there, or freeze its running statistics with .eval(). "
             "An encoder may keep it."
         )
-    if target.structure.in_time and (random := [layer for layer in layers if is_random(layer)]):
+    if target.model.sequential and (random := [layer for layer in layers if is_random(layer)]):
         raise InclusiveVIError(
             f"The model has {layer_names(random)} in training mode, so the particles of one filter would meet "
             "different models. Remove it, or call .eval() on it."

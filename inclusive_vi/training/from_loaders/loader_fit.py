@@ -69,7 +69,7 @@ class LoaderFit(Training):
         self.chains.keep(batch, {name: proposed[name].detach().where(finite, state[name]) for name in state})
         self.record.updates += 1
         self.observe(statistics := {name: value.detach() for name, value in statistics.items()})
-        if self.updates >= self.next_stop:
+        if self.updates >= self.next_stop or self.overdue:
             flat = parameters_to_vector(parts.parameters()).detach().cpu()
             self._iterates = self._iterates[0] + flat, self._iterates[1] + 1
             self.take_stock()

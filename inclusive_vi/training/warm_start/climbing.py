@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.modelling.target import FullDensity
+from inclusive_vi.progress import cut_short
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.curvature import reshape_factor, stretch, whiten_gradient
 
@@ -48,7 +49,7 @@ def climb(
     idle = torch.zeros_like(starts)
     for round_number in range(rounds):
         factor, steady = reshape_factor(shape_from or density, points, factor, noise)
-        arrived = ((idle > 0) & steady) | (idle > 3) | (round_number == rounds - 1)
+        arrived = ((idle > 0) & steady) | (idle > 3) | (round_number == rounds - 1 or bool(cut_short()))
         yield Waypoint(starts, points, factor, arrived)
         starts, points, factor, idle = (tensor[~arrived] for tensor in (starts, points, factor, idle))
         if not len(starts):
@@ -77,7 +78,7 @@ def _ascend(
         last = torch.where(better[:, None], lengths[best, None] * direction, 0.0), slope
         step_gain = torch.where(better, best_value - value, 0.0)
         gain += step_gain
-        if step_gain.max() < 0.1 * _NEGLIGIBLE_GAIN:
+        if step_gain.max() < 0.1 * _NEGLIGIBLE_GAIN or cut_short():
             break
     return points, gain
 

@@ -28,7 +28,9 @@ _CHAINS, _MOST_ROUNDS = 32, 4
 def pilot_run(parts: Approximation, rows: Rows, noise: Noise) -> None:
     """Move the family from the warm start's Gaussian to what the chains find. Here a default fit turns conditional."""
     target, family, objective = parts.target, parts.family, parts.objective
-    able = target.structure.all_shared and target.differentiable and objective.batch_size is None
+    able = target.differentiable and not (
+        target.row_space.latents or objective.batch_size or progress.cut_short()
+    )
     if not (able and isinstance(family, WhitenedFamily) and isinstance(q := family(), Transported)):
         return
     by_default = parts.family_is_open and isinstance(objective, MSC) and objective.chosen_kernel is None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.modelling.target import FullDensity
+from inclusive_vi.progress import cut_short
 from inclusive_vi.randomness import Noise
 from inclusive_vi.transport.local_gaussian import LocalGaussian
 
@@ -55,7 +56,7 @@ def _by_weights(density: FullDensity, found: Candidate, noise: Noise) -> Candida
         root = torch.linalg.cholesky_ex((white - mean).mT @ (weights[:, None] * (white - mean))).L
         gaussian = LocalGaussian(gaussian.centre + gaussian.factor @ mean, gaussian.factor @ root)
         found = Candidate(gaussian, float(log_weights.logsumexp(0)) - math.log(len(white)))
-        if (arrivals := arrivals + int(even[0])) == 3:
+        if (arrivals := arrivals + int(even[0])) == 3 or cut_short():
             break
     return found
 
@@ -85,7 +86,7 @@ def _by_gradients(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -
         else:
             rate /= 3
         record, stalled = (elbo, 0) if elbo > record + 0.05 * max(1, size / 8) else (record, stalled + 1)
-        if stalled > 5:
+        if stalled > 5 or cut_short():
             break
         gaussian = _natural_step(kept[0].gaussian, kept[1], kept[2], rate)
     return kept[0] if kept else Candidate(gaussian, -math.inf)

@@ -15,6 +15,7 @@ from inclusive_vi.modelling.rows import Rows
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.progress import cut_short
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
 from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
@@ -33,16 +34,21 @@ _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 @torch.no_grad()
 def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     """Whiten the family by the best Gaussian found, and keep the other modes for the diagnostics."""
-    target, family = approximation.target, approximation.family
-    if target.structure.in_time:
-        return start_paths(approximation, rows, noise)
-    if target.structure.nested:
+    family = approximation.family
+    if not isinstance(family, WhitenedFamily):
+        start_paths(approximation, rows, noise)
+    elif approximation.target.row_space.latents:
         stand_in, sample = with_rows_integrated(approximation, rows, noise)
-        warm_start(stand_in, sample, noise)
-        approximation.other_modes = stand_in.other_modes
-        return settle_on_all_rows(approximation, rows, noise)
-    if not target.structure.all_shared or not isinstance(family, WhitenedFamily):
-        return
+        approximation.other_modes = _whiten(stand_in, family, sample, noise)
+        settle_on_all_rows(approximation, rows, noise)
+    else:
+        approximation.other_modes = _whiten(approximation, family, rows, noise)
+
+
+def _whiten(
+    approximation: Approximation, family: WhitenedFamily, rows: Rows, noise: Noise
+) -> list[tuple[Tensor, Tensor]]:
+    target = approximation.target
     density = _on_sample(approximation, rows, _SEARCH_ROWS, noise)
     found = _modes(density, noise)
     nearby = found[0].gaussian.density().sample(noise.normal((8, target.space.size)))
@@ -51,7 +57,7 @@ def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     if density.rows is not rows:
         found = _distinct([_polish(approximation, rows, candidate.gaussian, noise) for candidate in found])
     family.start_at(*found[0].gaussian, covering=approximation.objective.covering)
-    approximation.other_modes = [candidate.gaussian for candidate in found[1:]]
+    return [candidate.gaussian for candidate in found[1:]]
 
 
 def _on_sample(approximation: Approximation, rows: Rows, count: int, noise: Noise) -> FullDensity:
@@ -85,7 +91,7 @@ def _modes(density: FullDensity, noise: Noise) -> list[Candidate]:
             for mode in weighty
             if not any(mode.gaussian.overlaps(old.gaussian) for old in known)
         ]
-        if not new or len(weighty) == MOST_MODES:
+        if not new or len(weighty) == MOST_MODES or cut_short():
             break
         starts = [search.hills(mode) for mode in new[:4]]
         if len(weighty) > 1 and search.thorough:
