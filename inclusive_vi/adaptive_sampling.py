@@ -22,6 +22,7 @@ from inclusive_vi.modelling.target import FullDensity, Target
 from inclusive_vi.posterior.adaptive_run import AdaptiveRun, Collected
 from inclusive_vi.randomness import Noise, seeded
 from inclusive_vi.structures.shared_problem import SharedProblem
+from inclusive_vi.torch_internals.thread_state import restoring_state
 from inclusive_vi.training.adaptive_proposal import AdaptiveIMH, Gradient, decaying_rates
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
@@ -33,6 +34,7 @@ _FEWEST_CHAINS, _FEWEST_STEPS = 8, 20
 _TAIL_DRAWS = 256
 
 
+@restoring_state
 @torch.no_grad()
 def adaptive_imh(
     model: ModelLike,

@@ -25,11 +25,13 @@ from inclusive_vi.posterior.plain_encoder import PlainEncoder
 from inclusive_vi.posterior.prediction import with_groups
 from inclusive_vi.storage.records import save
 from inclusive_vi.structures.by_structure import base_fit, fit_on, make_fit
+from inclusive_vi.torch_internals.thread_state import restoring_state_in_methods
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@restoring_state_in_methods
 class Posterior:
     """Draws, summaries, the evidence, diagnostics and predictions. `ivi.fit` and `ivi.load` make one."""
 

@@ -15,10 +15,10 @@ from torch.overrides import TorchFunctionMode
 
 from inclusive_vi.checks.draws import Draws
 from inclusive_vi.checks.finding import Finding, worst_unit
-from inclusive_vi.modelling.overrides.operations import for_all_draws
 from inclusive_vi.modelling.target import LogDensityFunction, Target
 from inclusive_vi.problem import Problem
 from inclusive_vi.randomness import Noise
+from inclusive_vi.torch_internals.batches import for_all_draws
 
 _ROUNDED = frozenset({
     "add", "radd", "sub", "rsub", "mul", "rmul", "div", "truediv", "rdiv", "pow", "sqrt", "sum", "cumsum", "cumprod",

@@ -30,10 +30,14 @@ class CompiledSum(CompiledRows):
 
 
 class OnDemand:
-    """The sum of `terms`, which take points and give a log density first. With None it is left to torch."""
+    """The sum of `terms`, which take points and give a log density first. With None it is left to torch.
 
-    def __init__(self, *terms: RowFunction | None) -> None:
-        self.terms = [term for term in terms if term is not None]
+    Args:
+        quiet: For a function that costs little more if it cannot be compiled, so that users need not be told.
+    """
+
+    def __init__(self, *terms: RowFunction | None, quiet: bool = False) -> None:
+        self.terms, self.quiet = [term for term in terms if term is not None], quiet
         self.compiled: CompiledRows | None = None
         self._work, self._due = 0.0, float(_CALLS_THAT_REPAY)
 
@@ -52,7 +56,7 @@ class OnDemand:
                     terms = [compile_rows(term, points[:_EXAMPLES].detach()) for term in self.terms]
                 self.compiled = CompiledSum(terms) if terms[1:] else terms[0]
             except NotCompilable as reason:
-                tell = logger.debug if isinstance(reason, LeftToTorch) else say_once
+                tell = logger.debug if self.quiet or isinstance(reason, LeftToTorch) else say_once
                 tell(
                     f"The density runs in torch, which can be several times slower than compiled code: {reason}."
                 )

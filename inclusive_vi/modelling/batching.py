@@ -51,10 +51,6 @@ class Batcher:
         self.same_noise: Callable[[], AbstractContextManager] | None = None
         self.random = False
 
-    @property
-    def walls(self) -> Bounds:
-        return self.bounds
-
     def settings(self) -> dict[str, Any]:
         """As plain data, for a stored fit."""
         return {name: getattr(self, name) for name in _FLAGS} | {"walls": list(map(list, self.bounds.places))}

@@ -32,7 +32,7 @@ from inclusive_vi.posterior.prediction import (
     prediction_columns,
 )
 from inclusive_vi.posterior.predictive_draws import beside_outcome, simulate
-from inclusive_vi.posterior.summary import summarise_chains
+from inclusive_vi.posterior.summary import levels, summarise_chains
 from inclusive_vi.randomness import Noise
 from inclusive_vi.structures.shared_ladder import Corrected, corrected, more_draws
 from inclusive_vi.structures.shared_problem import SharedProblem
@@ -72,10 +72,23 @@ class SharedFit(Fit):
             names, values = named_quantities(function, *shown_draws(self, chains.points, original_units))
             means = means_of(values, chains, self.approximation)
             return summarise_chains(names, chains.at_states(values), *means, interval)
-        if original_units:
-            return summary_in_original_units(self, chains.draws, interval)
-        means = latent_means(chains, self.approximation)
-        return summarise_chains(space.names, space.flatten(chains.draws), *means, interval)
+        if (key := (original_units, *levels(interval).values())) not in self._summaries:
+            self._summaries[key] = (
+                summary_in_original_units(self, chains.draws, interval)
+                if original_units
+                else summarise_chains(
+                    space.names,
+                    space.flatten(chains.draws),
+                    *latent_means(chains, self.approximation),
+                    interval,
+                )
+            )
+        return self._summaries[key].copy()
+
+    @cached_property
+    def _summaries(self) -> dict[tuple[float, ...], pd.DataFrame]:
+        """The files, the report and the console all ask for them, and ranking the draws is slow."""
+        return {}
 
     def some_draws(self, count: int, start: int = 0) -> Tensor:
         """Corrected points in one fixed, shuffled order, which repeats once they are used up."""

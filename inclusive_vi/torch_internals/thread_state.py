@@ -1,5 +1,6 @@
 """Putting back what torch keeps for each thread. Ctrl-C can fall between a `with` statement's set-up and its body."""
 
+import inspect
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -55,10 +56,19 @@ def restoring_state(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def restoring_state_in_methods(cls: type[T]) -> type[T]:
+    """The same for each public method of a class."""
+    for name, method in list(vars(cls).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            setattr(cls, name, restoring_state(method))
+    return cls
+
+
 def _close_abandoned_contexts(error: BaseException | None) -> None:
     """A traceback keeps them alive, and they would undo their work whenever it is dropped."""
     while error is not None:
-        for frame, _ in traceback.walk_tb(error.__traceback__):
+        # An ordinary error leaves none, and its frames are kept for the debugger.
+        for frame, _ in traceback.walk_tb(None if isinstance(error, Exception) else error.__traceback__):
             if frame.f_globals.get("__name__", "").partition(".")[0] in ("contextlib", "torch"):
                 with suppress(RuntimeError):  # it is still running
                     frame.clear()

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from inclusive_vi.torch_internals.batches import for_all_draws  # noqa: F401
 from inclusive_vi.torch_internals.thread_state import restoring_state
 from inclusive_vi.torch_internals.trees import tensors_in, tree_map_only
 
