@@ -167,6 +167,19 @@ class StructuredEncoder(Encoder):
                 factor.centre.copy_(centre[entries])
                 factor.spread.copy_(spread[entries])
 
+    @property
+    def prior_centre(self) -> Tensor:
+        """Of the continuous coordinates, as is `prior_spread`."""
+        return torch.cat(
+            [self.head.bias[:0].detach(), *(part.get_buffer("centre") for part in self.gaussians)]
+        )
+
+    @property
+    def prior_spread(self) -> Tensor:
+        return torch.cat(
+            [self.head.bias[:0].detach(), *(part.get_buffer("spread") for part in self.gaussians)]
+        )
+
     def forward(self, batch: Batch | None = None) -> Structured:
         features = self.features(batch)
         own = self.head(features).split([factor.width for factor in self.factors], -1)

@@ -264,7 +264,8 @@ class Fit:
 
     def _checked(self, tensors: Batch) -> Batch:
         shapes = self.target.schema.shapes
-        if missing := [name for name in shapes if name not in tensors and name != self.model.observed]:
+        optional = {self.model.observed, *(latent.observed for latent in self.target.latents.values())}
+        if missing := [name for name in shapes if name not in tensors and name not in optional]:
             raise InclusiveVIError(
                 f"The new data lacks {', '.join(map(repr, missing))}, which the model was fitted with."
             )

@@ -99,10 +99,12 @@ class HamiltonianSampler:
         return self.q.push(self.phase.position)[0]
 
     @property
+    def wanted_steps(self) -> Tensor:
+        return (self.duration / (0.8 * self.step_size)).clamp(1, self.policy.most_steps)
+
+    @property
     def steps(self) -> float:
-        """Enough for most units. The others leave the batch last, and then get their own."""
-        wanted = self.duration / (0.8 * self.step_size)
-        return min(float(wanted if len(wanted) == 1 else wanted.quantile(0.7)), self.policy.most_steps)
+        return float(self.wanted_steps.median())
 
     def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor]:
         self.calls += self.maps.present.cost

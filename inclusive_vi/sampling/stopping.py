@@ -13,6 +13,7 @@ from inclusive_vi.sampling.hmc import HamiltonianDraws, HamiltonianSampler
 Finished = tuple[Tensor, HamiltonianSampler, HamiltonianDraws]
 
 _FIRST_MOVES, _FIRST_DRAWS, _MOST_RESTARTS = 40, 3000, 3
+_LIKE_STEPS = 3.0  # the ratio of the most steps to the fewest in one batch
 _SLOW = 12  # times the first moves, which is worth another try at the map
 
 
@@ -20,11 +21,16 @@ def run_to_precision(
     sampler: HamiltonianSampler, most_calls: int, spare_calls: int = 0
 ) -> Iterator[Finished]:
     """Each unit leaves the batch when it is done. The sampler has been warmed up."""
-    first = _first_moves(sampler)
-    # A short run can pass by never meeting a rare part of the posterior, so a cheap one is made longer.
-    moves = max(first, min(4 * first, int(spare_calls / 6 / (sampler.steps + 1))))
-    units = torch.arange(sampler.problem.units, device=sampler.step_size.device)
-    return _continued(sampler, units, moves, most_calls, spare_calls, restarts=0)
+    first, wanted = _first_moves(sampler), sampler.wanted_steps
+    # All chains of a batch take as many steps, so units that want far more of them run apart.
+    kinds = (wanted / wanted.median()).log().div(math.log(_LIKE_STEPS)).round()
+    for kind in kinds.unique():
+        part = sampler.select(kinds == kind)
+        # A short run can pass by never meeting a rare part of the posterior, so a cheap one is made longer.
+        moves = max(first, min(4 * first, int(spare_calls / 6 / (part.steps + 1))))
+        yield from _continued(
+            part, (kinds == kind).nonzero()[:, 0], moves, most_calls, spare_calls, restarts=0
+        )
 
 
 def _first_moves(sampler: HamiltonianSampler) -> int:

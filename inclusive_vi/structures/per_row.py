@@ -240,7 +240,8 @@ class PerRowFit(Fit):
                 f"The new data lacks '{column or observed}', from which each row's latents are inferred."
             )
         absent = {}
-        if "y" in shapes and "y" not in tensors:
+        known = [latent.observed for latent in self.target.latents.values()]
+        if "y" in shapes and "y" not in tensors and "y" not in known:
             absent["y"] = torch.zeros((Rows(tensors).count, *shapes["y"]))
         batch = super()._checked(tensors | absent)
         check_row_support(self.target, batch, self.approximation.dtype)

@@ -12,7 +12,7 @@ from inclusive_vi.families.maps import Dense
 from inclusive_vi.kernels.trajectories import Evaluate
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity, value_and_gradient
-from inclusive_vi.modelling.tracing import trace
+from inclusive_vi.compiling.tracing import Trace
 
 _CALLS_THAT_REPAY_TRACING = 1500
 
@@ -37,7 +37,7 @@ class WhitenedDensity:
         self.push = (
             _one_product(q).push if isinstance(q, Affine) and white.shape[1] <= DENSE_LIMIT else q.push
         )
-        compiles = density.compile(q.push(white)[0]) is not None
+        compiles = density.compile(q.push(white)[0]) is not None and density.fits_one_call(4)
         self.compiled = OnDemand(self._whole if compiles else None).now(white)
         self._traced: Callable[[Tensor], Sequence[Tensor]] | None = None
         self._calls = 0
@@ -55,7 +55,7 @@ class WhitenedDensity:
         if self._calls == _CALLS_THAT_REPAY_TRACING and self.density.fits_one_call(len(white)):
             try:
                 with self.density.target.batcher.tolerating():
-                    self._traced = trace(lambda points: list(self._whole(points)), [white.clone()]).forward
+                    self._traced = Trace(self._whole, [white.clone()])
             except Exception as error:  # whatever cannot be traced can still be run
                 logger.debug(f"The density is not traced: {error}")
         return self._traced or self._in_turn

@@ -54,7 +54,7 @@ def test_the_verdict_says_which_correction_can_be_trusted(rough, tmp_path):
 
 
 def test_rows_whose_chains_stay_in_separate_modes_are_flagged(monkeypatch):
-    monkeypatch.setattr("inclusive_vi.policy.POLICY.unit_calls", 600)
+    monkeypatch.setattr("inclusive_vi.policy.POLICY.unit_calls", 1000)
 
     class Squared(ivi.Model):
         observed = "x"

@@ -30,7 +30,7 @@ class Counted:
     """Chains whose error is known to fall with the root of their length."""
 
     calls, moves, steps, chains, capacity = 0, 0, 9, 128, 10**6
-    problem, policy, step_size = SimpleNamespace(units=1), POLICY, torch.ones(1)
+    policy, wanted_steps = POLICY, torch.ones(1)
 
     def __init__(self, error_at_budget, r_hat):
         self.error_at_budget, self.r_hat = error_at_budget, r_hat
