@@ -90,8 +90,10 @@ def moment_match(draws: Tensor, shrinkage: float = 0.0) -> LocalGaussian:
     They are left out where even a few thousand draws could not estimate them.
     """
     count, size = len(draws), draws.shape[-1]
+    if not size:  # every latent is discrete
+        return LocalGaussian(draws[0], draws[0])
     centre, spread = draws.mean(0), draws.std(0).clamp_min(torch.finfo(draws.dtype).tiny ** 0.5)
-    if not 0 < size <= _MOST_CORRELATED:
+    if size > _MOST_CORRELATED:
         return LocalGaussian(centre, spread)
     white, identity = ((draws - centre) / spread).movedim(0, -1), torch.ones_like(centre).diag_embed()
     correlation = (white @ white.mT / (count - 1)).lerp(

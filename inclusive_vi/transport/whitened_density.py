@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.compiling.on_demand import OnDemand
+from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.errors import logger
 from inclusive_vi.families.density import Affine, Transported
 from inclusive_vi.families.maps import Dense
 from inclusive_vi.kernels.trajectories import Evaluate
 from inclusive_vi.modelling.structure import DENSE_LIMIT
 from inclusive_vi.modelling.target import FullDensity, value_and_gradient
-from inclusive_vi.compiling.tracing import Trace
 
 _CALLS_THAT_REPAY_TRACING = 1500
 

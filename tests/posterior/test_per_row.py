@@ -89,6 +89,28 @@ def test_correction_mends_a_poor_encoder(pca, correct):
     assert abs(white.mean()) < 0.1 and abs(white.std() - 1) < 0.08
 
 
+@pytest.mark.parametrize(
+    ("fault", "rung"),
+    [({}, "none"), ({"shift": 0.5}, "importance"), ({"shift": 9.0, "log_scale": -1}, "annealing")],
+)
+def test_each_row_leaves_at_the_first_rung_that_is_right(pca, fault, rung):
+    posterior, rows = spoiled(pca, **fault), NEW[:12]
+    (exact, evidence), found = pca.model.exact(rows), posterior.predict(rows, correct="auto")
+    assert found["correction"].mode()[0] == rung and not found["flagged"].any()
+    assert ((columns(found, "_mean") - exact.mean) / exact.stddev).abs().max() < 0.1
+    assert (columns(found, "_sd") / exact.stddev - 1).abs().max() < 0.1
+    scores = posterior.score(rows)
+    errors = (columns(scores, "log_evidence")[:, 0] - evidence) / columns(scores, "_error")[:, 0]
+    assert errors.abs().max() < 3.5 and scores["log_evidence_error"].max() < 0.06
+
+
+@pytest.mark.parametrize(
+    "fault", [{"log_scale": 0.25}, {"log_scale": 1.5}, {"log_scale": -0.3}, {"shift": 0.25}]
+)
+def test_an_untrusted_encoders_rows_are_flagged_unless_shown_to_be_right(pca, fault):
+    assert spoiled(pca, **fault).predict(NEW)["flagged"].mean() > 0.98
+
+
 @pytest.mark.parametrize("fault", [{"shift": 0.2}, {"log_scale": -0.2}, {"log_scale": 0.2}, {"shift": 8.0}])
 def test_an_encoder_that_is_off_is_not_trusted_even_if_no_row_shows_it(pca, fault):
     assert not spoiled(pca, **fault).diagnostics().trusted
@@ -181,7 +203,10 @@ def test_a_lost_mode_that_the_weights_cannot_show_is_caught_by_simulation(sensor
     posterior = ivi.fit(sensor["Sensor"](), sensor["readings"], objective=ELBO(draws=4), max_steps=400)
     with pytest.warns(ivi.InclusiveVIWarning, match="flags cannot show it"):
         found = posterior.predict({"x": torch.tensor([2.0])})
-    assert abs(found["position_mean"][0]) > 1
+    assert abs(found["position_mean"][0]) > 1 and found["flagged"][0]
+    both = posterior.predict({"x": torch.tensor([2.0])}, correct="auto").iloc[0]
+    assert abs(both["position_mean"]) < 0.1 * both["position_sd"] and both["correction"] == "annealing"
+    assert not both["flagged"]
     assert "lost a mode" in str(posterior.diagnostics()) and not posterior.evidence().reliable
 
 

@@ -81,3 +81,33 @@ def test_discrete_latents_are_refused():
     posterior = ivi.fit(SigmoidBeliefNetwork(layers=[3]), bits, max_steps=2)
     with pytest.raises(ivi.InclusiveVIError, match=r"discrete.*correct='importance'"):
         posterior.predict(bits[:2], correct="hmc")
+
+
+def test_auto_goes_on_to_hmc_and_the_score_has_an_honest_error(rough):
+    exact, evidence = rough.model.exact(NEW)
+    found, scores = rough.predict(NEW[:4], correct="auto"), rough.score(NEW)
+    assert set(found["correction"]) == {"hmc"} and not found["flagged"].any()
+    assert ((columns(found, "_mean") - exact.mean[:4]) / exact.stddev[:4]).abs().max() < 0.1
+    errors = (columns(scores, "log_evidence")[:, 0] - evidence) / columns(scores, "_error")[:, 0]
+    assert errors.abs().max() < 3.5 and errors.std() > 0.5 and scores["log_evidence_error"].max() < 0.15
+
+
+@pytest.mark.parametrize("stages", [(), (16,)], ids=["bridge", "annealed bridge"])
+def test_metropolis_moves_of_bits_match_enumeration(monkeypatch, stages):
+    """The encoder knows nothing, and so few proposals that they cannot mend that."""
+    monkeypatch.setattr("inclusive_vi.policy.POLICY.proposals", (32, 40, 48))
+    monkeypatch.setattr("inclusive_vi.sampling.markov._STAGES", stages)
+    monkeypatch.setattr("inclusive_vi.structures.unit_ladder._Chains.bridge_draws", 32 if stages else 512)
+    bits, states = (TRAIN > 0).float(), torch.cartesian_prod(*[torch.tensor([0.0, 1.0])] * 10)
+    posterior = ivi.fit(SigmoidBeliefNetwork(layers=[10]), bits, max_steps=0, correction="none")
+    new = {"x": bits[:6]}
+    with torch.no_grad():
+        posterior.model.downward[0].weight.copy_(0.5 * Noise("weights").normal((20, 10)))
+        joint = posterior.fitted.target.log_density(states[:, None].expand(-1, 6, -1), new)
+    scores = posterior.score(new)
+    errors = (columns(scores, "log_evidence")[:, 0] - joint.logsumexp(0)) / columns(scores, "_error")[:, 0]
+    assert errors.abs().max() < 3.5 and scores["log_evidence_error"].max() < 0.15
+    if not stages:
+        found = posterior.predict(new, correct="auto")
+        assert set(found["correction"]) == {"metropolis"} and not found["flagged"].any()
+        assert (columns(found, "_mean") - joint.softmax(0).T @ states).abs().max() < 0.05
