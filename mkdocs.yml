@@ -21,6 +21,7 @@ nav:
       - docs/time-series.md
       - docs/recursions.md
       - docs/amortised.md
+      - docs/new-data.md
       - docs/evidence.md
   - Methods:
       - docs/how-a-fit-works.md

@@ -38,6 +38,8 @@ class Policy:
     #: q's own means and sds pass if their gap from the corrected ones, plus `gap_errors` of its errors, is under this.
     largest_gap: float = 0.06
     gap_errors: float = 0.0
+    #: The share of them that may lie where the density is zero.
+    most_impossible: float = 0.03
 
     # Mass beyond the draws: a share of the variance (about half as much in the sd), and of the whole.
     most_missed_variance: float = 0.12

@@ -66,17 +66,25 @@ def run(quick: bool) -> str:
     draws = plain_hmc(lambda points: posterior.fitted.target.log_density(points, {"x": new}), rows, moves)
     noise = _errors(*torch.std_mean(draws[:, ::2], (0, 1))[::-1], draws[:, 1::2]).median() / 2
     lines = []
-    for correct in ("none", "importance", "hmc"):
-        began = time.perf_counter()
+    for correct in ("none", "importance", "hmc", "auto"):
+        began = time.process_time()
         found = posterior.predict(new, correct=correct)
-        seconds, flagged = time.perf_counter() - began, torch.tensor(found["flagged"].to_numpy())
+        seconds, flagged = time.process_time() - began, torch.tensor(found["flagged"].to_numpy())
         errors = _errors(
             *(torch.tensor(found.filter(regex=end).to_numpy()) for end in ("_mean$", "_sd$")), draws
         )
-        shares = (errors < 0.1, flagged, (errors >= 0.1) & ~flagged)
+        shares = (errors < 0.1, flagged, (errors >= 0.1) & ~flagged, (errors > 0.2) & ~flagged)
         figures = [f"{errors.median():.2f}", *(f"{share.double().mean():.1%}" for share in shares)]
         lines.append([f"`{correct}`", *figures, f"{1e3 * seconds / rows:.1f}"])
-    header = ["`correct`", "median error", "right", "flagged", "wrong and not flagged", "ms a row"]
+    header = [
+        "`correct`",
+        "median error",
+        "right",
+        "flagged",
+        "wrong and not flagged",
+        "of those, over 0.2",
+        "CPU ms a row",
+    ]
     return f"""# Correcting an encoder
 
 A deep latent Gaussian model with {SIZE} latents and a hidden layer of {HIDDEN}, after {UPDATES:,} default updates on

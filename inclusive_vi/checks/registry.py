@@ -14,13 +14,14 @@ from inclusive_vi.checks.supports import supports
 from inclusive_vi.checks.uncorrected import uncorrected
 from inclusive_vi.checks.verdict import flagged
 from inclusive_vi.checks.weights import weights
+from inclusive_vi.checks.zero_density import zero_density
 from inclusive_vi.problem import Problem
 from inclusive_vi.randomness import Noise
 
 Check = Callable[[Problem, Draws, Noise], Iterable[Finding]]
 
 #: These evaluate nothing, so even uncorrected predictions afford them.
-FREE: list[Check] = [weights, mixing, uncorrected]
+FREE: list[Check] = [weights, mixing, uncorrected, zero_density]
 #: On every rung of the ladder, for new data too.
 OF_DRAWS: list[Check] = [*FREE, spikes, far_mass]
 #: On every rung, for the training data.

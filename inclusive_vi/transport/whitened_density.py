@@ -37,8 +37,8 @@ class WhitenedDensity:
         self.push = (
             _one_product(q).push if isinstance(q, Affine) and white.shape[1] <= DENSE_LIMIT else q.push
         )
-        compiles = density.compile(q.push(white)[0]) is not None and density.fits_one_call(4)
-        self.compiled = OnDemand(self._whole if compiles else None).now(white)
+        compiles = density.compile(q.push(white)[0]) is not None and density.fits_one_call(16)
+        self.compiled = OnDemand(self._whole if compiles else None, quiet=True).now(white)
         self._traced: Callable[[Tensor], Sequence[Tensor]] | None = None
         self._calls = 0
 
