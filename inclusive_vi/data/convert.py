@@ -34,6 +34,7 @@ from inclusive_vi.data.reading.columns import (
     numbers,
     source,
 )
+from inclusive_vi.data.sequences import as_series, read_sequences
 from inclusive_vi.data.simulations import Simulations
 from inclusive_vi.data.sparse import as_rows, is_sparse
 from inclusive_vi.data.table import Table
@@ -151,6 +152,15 @@ def as_dataset(data: Any, model: Model | None = None) -> Dataset:
         return data
     if isinstance(data, Rows):
         return Dataset(data)
+    if model is not None and model.sequential:
+        if not (isinstance(data, Table | Simulations) or _is_table(data)):
+            return Dataset(Rows(read_sequences(data, _tensor)))
+        dataset = as_dataset(data)
+        if dataset.layout and dataset.layout.by:  # as Groups gives them
+            dataset.train, dataset.test = (
+                rows and Rows(as_series(rows.tensors)) for rows in (dataset.train, dataset.test)
+            )
+        return dataset
     if isinstance(data, Table | Simulations):
         return data.load()
     if _is_table(data):

@@ -29,12 +29,11 @@ def read_sequences(data: Any, as_tensor: AsTensor) -> Batch:
     if isinstance(data, list) or is_torch_data(data):
         items = (data[index] for index in range(len(data)))
         parts = (named(item) if isinstance(item, Mapping | tuple) else {"y": item} for item in items)
-        return _joined(
-            [
-                as_series({name: as_tensor(name, value)[None] for name, value in part.items()})
-                for part in parts
-            ]
+        named_tensors = (
+            {name: as_tensor(name, value)[None] for name, value in part.items() if not isinstance(value, str)}
+            for part in parts
         )
+        return _joined(list(map(as_series, named_tensors)))
     return as_series({str(name): as_tensor(name, values) for name, values in named(data).items()})
 
 

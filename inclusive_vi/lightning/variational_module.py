@@ -336,9 +336,9 @@ class VariationalModule(LightningModule):
             fit.batches.check_loader(sampled, length, batch)
             fit.sees_all_rows = fit.dataset.train.count == (length if sampled is None else len(sampled))
 
-    def _conformed(self, batch: Any) -> Batch:
+    def _conformed(self, batch: Any, *, held_out: bool = False) -> Batch:
         self._fit.follow()
-        return self._fit.batches.conformed(batch)
+        return self._fit.batches.conformed(batch, held_out=held_out)
 
     def _score(self, stage: str, fit: Fit, given: Any, batch_idx: int, dataloader_idx: int) -> Tensor | None:
         with self._full_precision():
@@ -346,7 +346,7 @@ class VariationalModule(LightningModule):
             if whole or not fit.target.has_likelihood:  # there are no rows to hold out
                 self.log_dict(tagged(fit.preview().scalars), batch_size=1, sync_dist=True)
                 return None
-            batch = {name: tensor.clone() for name, tensor in self._conformed(given).items()}
+            batch = {name: tensor.clone() for name, tensor in self._conformed(given, held_out=True).items()}
             scores = fit.score_rows(batch)
         if scores is None:
             return None

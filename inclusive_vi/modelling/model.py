@@ -120,7 +120,7 @@ class Model(Component, nn.Module):
         """What the report should show of these posterior draws, each (draws, *shape)."""
         return []
 
-    def _family(self) -> str | None:
+    def _default_family(self) -> str | None:
         """The default family's name, if it is not the one that the latents' structure suggests."""
         return None
 

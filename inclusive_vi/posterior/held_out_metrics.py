@@ -8,18 +8,21 @@ from torchmetrics import MeanMetric, MeanSquaredError, Metric
 
 from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.series.spans import Spans
 from inclusive_vi.posterior.fit import Fit
 
 
 class HeldOutScores(torch.nn.ModuleDict):
     """The metrics "log_likelihood" for each row, and "error" for classes or else "rmse".
 
-    All are in the table's own units. With `shared`, they are of the rows of all processes.
+    Series also have "log_likelihood_per_step". All are in the table's own units.
+    With `shared`, they are of the rows of all processes.
     """
 
     def __init__(self, fit: Fit, *, shared: bool = False) -> None:
         metrics = {
             "log_likelihood": MeanMetric(nan_strategy="disable", sync_on_compute=shared),
+            "log_likelihood_per_step": MeanMetric(nan_strategy="disable", sync_on_compute=shared),
             "error": MeanMetric(nan_strategy="disable", sync_on_compute=shared),
             "rmse": MeanSquaredError(squared=False, sync_on_compute=shared),
         }
@@ -29,6 +32,7 @@ class HeldOutScores(torch.nn.ModuleDict):
         )
         self.scale = getattr(fit.dataset.layout, "target_scale", 1.0)
         self.observed, self.train_rows = fit.model.observed, fit.dataset.train
+        self.in_time = fit.model.sequential
         self.binary: bool | None = None
 
     def add(self, batch: Batch, log_density: torch.Tensor, mean: torch.Tensor | None) -> None:
@@ -36,6 +40,9 @@ class HeldOutScores(torch.nn.ModuleDict):
         observed, mask = batch.get(self.observed), mask_for(batch, self.observed)
         places = 1 if mask is None else mask.sum(1)
         self.metric("log_likelihood").update(log_density - places * log_density.new_tensor(self.scale).log())
+        if self.in_time:
+            steps = Spans(batch).observed_steps  # MeanMetric ignores weights once its check for NaN is off
+            self.metric("log_likelihood_per_step").update((log_density / steps).repeat_interleave(steps))
         if mean is None or observed is None:
             return
         if mask is not None:
@@ -67,9 +74,7 @@ def held_out_metrics(fit: Fit, most_chunks: int | None = None) -> dict[str, floa
     if rows is None:
         return {}
     metrics = HeldOutScores(fit)
-    for batch in islice(
-        rows.chunks(rows.count if fit.target.structure.in_time else fit.chunk_rows), most_chunks
-    ):
+    for batch in islice(rows.chunks(fit.chunk_rows), most_chunks):
         if (scores := fit.score_rows(batch)) is None:
             return {}
         metrics.add(batch, *scores)

@@ -52,11 +52,11 @@ def row_pictures(
     if not shown:
         return []
     names = [name for name in _TITLES if name in shown]
-    greys = _greys(torch.stack([shown[name] for name in names]).cpu(), layout if observed == "x" else None)
-    return [Images(name, titles[name], grey) for name, grey in zip(names, greys, strict=True)]
+    shades = greys(torch.stack([shown[name] for name in names]).cpu(), layout if observed == "x" else None)
+    return [Images(name, titles[name], grey) for name, grey in zip(names, shades, strict=True)]
 
 
-def _greys(values: Tensor, layout: Layout | None) -> Tensor:
+def greys(values: Tensor, layout: Layout | None) -> Tensor:
     """(kinds, rows, ...) on one grey scale. Rows that are not images become the lines of one image."""
     shape = values.shape[2:]
     side = math.isqrt(shape.numel())

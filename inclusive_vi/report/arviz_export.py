@@ -196,7 +196,7 @@ def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
     if latent is not None:
         if fit.target.structure.in_time:
             axes[:2] = "series", "step"
-            labels["series"] = list(fit.model.series_names)  # type: ignore[arg-type]
+            labels["series"] = list(fit.model.series_names)[: sizes[0]]  # type: ignore[arg-type]
         if latent.labels is not None:
             labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
     elif group != "posterior" and axes and fit.target.schema.rows:

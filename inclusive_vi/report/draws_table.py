@@ -35,6 +35,9 @@ def draws_table(fit: Fit, *, original_units: bool = False) -> pd.DataFrame:
     else:
         drawn = fit.sample(min(count, 1000), seed=0)
         values = torch.cat([value.reshape(1, len(value), -1) for value in drawn.values()], -1)
+        values = (
+            values[..., ~values.isnan().all(1)[0]] if fit.model.sequential else values
+        )  # steps of no series
         names = list(
             fit.summary().index[-values.shape[-1] :]
         )  # a series' parameters come first, and are not drawn

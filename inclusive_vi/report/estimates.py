@@ -48,7 +48,7 @@ class Summaries(NamedTuple):
     def of(cls, fit: Fit) -> "Summaries":
         fitted = for_reading(fit, fit.summary())
         if fit.target.structure.in_time:  # the states have pictures of their own
-            fitted = fitted[~fitted.index.str.startswith("state[")]
+            fitted = fitted[~fitted.index.str.startswith(("state[", "regime["))]
         return cls(fitted, fit.summary(original_units=True) if has_original_units(fit) else fitted)
 
 

@@ -68,7 +68,7 @@ def _digests(rows: Rows) -> dict[str, str]:
     return {name: digest.hexdigest() for name, digest in digests.items()}
 
 
-def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None) -> TracedDataset:
+def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None, model: Model) -> TracedDataset:
     """The training rows, from what the fit was given or from the training part of its table."""
     columns = isinstance(data, dict) and isinstance(layout, Design)
     if layout is None or (isinstance(data, Dataset | Rows | dict | tuple) and not columns):
@@ -83,7 +83,7 @@ def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None) -> 
     problems = []
     for candidate in candidates:
         try:
-            dataset = traced(candidate)
+            dataset = traced(candidate, model if model.sequential else None)
         except InclusiveVIError as error:
             problems.append(str(error).rstrip("."))
             continue

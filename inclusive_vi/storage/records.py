@@ -98,7 +98,7 @@ def from_record(
         layout.load_state_dict(record["layout"]["state"])
     dataset = matching.TracedDataset(known_digests=record["digests"])
     if data is not None:
-        dataset = matching.as_in_training(data, record, layout)
+        dataset = matching.as_in_training(data, record, layout, parts.target.model)
     dataset.layout, dataset.table = layout, record["table"]
     for rows in filter(None, (dataset.train, dataset.test)):
         rows.dtype, rows.device = parts.dtype, device

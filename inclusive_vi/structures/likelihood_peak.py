@@ -34,8 +34,8 @@ def likelihood_peak(model: StateSpaceModel, data: Batch, draws: Tensor) -> Peak:
     free = (model.unit[0] > 0).nonzero()[:, 0]
     covariance = draws.new_zeros((series, size, size))
     if not len(free):
-        return Peak(covariance, draws.new_zeros(series))
-    if len(free) > _MOST_PARAMETERS:
+        return Peak(covariance[: draws.shape[2]], draws.new_zeros(draws.shape[2]))
+    if len(free) > _MOST_PARAMETERS or not model.dynamics(data).has_normal_transitions:
         return Peak(covariance + math.nan, draws.new_full((series,), math.nan))
     information = _information(model, data, free, model.dynamics(data).to_paths(draws.mean((0, 1))))
     known = information.isfinite().flatten(1).all(1)

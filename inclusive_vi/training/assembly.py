@@ -76,7 +76,9 @@ def assemble(
         with torch.no_grad():
             model.initialise(dataset.train)
         settle_batching(target, _for_trials(target, dataset.train))
-        chosen_family = resolve(family or model._family() or target.structure.family(target.space), Family)
+        chosen_family = resolve(
+            family or model._default_family() or target.structure.family(target.space), Family
+        )
         chosen_family = chosen_family if training_mode else copy.deepcopy(chosen_family)
         chosen_objective = copy.deepcopy(
             resolve(objective or _default_objective(target, dataset.train), Objective)

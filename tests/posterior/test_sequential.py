@@ -201,10 +201,10 @@ class Shifted(Squared):
     ("model", "y", "options", "reason"),
     [
         (Unlinked, np.zeros(4), {"warm_start": False}, "outside its support"),
-        (Shifted, 20 + simulate(5, 10), {}, "where 'shift' stopped"),
+        (Shifted, 20 + simulate(5, 10), {}, "parameters had not settled"),
         (BadlyStarted, simulate(5, 20), {}, "short of the likelihood's maximum"),
         (Squared, np.full(6, 9.0), {}, "miss part of the posterior"),
-        (Rigid, np.ones(6), {"warm_start": False}, "mixes slowly"),
+        (Rigid, np.ones(6), {"warm_start": False}, r"chains disagree about state\[0,"),
         (Squared, np.zeros(6), {"warm_start": False, "correction": "none"}, "Without correction"),
     ],
 )

@@ -97,6 +97,12 @@ def _sequential(objective):
     return models.LinearGaussian(), {"y": data(10)["x"].T[:1]}, None, objective, {}
 
 
+def _sequences(objective):
+    rows = {"y": data(30)["x"].reshape(6, 5, -1), "length": torch.tensor([5, 3, 4, 2, 5, 1])}
+    model = models.DeepMarkov(size=2, hidden=[4])
+    return model, rows, families.TwistEncoder(hidden=[4]), objective, {}
+
+
 CASES = {
     "MSC": lambda: _shared(objectives.MSC(), warm_start=True),
     "MSC with CIS and momentum": lambda: _shared(
@@ -125,6 +131,9 @@ CASES = {
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
     "MSC with CSMC": lambda: _sequential(objectives.MSC(kernels.CSMC(particles=3, chains=2))),
+    "MSC with CSMC and an encoder": lambda: _sequences(
+        objectives.MSC(kernels.CSMC(particles=3, chains=1), batch_size=2)
+    ),
     "AdaptiveSMC": lambda: _sequential(objectives.AdaptiveSMC(particles=3, filters=2)),
 }
 

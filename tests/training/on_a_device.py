@@ -67,6 +67,16 @@ def main(device, path):
     assert ivi.load(path, device=device).sample(1)["z"].device == device
     assert ivi.load(path).predict(rows, device=device).equals(expected)
 
+    model, rows, family, objective, _ = CASES["MSC with CSMC and an encoder"]()
+    posterior = ivi.fit(
+        model, rows, family=family, objective=objective, device=device, max_steps=2, max_correction_seconds=1
+    )
+    new = {name: tensor[1:2] for name, tensor in rows.items()}
+    assert posterior.sample_rows(new, 2, correct="none")["state"].device == device
+    assert len(posterior.predict(new, correct="none")) == 3
+    assert len(posterior.predict(new, horizon=2)) == 2
+    assert posterior.pictures()
+
 
 if __name__ == "__main__":
     main(simulated["DEV"], Path(sys.argv[2], "posterior.pt"))

@@ -1,7 +1,7 @@
 """A state-space model at given parameters and observations, as the particle methods see it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
@@ -27,6 +27,7 @@ from inclusive_vi.modelling.series.state_distributions import (
     state_distribution,
     sum_entries,
 )
+from inclusive_vi.randomness import Noise
 
 
 class StateForm(NamedTuple):
@@ -73,6 +74,9 @@ class Dynamics:
     Attributes:
         shape: The model's `state_shape` or, with a regime, that of a vector whose last entry is the regime.
     """
+
+    #: Whether torch checks the arguments of the model's distributions.
+    validates = False
 
     def __init__(self, model: Process, theta: Values, data: Batch) -> None:
         self.model, self.theta, self.algebra, self.form = model, theta, model.algebra, model.form
@@ -127,6 +131,13 @@ class Dynamics:
         if joint := len(emission.distribution.event_shape):
             seen = seen.flatten(-joint).all(-1)
         return sum_entries(torch.where(seen, terms, 0.0), axes - joint)
+
+    def simulate(self, state: Tensor, inputs: Iterable[Tensor | None], noise: Noise) -> list[Tensor]:
+        """The states after this one, one for each step's inputs. It may use torch's global generator."""
+        states = [state]
+        for given in inputs:
+            states.append(self.transition(states[-1], given).draw(noise.normal(state.shape)))
+        return states[1:]
 
     def along(self, paths: Tensor) -> Iterator[tuple[StateDistribution, Tensor, slice]]:
         """For the first step and for the rest: the distributions on these paths, the states, and the steps."""
@@ -255,7 +266,7 @@ class Dynamics:
             for name, value in tensors.items()
             if name in wanted
         }
-        with validation(False):
+        with validation(self.validates):
             found = getattr(self.model, method)(
                 self.theta, *([arguments.pop(first)] if first else []), **arguments
             )

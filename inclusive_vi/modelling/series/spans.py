@@ -22,10 +22,11 @@ class Spans:
         y = data["y"]
         series, self.padded = y.shape[:2]
         self.end = data["length"].long() if "length" in data else y.new_full((series,), self.padded).long()
-        observed = ~y.isnan().reshape(series, self.padded, -1).all(-1)
-        self.begin = observed.to(torch.uint8).argmax(1).minimum(self.end - 1)
+        self._observed = ~y.isnan().reshape(series, self.padded, -1).all(-1)
+        self.begin = self._observed.to(torch.uint8).argmax(1).minimum(self.end - 1)
         self.length = self.end - self.begin
-        shortest, longest = torch.stack(self.length.aminmax()).tolist()
+        # An update must not wait for a device, so there it takes all the padded steps.
+        shortest, longest = torch.stack(self.length.aminmax()).tolist() if y.is_cpu else (0, self.padded)
         self.steps = max(longest, 2)
         self.live = None if shortest == self.steps else self._range(self.steps)[:, None] < self.length
         self._whole = shortest == self.steps == self.padded
@@ -35,6 +36,11 @@ class Spans:
         """(series, padded)."""
         steps = self._range(self.padded)
         return (steps >= self.begin[:, None]) & (steps < self.end[:, None])
+
+    @property
+    def observed_steps(self) -> Tensor:
+        """How many steps of each series have an observation."""
+        return (self._observed & self.inside).sum(1)
 
     def align(self, tensor: Tensor, axis: int = 0) -> Tensor:
         """From (..., series, padded, ...), with the series on `axis`, to (..., steps, series, ...)."""

@@ -187,7 +187,7 @@ class StateSpaceModel(Model):
         dynamics, paths = self._at(z, data)
         return dynamics.total(dynamics.log_emission(paths))
 
-    def _family(self) -> str | None:
+    def _default_family(self) -> str | None:
         networks = any(True for child in self.children() for _ in child.parameters())
         shared = not self.theta_space.size and (networks or len(self.series_names) >= _MANY_SERIES)
         return "TwistEncoder" if shared or self.form.classes or self.form.regimes else None

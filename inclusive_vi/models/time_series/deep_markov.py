@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal
 
 import torch
@@ -11,7 +12,7 @@ from torch.nn.functional import softplus
 
 from inclusive_vi.errors import require_at_least, require_choice
 from inclusive_vi.modelling.latent import Values
-from inclusive_vi.modelling.networks import checked_widths, mlp
+from inclusive_vi.modelling.networks import checked_widths
 from inclusive_vi.modelling.rows import Rows, Schema
 from inclusive_vi.modelling.series.series_checks import observed_moments
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
@@ -23,8 +24,6 @@ _STATE_FLOOR, _NOISE_FLOOR = 0.02, 0.01
 
 class DeepMarkov(StateSpaceModel):
     """z_t ~ N(f(z_t-1), g(z_t-1)^2) and y_t ~ p(h(z_t)), where f, g and h are networks that also read any inputs.
-
-    As in a GRU, f is a gated mean of the last state and a new one.
 
     Args:
         size: The number of entries in a state.
@@ -53,10 +52,10 @@ class DeepMarkov(StateSpaceModel):
         super().setup(schema)
         (size,), self.entries = self.state_shape, schema.shape("y")[1:]
         inputs = math.prod(schema.shapes["inputs"][1:]) if "inputs" in schema.shapes else 0
-        entries, last = math.prod(self.entries), [size + inputs, *self.hidden][-1]
+        entries = math.prod(self.entries)
         self.first = nn.Parameter(torch.zeros(2, size))
-        self.mover = mlp(size + inputs, self.hidden).append(nn.Linear(last, 3 * size))
-        self.decoder = mlp(size + inputs, self.hidden).append(nn.Linear(last, entries))
+        self.mover = _network([size + inputs, *self.hidden, 2 * size])
+        self.decoder = _network([size + inputs, *self.hidden, entries])
         if self.kind == "gaussian":
             self.log_noise = nn.Parameter(torch.full((entries,), -0.5))
         for centre, scale, count in (("centre", "spread", entries), ("input_centre", "input_scale", inputs)):
@@ -82,10 +81,8 @@ class DeepMarkov(StateSpaceModel):
         return Normal(self.first[0], self.first[1].exp())
 
     def transition(self, theta: Values, state: Tensor, inputs: Tensor | None = None) -> Normal:
-        gate, new, scale = self.mover(self._joined(state, inputs)).chunk(3, -1)
-        return Normal(
-            state.lerp(new.to(state.dtype), gate.to(state.dtype).sigmoid()), softplus(scale) + _STATE_FLOOR
-        )
+        mean, scale = self.mover(self._joined(state, inputs)).chunk(2, -1)
+        return Normal(mean, softplus(scale) + _STATE_FLOOR)
 
     def emission(self, theta: Values, state: Tensor, inputs: Tensor | None = None) -> Distribution:
         output = self.centre.addcmul(self.spread, self.decoder(self._joined(state, inputs)))
@@ -100,3 +97,9 @@ class DeepMarkov(StateSpaceModel):
         return torch.cat(
             [state, (inputs.reshape(*state.shape[:-1], -1) - self.input_centre) / self.input_scale], -1
         )
+
+
+def _network(widths: list[int]) -> nn.Sequential:
+    """With tanh the state is bounded. With unbounded activations the posteriors grew sharp, and chains stuck."""
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.Tanh())]
+    return nn.Sequential(*layers[:-1])

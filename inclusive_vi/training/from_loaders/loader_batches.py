@@ -50,7 +50,7 @@ class LoaderBatches:
         if training.feed.indexed:  # under augmentation or dropout, a row's density changes between visits
             self._expect_new_densities()
 
-    def conformed(self, given: Any) -> Batch:
+    def conformed(self, given: Any, *, held_out: bool = False) -> Batch:
         """Named tensors in the model's precision, with the shapes of the training rows."""
         batch, target, dtype = as_batch(given), self.parts.target, self.parts.dtype
         if target.model.sequential:
@@ -61,9 +61,10 @@ class LoaderBatches:
                 raise InclusiveVIError(
                     f"The batch lacks '{name}', which train_set has. It holds {', '.join(map(repr, batch))}."
                 )
-            if name in batch and (
-                not batch[name].ndim or batch[name].shape[1:] != target.schema.shape_in(batch, name)
-            ):
+            wanted = target.schema.shape_in(batch, name)
+            if held_out and target.model.sequential and shape and name in batch:  # they may have more steps
+                wanted = (*batch[name].shape[1:2], *shape[1:])
+            if name in batch and (not batch[name].ndim or batch[name].shape[1:] != wanted):
                 raise InclusiveVIError(
                     f"A row of '{name}' has the shape {shape} in train_set, but the DataLoader gave a batch "
                     f"of shape {tuple(batch[name].shape)}."
