@@ -10,6 +10,7 @@ from torch import Tensor
 
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.models.regression.formula.response import CENSORING
+from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import beside_outcome, class_labels, in_own_units
 from inclusive_vi.report.canvas import BLUE, ORANGE, PALE_BLUE, canvas, literal, tidy
@@ -50,6 +51,8 @@ def predictive_check(fit: Fit) -> Html:
         for values in (batch[name], drawn)
     )
     present = np.isfinite(seen.ravel())
+    if (mask := mask_for(batch, name)) is not None:
+        present &= mask.cpu().numpy().repeat(seen.size // mask.numel())
     seen, made = seen.ravel()[present], made.reshape(count, -1)[:, present]
     which = "the training rows" if len(drawn[0]) == total else f"{len(drawn[0]):,} of the training rows"
     return join(
