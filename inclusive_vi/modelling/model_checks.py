@@ -1,5 +1,6 @@
 """A first try of a model, before any fit: does it run, can it be batched, is it ever finite?"""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -17,7 +18,17 @@ _LARGEST_INTEGER = 1000
 _TRIAL_ROWS = 7  # unlike common latent sizes, so that a wrong broadcast shows
 
 
+def has_outputs(target: Target) -> bool:
+    """`Model` itself defines no `outputs`, which would hide a submodule or buffer of that name."""
+    method = getattr(type(target.model), "outputs", None)
+    return inspect.isfunction(method) and len(inspect.signature(method).parameters) == 3
+
+
 def check_rows(target: Target, rows: Rows) -> None:
+    if target.model.sequential and has_outputs(target):
+        warn("outputs(z, data) is not used for series. Define derived(state), which forecasts summarise.")
+    if inspect.isfunction(getattr(type(target.model), "outputs", None)) and not has_outputs(target):
+        warn("predict leaves out the model's outputs, since it does not take (self, z, data).")
     if target.has_likelihood and not rows.count:
         raise InclusiveVIError(
             f"{type(target.model).__name__} has a likelihood, but was given no data. Pass data, or --data.path."

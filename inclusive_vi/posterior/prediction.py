@@ -19,6 +19,7 @@ from inclusive_vi.modelling.padding import MASK
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import Target, count_rows
 from inclusive_vi.posterior.fit import Fit
+from inclusive_vi.posterior.outputs import output_columns
 from inclusive_vi.posterior.predictive_draws import (
     as_in_table,
     class_labels,
@@ -115,11 +116,12 @@ def mean_columns(
     target: Target, points: Tensor, batch: Batch, layout: Layout | None, draws: int, interval: float
 ) -> dict[str, Any]:
     """The mean, sd and quantiles of each row's expected outcome, or of each class's chance, and `draws` of it."""
+    outputs = output_columns(target, target.shared_space, points, batch)
     means, chances = outcome_means(target, points, batch)
     means = means.cpu() if chances else in_own_units(target, layout, means)
     columns = {"mean": means.mean(0).numpy(), "sd": means.std(0).numpy(), **quantiles(means, interval)}
     columns |= {f"mean_draw{index}": means[index].numpy() for index in range(draws)}
-    return spread_out(_without_padding(columns, target, batch), class_labels(target))
+    return spread_out(_without_padding(columns, target, batch), class_labels(target)) | outputs
 
 
 def prediction_columns(
@@ -134,6 +136,9 @@ def prediction_columns(
     """For two classes: the chance of class 1 with its uncertainty, and the likelier class. For numbers: a
     new observation's mean, sd and quantiles, in the table's units. A `Categorical` has each class's chance
     and the likeliest. Then come `draws` new observations, one for each of the first points."""
+    outputs = output_columns(target, target.shared_space, points, batch)
+    if outputs and not target.model.defines("predictive"):
+        return outputs
     first, labels = _first_distribution(target, points, batch), class_labels(target)
     drawn = None
     if draws or not isinstance(first, Bernoulli):
@@ -159,7 +164,7 @@ def prediction_columns(
     if drawn is not None:
         shown = as_in_table(target, layout, drawn[:draws])
         columns |= {f"{target.model.observed}_draw{index}": values for index, values in enumerate(shown)}
-    return spread_out(_without_padding(columns, target, batch))
+    return spread_out(_without_padding(columns, target, batch)) | outputs
 
 
 def _without_padding(columns: dict[str, np.ndarray], target: Target, batch: Batch) -> dict[str, np.ndarray]:

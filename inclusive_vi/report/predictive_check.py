@@ -8,9 +8,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.models.regression.formula.response import CENSORING
-from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import beside_outcome, class_labels, in_own_units
 from inclusive_vi.report.canvas import BLUE, ORANGE, PALE_BLUE, canvas, literal, tidy

@@ -17,6 +17,7 @@ from inclusive_vi.checks.verdict import verdict
 from inclusive_vi.errors import InclusiveVIError, require_at_least, require_choice, suggest, warn
 from inclusive_vi.estimators.evidence import UNKNOWN
 from inclusive_vi.modelling.latent import Values
+from inclusive_vi.modelling.model_checks import has_outputs
 from inclusive_vi.modelling.overrides.operations import outside_inference_mode
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.row_support import check_row_support
@@ -24,6 +25,7 @@ from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.policy import POLICY
 from inclusive_vi.posterior.derived_values import named_quantities, require_defined
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
+from inclusive_vi.posterior.outputs import OUTPUT_DRAWS, output_columns
 from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
@@ -112,14 +114,21 @@ class PerRowFit(Fit):
         known = {"draws": 0, "correct": "none", "proposals": None}
         for name in options.keys() - known.keys():
             raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
-        request = self._request(
-            options.get("draws") or 0, options.get("correct", "none"), options.get("proposals")
+        draws, proposals = options.get("draws") or 0, options.get("proposals")
+        require_at_least(0, draws=draws)
+        wanted = (
+            max(draws, min(OUTPUT_DRAWS, proposals or OUTPUT_DRAWS)) if has_outputs(self.target) else draws
         )
-        return self._frames(
-            new_data,
-            "predict",
-            lambda batch, noise: self._columns(request(batch, noise), request.correct == "auto"),
-        )
+        request = self._request(wanted, options.get("correct", "none"), proposals)
+
+        def columns(batch: Batch, noise: Noise) -> dict[str, Any]:
+            found = request(batch, noise)
+            outputs = output_columns(self.target, self.target.space, found.points.transpose(0, 1), batch)
+            return self._columns(
+                found._replace(points=found.points[:, :draws]), outputs, request.correct == "auto"
+            )
+
+        return self._frames(new_data, "predict", columns)
 
     def score_chunks(self, new_data: Any) -> Iterator[pd.DataFrame]:
         request = self._request(0, "auto", None)
@@ -250,12 +259,12 @@ class PerRowFit(Fit):
                 raise InclusiveVIError(f"'{name}' has a missing or infinite value. Drop or fill such rows.")
         return {name: tensor for name, tensor in batch.items() if name not in absent}
 
-    def _columns(self, found: Answers, says_how: bool) -> dict[str, Any]:
+    def _columns(self, found: Answers, outputs: dict[str, Any], says_how: bool) -> dict[str, Any]:
         names, (mean, sd) = self.target.space.names, (part.cpu().numpy() for part in found[:2])
         columns: dict[str, Any] = {}
         for index, name in enumerate(names):
             columns |= {f"{name}_mean": mean[:, index], f"{name}_sd": sd[:, index]}
-        columns |= _figures(found, "log_evidence", "log_evidence_error", "reliability", "flagged")
+        columns |= outputs | _figures(found, "log_evidence", "log_evidence_error", "reliability", "flagged")
         if says_how:
             columns["correction"] = found.correction
         if found.points.shape[1]:

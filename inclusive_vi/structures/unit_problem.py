@@ -65,7 +65,7 @@ class RowDensity:
         layout = tuple((name, tensor.shape[1:], tensor.dtype) for name, tensor in batch.items())
         if (layout, gradient) not in self._compilers:
             self._compilers[layout, gradient] = OnDemand(partial(self._of_joined, layout, gradient))
-        rows = torch.cat([tensor.reshape(len(tensor), -1).double() for tensor in batch.values()], 1)
+        rows = torch.cat([tensor[..., None].flatten(1).double() for tensor in batch.values()], 1)
 
         def joined(some: Tensor) -> Tensor:
             return torch.cat([some.double(), rows.expand(len(some), -1, -1)], -1).flatten(0, 1)
@@ -86,7 +86,7 @@ class RowDensity:
             [self.target.space.size, *(shape.numel() for _, shape, _ in layout)], 1
         )
         batch = {
-            name: column.reshape(-1, *shape).to(torch.float64 if dtype.is_floating_point else dtype)
+            name: column.reshape(len(joined), *shape).to(torch.float64 if dtype.is_floating_point else dtype)
             for (name, shape, dtype), column in zip(layout, columns, strict=True)
         }
         try:
