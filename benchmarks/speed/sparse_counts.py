@@ -80,12 +80,14 @@ def run(quick: bool) -> str:
     ]
     return f"""# Sparse counts
 
-A Poisson model with {FACTORS} latents a row and a learned rate for each column is fitted to a SciPy CSR matrix, by `ivi.fit` with
-its defaults, but for {updates} updates only. Memory is the resident size of a fresh process. Its peak covers making the matrix, the fit,
-its checks, and `predict` on {NEW_ROWS} new rows. The correlation is of those rows' first latent with its posterior mean.
+A Poisson model with {FACTORS} latents a row and a learned rate for each column is fitted to a SciPy CSR matrix, by
+`ivi.fit` with its defaults, but for {updates} updates only. Memory is the resident size of a fresh process. Its peak
+covers making the matrix, the fit, its checks, and `predict` on {NEW_ROWS} new rows. The correlation is of those rows'
+first latent with its posterior mean. The machine was shared.
 
 {table(header, [in_fresh_process(measure, rows, columns, updates)])}
 
-Only a minibatch is dense during training, and about eight million numbers in a pass over all rows. A model with shared latents
-alone also holds a matrix of up to 8,192 rows dense.
+The fit is cut short, so it shows the memory of every stage and not the accuracy of a finished encoder. Only a
+minibatch is dense during training, and about eight million numbers in a pass over all rows. A model with shared
+latents alone also holds a matrix of up to 8,192 rows dense.
 """

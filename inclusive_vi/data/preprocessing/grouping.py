@@ -29,7 +29,7 @@ class Grouped(NamedTuple):
     """
 
     names: list[str]
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     mask: np.ndarray
 
 
