@@ -55,7 +55,7 @@ def measure(rows: int, columns: int, updates: int) -> list[Any]:
     posterior = ivi.fit(PoissonFactors(torch.tensor(loadings)), {"x": train}, max_steps=updates)
     seconds, means = time.process_time() - start, posterior.predict({"x": new})["z[0]_mean"]
     return [
-        f"{rows:,} × {columns:,}",
+        f"{rows:,} by {columns:,}",
         f"{train.nnz:,}",
         f"{8 * rows * columns / 2**20:,.0f}",
         f"{before:,.0f}",
