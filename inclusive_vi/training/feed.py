@@ -42,18 +42,10 @@ class Feed:
         if rows.endless:
             self.batches = FreshBatches(rows.count, size or rows.count, seed, ranks.rank, ranks.size)
         elif size is not None and rows.count:
-            lengths = rows.tensors.get("length") if structure.in_time else None
             self.rows, place = _near_the_device(rows)
+            lengths = rows.tensors["length"].cpu() if structure.in_time and "length" in rows.tensors else None
             self.batches = (
-                EpochBatches(
-                    rows.count,
-                    size,
-                    seed,
-                    ranks.rank,
-                    ranks.size,
-                    place,
-                    None if lengths is None else lengths.cpu(),
-                )
+                EpochBatches(rows.count, size, seed, ranks.rank, ranks.size, place, lengths)
                 if self.indexed
                 else IndependentBatches(rows.count, size, seed, ranks.rank, place)
             )

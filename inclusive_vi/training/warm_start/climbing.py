@@ -48,8 +48,11 @@ def climb(
     starts = torch.arange(len(points), device=points.device)
     idle = torch.zeros_like(starts)
     for round_number in range(rounds):
+        if round_number and cut_short():
+            yield Waypoint(starts, points, factor, torch.ones_like(starts, dtype=torch.bool))
+            return
         factor, steady = reshape_factor(shape_from or density, points, factor, noise)
-        arrived = ((idle > 0) & steady) | (idle > 3) | (round_number == rounds - 1 or bool(cut_short()))
+        arrived = ((idle > 0) & steady) | (idle > 3) | (round_number == rounds - 1)
         yield Waypoint(starts, points, factor, arrived)
         starts, points, factor, idle = (tensor[~arrived] for tensor in (starts, points, factor, idle))
         if not len(starts):

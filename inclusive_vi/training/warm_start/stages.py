@@ -79,7 +79,8 @@ def _modes(density: FullDensity, noise: Noise) -> list[Candidate]:
     for _ in range(MOST_MODES):
         explored = _distinct(_explore(density, points, noise), found)[: None if len(weighty) > 1 else 4]
         known = found
-        found = _distinct(known + [refine(density, candidate.gaussian, noise) for candidate in explored])
+        refined = [item if cut_short() else refine(density, item.gaussian, noise) for item in explored]
+        found = _distinct(known + refined)
         weighty = found[:1] + [
             mode
             for mode in found[1:]
