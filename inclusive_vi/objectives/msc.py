@@ -1,5 +1,6 @@
 """Markovian score climbing (Naesseth, Lindsten and Blei, 2020)."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from inclusive_vi.kernels.cis import CIS
 from inclusive_vi.kernels.hmc import HMC
 from inclusive_vi.kernels.kernel import Kernel, Shapes, State
 from inclusive_vi.modelling.model_checks import finite_points
+from inclusive_vi.modelling.row_samples import subsample
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.simulated import simulated_points
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
@@ -29,7 +31,8 @@ from inclusive_vi.objectives.simulated_pairs import pairs_loss
 from inclusive_vi.randomness import Noise
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
-_FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 512, 256, 0.006
+_FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 384, 256, 0.006
+_TRIAL_ROWS = 256
 
 
 class MSC(Objective):
@@ -47,7 +50,7 @@ class MSC(Objective):
         control_variate: Subtract the score at the proposals, which has expectation zero. It has
             no effect with CSMC, whose resampled particles are not draws from q.
         batch_size: Rows in an update. Exact for per-row latents, where the default is 128: 256 for a learned
-            model with many continuous latents, 512 fresh simulations, or 32 series.
+            model with many continuous latents, 384 fresh simulations, or 32 series.
         subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
     """
 
@@ -89,7 +92,13 @@ class MSC(Objective):
         by_row = bool(target.row_axis(1))
         state = kernel.init(torch.zeros(1, 1, 1), torch.zeros(1, 1)) if by_row and not self.fresh else {}
         self.row_state = tuple(name for name in state if name not in kernel.tuned)
-        self.density_changes = target.learns or (not by_row and self.batch_size is not None)
+        # A chain drawn before training would be far behind q by the end of a long first epoch, and drag it back.
+        self.late_start = by_row and not (
+            self.chosen_kernel or kernel.sequential or target.schema.simulations
+        )
+        self.density_changes = (
+            target.learns or self.late_start or (not by_row and self.batch_size is not None)
+        )
 
     def _expect_fresh_pairs(self, target: Target) -> None:
         if self.chosen_kernel is not None:
@@ -141,13 +150,18 @@ class MSC(Objective):
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
         if self.fresh:
             return {}
+        if self.late_start:
+            first = _row_chains(target, family, subsample(rows, _TRIAL_ROWS, noise), 1, noise)[0]
+            position = first.new_zeros((1, rows.count, first.shape[-1]))
+            return self.kernel.init(position, position.new_full((1, rows.count), -math.inf))
         start = _row_chains if self.row_state else shared_chains
         return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
 
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
         if self.fresh:
             return {}
-        return self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
+        shapes = self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
+        return shapes | {"start": (1, rows, family.noise_size)} if self.late_start else shapes
 
     def method_for(self, update: int) -> str:
         return "on_pairs" if self.fresh else "forward"
@@ -158,9 +172,15 @@ class MSC(Objective):
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
         log_density = getattr(batch, "log_density", None) or partial(batch_log_density, target, batch=batch)
+        q = family(batch)
+        if self.late_start:  # a chain with no density has not begun, or has nothing to lose
+            with torch.no_grad():
+                waiting = state["log_density"].isneginf()[..., None]
+                state = state | {
+                    "position": torch.where(waiting, q.sample(noise["start"]), state["position"])
+                }
         if self.density_changes:
             state = self.kernel.under_new_density(state, log_density)
-        q = family(batch)
         state, info = self.kernel.step(state, log_density, q, noise)
         weights = info.controlled_weights if self.control_variate else info.weights
         loss = -(weights * info.log_q).sum(0).mean() + q._labelled_loss(state["position"])

@@ -49,7 +49,7 @@ def test_fresh_pairs_give_the_posterior_and_leave_the_global_generator_alone():
         [engine.feed.batch(update)[0]["y"] for update in range(40)] + [engine.dataset.train.take()["y"]]
     )
     assert len(seen.unique(dim=0)) == len(seen)
-    assert not torch.equal(started(Simulations(draw), seed=4).feed.batch(0)[0]["y"], seen[:512])
+    assert not torch.equal(started(Simulations(draw), seed=4).feed.batch(0)[0]["y"], seen[:384])
     found = engine.snapshot().predict({"y": [[0.0, -1.0], [2.0, 1.0]]})
     assert found["mu_mean"].tolist() == pytest.approx([-1 / 3, 1], abs=0.03)
     assert found["mu_sd"].tolist() == pytest.approx([3**-0.5] * 2, abs=0.03)

@@ -43,6 +43,8 @@ def test_a_cold_start_reaches_the_maximum_likelihood():
 )
 def test_the_chains_move_at_once_and_those_of_an_earlier_release_go_on_by_cis(make, rows):
     engine = started(make(), rows)
+    assert engine.state["log_density"].isneginf().all(), "a chain begins at its row's first visit"
+    engine.advance(1)
     first, objective = engine.state["position"].clone(), engine.approximation.objective
     engine.advance(1)
     assert (engine.state["position"] != first).any(-1).float().mean() > 0.5
