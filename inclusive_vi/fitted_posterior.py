@@ -21,7 +21,6 @@ from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.contrasts import contrast
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
-from inclusive_vi.posterior.plain_encoder import PlainEncoder
 from inclusive_vi.posterior.prediction import with_groups
 from inclusive_vi.storage.records import save
 from inclusive_vi.structures.by_structure import base_fit, fit_on, make_fit
@@ -191,7 +190,7 @@ class Posterior:
         It takes preprocessed rows, as one tensor or, if it reads several, as a dict. It returns the mean and
         the sd of their latents under q, each (rows, entries), with no correction and no check.
         """
-        return PlainEncoder(self.fitted.approximation)
+        return self.fitted.encoder()
 
     def pictures(self) -> list[Picture]:
         """What the model wants shown, as plain numbers."""

@@ -73,3 +73,4 @@ def posteriors_folder():
 def no_report(monkeypatch):
     """Drawing it takes longer than a short fit."""
     monkeypatch.setattr("inclusive_vi.Posterior.report", lambda self, path: path.write_text("report"))
+    monkeypatch.setattr("inclusive_vi.lightning.tensorboard.add_review", lambda loggers, fit: None)

@@ -1,4 +1,4 @@
-"""The command line: `inclusive-vi [fit]`, `inclusive-vi predict` and `inclusive-vi contrast`."""
+"""The command line: `inclusive-vi [fit]`, and its commands `predict`, `score` and `contrast`."""
 
 import ctypes
 import gc
@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext
 from inclusive_vi.cli.console import console, explain
 from inclusive_vi.errors import InclusiveVIError, suggest
 
-_COMMANDS = ("fit", "predict", "contrast")
+_COMMANDS = ("fit", "predict", "score", "contrast")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -27,7 +27,7 @@ def fit(words: list[str]) -> None:
         error.args = _in_flags(error, run).args
         raise
     if posterior is not None:
-        print_results(posterior.fitted, run.folder, run.settings.logger is True)
+        print_results(posterior.fitted, run, program())
 
 
 def _in_flags(error: InclusiveVIError, run: Run) -> InclusiveVIError:

@@ -1,14 +1,17 @@
-"""`inclusive-vi predict` and `contrast`: new rows in, a CSV out, a chunk at a time."""
+"""`inclusive-vi predict`, `score` and `contrast`: new rows in, a CSV out, a chunk at a time."""
 
 import csv
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any, Literal
 
 from jsonargparse import ArgumentParser
 
+from inclusive_vi import progress
+from inclusive_vi.checks.verdict import Diagnostics
 from inclusive_vi.cli.console import standard_output
 from inclusive_vi.data.reading.sources import is_named_set, locate
 from inclusive_vi.data.table import Table
@@ -19,7 +22,6 @@ from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning.flags import assignments, help_text, settable
 from inclusive_vi.lightning.settings import PARTS, Settings
 from inclusive_vi.modelling.model import LogDensity
-from inclusive_vi.modelling.structure import STRUCTURES
 from inclusive_vi.storage.absent_code import needs_code
 from inclusive_vi.storage.files import KEY, read_file, replacing, stored_file
 from inclusive_vi.storage.records import from_record
@@ -29,6 +31,10 @@ Predict new rows from a checkpoint or a saved posterior, with the preprocessing 
 
   inclusive-vi predict --ckpt_path runs/mine/checkpoints/last.ckpt --data.path new.csv --output out.csv
   inclusive-vi predict --ckpt_path runs/prices --horizon 12 --output forecast.csv"""
+_SCORE = """\
+Each new row's or series' log evidence, with its error. One far below the others is unlike the training data.
+
+  inclusive-vi score --ckpt_path runs/mine --data.path new.csv --output scores.csv"""
 _CONTRAST = """\
 How the expected outcome, averaged over a file's rows, changes as one column is set to other values.
 
@@ -67,13 +73,13 @@ _OF_PREDICT: _Options = {
     **_OF_BOTH,
     "draws": (int, "How many draws of each row's outcome to add; with per-row latents, of those."),
     "correct": (
-        Literal["none", "importance", "imh", "hmc"],
-        "Per-row latents: none, importance, imh or hmc.",
+        Literal["auto", "none", "importance", "imh", "hmc"],
+        "Per-row latents and series: auto gives each the cheapest correction that passes its checks.",
     ),
     "proposals": (int, "Per-row latents: proposals for each row."),
     "horizon": (int, "Time series: how many steps to forecast. It needs no new data."),
 }
-_COMMANDS = {"predict": (_PREDICT, _OF_PREDICT), "contrast": (_CONTRAST, _OF_CONTRAST)}
+_COMMANDS = {"predict": (_PREDICT, _OF_PREDICT), "score": (_SCORE, {}), "contrast": (_CONTRAST, _OF_CONTRAST)}
 _FIXED = {f"data.{name}": "The checkpoint holds it; leave it out." for name in Table.__dataclass_fields__}
 
 
@@ -113,9 +119,6 @@ def predict(words: list[str], command: str = "predict") -> None:
         )
     checkpoint, table = stored_file(config.ckpt_path), Table(**config.data.as_dict())
     record = read_file(checkpoint)[KEY]
-    forecasts = STRUCTURES[record["structure"]].in_time or "series" in record["schema"]["labels"]
-    if table.path is None and not forecasts:
-        raise InclusiveVIError(f"{command} needs new rows. Set --data.path to their file.")
     output = None if config.output in (None, "-") else Path(config.output).expanduser()
     _protect(output, checkpoint, table.path)
     own = classes.own_parts()
@@ -127,32 +130,45 @@ def predict(words: list[str], command: str = "predict") -> None:
     posterior = from_record(record, device=choose_device(config.device), **own)
     if isinstance(posterior.model, LogDensity) and record["model"] is not None:
         raise needs_code("model")
-    if posterior.results and not posterior.diagnostics().trusted:
-        warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
-    if posterior.results and (conflict := posterior.diagnostics().prior_conflict):
-        warn(conflict)
     options = {name: config[name] for name in flags if config[name] is not None}
+    if table.path is None and not (command == "predict" and "horizon" in posterior.usual_options):
+        raise InclusiveVIError(f"{command} needs new rows. Set --data.path to their file.")
+    if posterior.results:
+        _warn_of(posterior.diagnostics(), "auto" if command == "score" else options.get("correct"))
     if command == "predict":
         chunks: Iterable[Any] = Posterior._of(posterior).predict_chunks(
             None if table.path is None else table, **options
         )
-    elif {
-        "column",
-        "values",
-    } <= options.keys():  # as text, since YAML would read no as False, and 1.10 as 1.1
+    elif command == "score":
+        chunks = posterior.score_chunks(table)
+    elif {"column", "values"} <= options.keys():
+        # As text, since YAML would read no as False, and 1.10 as 1.1.
         options["values"] = next(csv.reader([options["values"].strip("[]() ")], skipinitialspace=True))
         chunks = [Posterior._of(posterior).contrast(data=table, **options).reset_index()]
     else:
         raise InclusiveVIError("contrast needs --column and --values, as in --column dose --values '[0, 1]'.")
     if output is None:
         with standard_output(encoding="utf-8"):  # the same CSV as --output gets
-            rows, flagged = _write(chunks, sys.stdout)
+            rows, flagged, served = _write(chunks, sys.stdout)
     else:
         with replacing(output) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
-            rows, flagged = _write(chunks, stream)
+            rows, flagged, served = _write(chunks, stream)
         logger.info(f"Wrote {rows:,} rows to {output}.")
+    if served:
+        counts = ", ".join(f"{rung} {count:,}" for rung, count in served.most_common())
+        logger.info(f"Rows by correction: {counts}.{'' if flagged else ' None is flagged.'}")
     if flagged:
-        warn(f"{flagged:,} of the {rows:,} rows are flagged: their results are not to be trusted.")
+        advice = "" if served else " Try --correct auto."
+        warn(f"{flagged:,} of the {rows:,} rows are flagged: their results are not to be trusted.{advice}")
+
+
+def _warn_of(diagnostics: Diagnostics, correct: str | None) -> None:
+    if not (diagnostics.trusted or diagnostics.trusted_with):
+        warn("This fit was not trusted, so neither should its predictions be. Its report says why.")
+    elif not diagnostics.trusted and correct not in ("auto", diagnostics.trusted_with):
+        warn("This fit is trusted only with correction. Add --correct auto.")
+    if diagnostics.prior_conflict:
+        warn(diagnostics.prior_conflict)
 
 
 def _protect(output: Path | None, checkpoint: Path, data: Any) -> None:
@@ -165,17 +181,21 @@ def _protect(output: Path | None, checkpoint: Path, data: Any) -> None:
         raise InclusiveVIError(f"predict writes plain CSV, which {output} does not promise. End it in .csv.")
 
 
-def _write(chunks: Iterable[Any], stream: IO[str]) -> tuple[int, int]:
-    """It returns how many rows there were, and how many of them are flagged."""
-    rows, flagged, columns = 0, 0, None
-    for chunk in chunks:
-        first = columns is None
-        columns = chunk.columns if columns is None else columns
-        write_csv(
-            chunk if chunk.columns.equals(columns) else chunk.reindex(columns=columns),
-            stream,
-            append=not first,
-        )
-        rows += len(chunk)
-        flagged += int(chunk["flagged"].sum()) if {"flagged", "reliability"} <= set(columns) else 0
-    return rows, flagged
+def _write(chunks: Iterable[Any], stream: IO[str]) -> tuple[int, int, Counter[str]]:
+    """It returns how many rows there were, how many of them are flagged, and how many each rung served."""
+    rows, flagged, served, columns = 0, 0, Counter[str](), None
+    with progress.watching(False if stream.isatty() else None):  # not between the rows on a terminal
+        for chunk in chunks:
+            first = columns is None
+            columns = chunk.columns if columns is None else columns
+            write_csv(
+                chunk if chunk.columns.equals(columns) else chunk.reindex(columns=columns),
+                stream,
+                append=not first,
+            )
+            rows += len(chunk)
+            # A user's id column may have one of these names.
+            if "flagged" in columns and {"reliability", "correction"} & set(columns):
+                flagged += int(chunk["flagged"].sum())
+                served.update(chunk.get("correction", ()))
+    return rows, flagged, served

@@ -36,7 +36,7 @@ Fit a Bayesian posterior, correct it, and say whether it can be trusted.
   inclusive-vi --config probit --data.path my.csv --data.target outcome
   inclusive-vi --config probit ... --model.objective CHIVI --model.objective.order 1.5
   inclusive-vi --config runs/mine/config.yaml --ckpt_path runs/mine/checkpoints/last.ckpt
-  inclusive-vi predict --help
+  inclusive-vi predict --help    (or score, or contrast)
 
 --config takes a YAML file or a bundled config's name, and flags override it. --print_config shows the
 result, and --model.objective.help CHIVI lists a class's arguments. Defaults are in brackets.

@@ -197,6 +197,8 @@ class Run:
         }
         tensorboard.add_scalars(loggers, tensorboard.tagged(figures, "final/"), updates)
         tensorboard.add_text(loggers, "verdict", str(posterior.diagnostics()), updates)
+        with run_folder.optional("the encoder's review"):
+            tensorboard.add_review(loggers, posterior.fitted)
         if self.config is not None:
             run_folder.write_results(posterior, self.folder)
             with run_folder.optional("the model's pictures"):

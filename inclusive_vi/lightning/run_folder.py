@@ -1,7 +1,6 @@
 """A run's folder: choosing one that holds no other run, and writing the results into it."""
 
 import glob
-import io
 import itertools
 import json
 from collections.abc import Iterator
@@ -147,9 +146,7 @@ def _picture_stem(name: str, folder: Path, resumed: bool) -> str:
 def as_png(picture: Picture) -> bytes:
     from inclusive_vi.report.picture_plots import picture_figure  # matplotlib is slow to import
 
-    buffer = io.BytesIO()
-    picture_figure(picture).savefig(buffer, format="png", dpi=120)
-    return buffer.getvalue()
+    return picture_figure(picture).as_png()
 
 
 def _write_table(frame: Any, path: Path) -> None:

@@ -3,12 +3,14 @@
 import io
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torch import Tensor
+
+from inclusive_vi.posterior.fit import Fit
 
 _SANDWICH = ("elbo", "log_evidence", "cubo")
 
@@ -86,6 +88,20 @@ def add_images(loggers: Iterable[Logger], images: Mapping[str, bytes], update: i
             writer.add_image(
                 f"pictures/{name}", imread(io.BytesIO(content))[..., :3], update, dataformats="HWC"
             )
+
+
+def add_review(loggers: Sequence[Logger], fit: Fit) -> None:
+    """What the report shows of an encoder. Without a writer it is not computed."""
+    if not _writers(loggers) or fit.review is None:
+        return
+    from inclusive_vi.report import encoder  # matplotlib is slow to import
+
+    review, update = fit.review, fit.record.updates
+    add_scalars(loggers, tagged(encoder.review_scalars(review), "encoder/"), update)
+    tables = [rows.to_string(index=False) for rows in encoder.review_tables(review).values()]
+    add_text(loggers, "encoder", "\n\n".join([*review.omitted, *tables]), update)
+    images = {name: figure.as_png() for name, figure in encoder.review_figures(review).items()}
+    add_images(loggers, images, update)
 
 
 def add_text(loggers: Iterable[Logger], tag: str, text: str, update: int) -> None:

@@ -23,7 +23,8 @@ from inclusive_vi.fitted_posterior import Posterior
 from inclusive_vi.lightning.callbacks import ranks_of
 from inclusive_vi.lightning.internals import predicted_rows
 from inclusive_vi.lightning.loaders import chosen, held_out_loader, rows_of, unpadded_rows
-from inclusive_vi.lightning.tensorboard import tagged
+from inclusive_vi.lightning.run_folder import optional
+from inclusive_vi.lightning.tensorboard import add_review, tagged
 from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Rows
@@ -271,6 +272,9 @@ class VariationalModule(LightningModule):
         """
         posterior = Posterior._of(self._concluded(fresh=True))
         diagnostics = posterior.diagnostics()
+        if self._trainer is not None and self.trainer.is_global_zero:
+            with optional("the encoder's review"), self._full_precision():
+                add_review(self.trainer.loggers, posterior.fitted)
         if diagnostics.prior_conflict or not diagnostics.trusted:
             warn(str(diagnostics))
         return posterior

@@ -105,8 +105,7 @@ def contrast(
         found, strata = row_groups(frame, by, {name: find_levels(frame, name) for name in by}, {})  # type: ignore[assignment]
         codes = torch.from_numpy(found)
     draws = shared.chains.draws
-    cheap = model.independent_rows and fit.target.structure.all_shared
-    count = max(shared.predictive_count, cheap * min(_MOST_DRAWS, _MOST_TERMS // len(frame)))
+    count = max(shared.predictive_count, shared.cheap_draws * min(_MOST_DRAWS, _MOST_TERMS // len(frame)))
     draws = draws[-max(4, count // draws.shape[1]) :]
     first, *others = (
         average_outcome(shared, draws.flatten(0, 1), with_value(layout, frame, column, value), codes)[0]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from inclusive_vi.modelling.padding import MASK, mask_for
 from inclusive_vi.modelling.pictures import Picture
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.posterior.encoder_review import EncoderReview
 from inclusive_vi.posterior.expectations import Expectation
 from inclusive_vi.posterior.predictive_draws import as_in_table
 from inclusive_vi.randomness import Noise
@@ -67,6 +68,10 @@ class Fit:
 
     #: How many new rows `predict` takes at once.
     chunk_rows = 1024
+    #: The options of `predict` that advice should name.
+    usual_options: Mapping[str, Any] = {}
+    #: What "estimates", or a figure of `metrics`, means for this kind of fit, where that is not the usual.
+    meanings: Mapping[str, str] = {}
 
     def __init__(
         self,
@@ -120,6 +125,24 @@ class Fit:
         self, function: Derived | None = None, *, original_units: bool = False, interval: float = 0.9
     ) -> pd.DataFrame:
         raise NotImplementedError
+
+    def estimates(self) -> pd.DataFrame:
+        """The rows of the summary that the console and the report show."""
+        return self.summary()
+
+    def draw_axes(self) -> dict[str, list[str] | None]:
+        """By name, the first axes of every latent in a draw of `sample`, with any labels."""
+        return {}
+
+    @cached_property
+    def review(self) -> EncoderReview | None:
+        """None unless q is an encoder."""
+        return None
+
+    def encoder(self) -> torch.nn.Module:
+        raise InclusiveVIError(
+            "encoder is for models whose latents are all per-row, and this one's are not. Use sample."
+        )
 
     def evidence(self) -> Evidence:
         return Evidence(**self.analysed["evidence"])

@@ -28,10 +28,6 @@ class PlainEncoder(SpaceHolder):
     def __init__(self, parts: Approximation) -> None:
         super().__init__()
         target = parts.target
-        if not target.structure.amortised:
-            raise InclusiveVIError(
-                "encoder is for models whose latents are all per-row, and this one's are not. Use sample."
-            )
         if not parts.objective.draws_from_family:
             warn("This encoder gives where DAIS's trajectories start. For where they end, use predict.")
         self.family, self.space = copy.deepcopy((parts.family, target.space))

@@ -19,7 +19,7 @@ from inclusive_vi.structures.shared import SharedFit
 _MOST_DRAWS, _MOST_TERMS, _FEWEST_STEPS = 20_000, 5 * 10**7, 8
 _INDEPENDENT_DRAWS, _FEWEST_DRAWS, _COSTLY_STEPS = 1000, 100, 32
 _LONG_CHAINS, _TIE = 4, 1e-9
-_TERMS_PER_CALL, _COST_OF_INTEGRATING = 2**20, 400
+_TERMS_PER_CALL = 2**20
 
 Groups = dict[str, Values]
 
@@ -31,8 +31,7 @@ def to_arviz(fit: Fit) -> Any:
         import xarray
     except ImportError:
         raise InclusiveVIError("to_arviz needs ArviZ, which is not installed: pip install arviz.") from None
-    chains = getattr(fit, "chains", None)
-    groups = _from_draws(fit) if chains is None else _from_chains(fit, chains)
+    groups = _from_chains(fit, fit.chains) if isinstance(fit, SharedFit) else _from_draws(fit)
     diagnostics = fit.diagnostics()
     attributes = {
         "inference_library": "inclusive_vi",
@@ -51,7 +50,7 @@ def to_arviz(fit: Fit) -> Any:
     return arviz.InferenceData(**datasets)
 
 
-def _from_chains(fit: Fit, chains: Chains) -> Groups:
+def _from_chains(fit: SharedFit, chains: Chains) -> Groups:
     """The end of each chain, in order, so that ArviZ sees the real autocorrelation."""
     target, model = fit.target, fit.model
     points, space = chains.draws, target.results
@@ -59,7 +58,7 @@ def _from_chains(fit: Fit, chains: Chains) -> Groups:
     rows = target.schema.rows
     if from_pyro:
         rows = sum(terms.numel() for terms in model.pointwise(space.constrain(points[0, :1]))[1].values())  # type: ignore[operator]
-    rows *= _COST_OF_INTEGRATING if target.structure.nested else 1
+    rows *= fit.term_cost
     draws = max(min(_MOST_DRAWS, _MOST_TERMS // max(rows, space.size)), _FEWEST_STEPS * points.shape[1])
     steps = min(len(points), draws // points.shape[1])
     points = _joined(points[-steps:])
@@ -125,7 +124,7 @@ def _by_chain(values: Values, chains: int) -> Values:
     return {name: value.unflatten(0, (chains, -1)) for name, value in values.items()}
 
 
-def _pointwise(fit: Fit, points: Tensor) -> Groups:
+def _pointwise(fit: SharedFit, points: Tensor) -> Groups:
     target, rows, name = fit.target, fit.dataset.train, fit.model.observed
     if not getattr(fit.model, "independent_rows", True):  # then no row has a likelihood of its own
         return {}
@@ -141,10 +140,7 @@ def _pointwise(fit: Fit, points: Tensor) -> Groups:
         return {}
     terms, observed, start = flat.new_empty((len(flat), rows.count)), [], 0
     for batch in rows.chunks(max(1, _TERMS_PER_CALL // len(flat))):
-        if target.structure.nested:  # each row's own latents are integrated out, as az.loo needs
-            piece = fit._log_likelihood(flat, batch, noise)  # type: ignore[attr-defined]
-        else:
-            piece = target.log_likelihood(flat, batch)
+        piece = fit.row_log_likelihood(flat, batch, noise)
         terms[:, start : start + piece.shape[1]] = piece
         start += piece.shape[1]
         observed += [batch[name]] if name in batch else []
@@ -154,10 +150,10 @@ def _pointwise(fit: Fit, points: Tensor) -> Groups:
     }
 
 
-def _replicates(fit: Fit, points: Tensor) -> Groups:
+def _replicates(fit: SharedFit, points: Tensor) -> Groups:
     """In the units and codes of "observed_data", so that ArviZ can compare the two."""
     target, rows, name = fit.target, fit.dataset.train, fit.model.observed
-    if not (isinstance(fit, SharedFit) and fit.has_data and fit.model.defines("predictive")):
+    if not (fit.has_data and fit.model.defines("predictive")):
         return {}
     if not fit.model.independent_rows:  # then a draw can cost a factorisation
         points = points[:, :_COSTLY_STEPS]
@@ -179,8 +175,7 @@ def _replicates(fit: Fit, points: Tensor) -> Groups:
 
 def _from_draws(fit: Fit) -> Groups:
     """Latents of rows and of times come as exchangeable draws, so they form one chain."""
-    size = sum(math.prod(latent.shape) for latent in fit.target.latents.values())
-    size *= fit.target.schema.rows if fit.target.structure.in_time else 1
+    size = sum(value.numel() for value in fit.sample(1, seed=0).values())
     count = max(_FEWEST_DRAWS, min(_INDEPENDENT_DRAWS, _MOST_TERMS // size))
     return {"posterior": _by_chain(fit.sample(count, seed=0), 1)}
 
@@ -194,9 +189,9 @@ def _array(fit: Fit, group: str, name: str, values: Tensor) -> Any:
     labels: dict[str, Any] = {}
     latent = (fit.target.latents | fit.target.results.latents).get(name) if group == "posterior" else None
     if latent is not None:
-        if fit.target.structure.in_time:
-            axes[:2] = "series", "step"
-            labels["series"] = list(fit.model.series_names)[: sizes[0]]  # type: ignore[arg-type]
+        named = fit.draw_axes()
+        axes[: len(named)] = named
+        labels |= {axis: names for axis, names in named.items() if names}
         if latent.labels is not None:
             labels[axes[len(sizes) - len(latent.shape)]] = list(latent.labels)
     elif group != "posterior" and axes and fit.target.schema.rows:

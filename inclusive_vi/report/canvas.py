@@ -28,10 +28,13 @@ class Canvas(Figure):
             finally:
                 self.set_layout_engine(engine)
 
-    def _repr_png_(self) -> bytes:
+    def as_png(self, dpi: int = 120) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
+        self.savefig(buffer, format="png", dpi=dpi)
         return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.as_png(100)
 
 
 def canvas(height: float, width: float = WIDTH) -> Canvas:

@@ -23,24 +23,21 @@ def draws_table(fit: Fit, *, original_units: bool = False) -> pd.DataFrame:
     """Chains are thinned evenly. Latents of rows and of times come as exchangeable draws, in one chain."""
     import pandas as pd
 
-    target = fit.target
-    size = target.space.size * (target.schema.rows if target.structure.in_time else 1)
-    count = max(_FEWEST_DRAWS, min(_MOST_DRAWS, _MOST_NUMBERS // size))
     if isinstance(fit, SharedFit):
         draws = fit.chains.draws
-        space, values = shown_draws(
-            fit, draws[:: math.ceil(len(draws) * draws.shape[1] / count)], original_units
-        )
+        thinning = math.ceil(len(draws) * draws.shape[1] / _count(draws.shape[-1]))
+        space, values = shown_draws(fit, draws[::thinning], original_units)
         names, values = space.names, values.transpose(0, 1)
     else:
-        drawn = fit.sample(min(count, 1000), seed=0)
+        index = fit.summary().index
+        drawn = fit.sample(min(_count(len(index)), 1000), seed=0)
         values = torch.cat([value.reshape(1, len(value), -1) for value in drawn.values()], -1)
-        values = (
-            values[..., ~values.isnan().all(1)[0]] if fit.model.sequential else values
-        )  # steps of no series
-        names = list(
-            fit.summary().index[-values.shape[-1] :]
-        )  # a series' parameters come first, and are not drawn
+        values = values[..., ~values.isnan().all(1)[0]]  # steps outside a series' span
+        names = list(index[-values.shape[-1] :])  # a series' parameters come first, and are not drawn
     chain, draw = np.indices(values.shape[:2]).reshape(2, -1)
     numbers = pd.DataFrame(values.flatten(0, 1).cpu().numpy(), columns=names)
     return pd.concat([pd.DataFrame({".chain": chain, ".draw": draw}), numbers], axis=1)
+
+
+def _count(size: int) -> int:
+    return max(_FEWEST_DRAWS, min(_MOST_DRAWS, _MOST_NUMBERS // size))

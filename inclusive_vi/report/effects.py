@@ -39,12 +39,12 @@ class Sweep(NamedTuple):
     batch: Batch
 
 
-def effects(fit: Fit, summary: pd.DataFrame) -> Html:
+def effects(fit: SharedFit, summary: pd.DataFrame) -> Html:
     target, model = fit.target, fit.model
     by_position = model.independent_rows and not target.separable  # its rows cannot be rearranged
-    if by_position or not isinstance(fit, SharedFit) or target.schema.shape(model.observed) != ():
+    if by_position or target.schema.shape(model.observed) != ():
         return Html()
-    rows, draws = _EFFORT if model.independent_rows and target.structure.all_shared else _LESS_EFFORT
+    rows, draws = _EFFORT if fit.cheap_draws else _LESS_EFFORT
     width = sum(math.prod(shape) for shape in target.schema.shapes.values())
     inputs = len(getattr(fit.dataset.layout, "inputs", ())) or width
     rows = max(_FEWEST_ROWS, min(rows, _MOST_CELLS // width) // (_POINTS * min(inputs, _MOST_COLUMNS)))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from inclusive_vi.modelling.structure import PER_ROW, SEQUENTIAL
 from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.models.regression.generalised_linear import Regression, feature_names
 from inclusive_vi.posterior.fit import Fit
@@ -30,12 +29,6 @@ _MIXING = (
     "R-hat is near 1 where separate chains agree."
 )
 _HEAVY_TAILS = "† The tails are too heavy for a reliable estimate and sd. Use the median and the range."
-_OTHER_READINGS = {
-    PER_ROW: "Every row has unknowns of its own. These figures are for a training row picked at random, so "
-    "they show how rows differ rather than how sure the fit is. For a given row, use predict.",
-    SEQUENTIAL: "These are the parameter values that explain each series best (maximum likelihood). The 5% "
-    "and 95% columns give an approximate 90% confidence range, or n/a where the series does not settle it.",
-}
 
 
 class Summaries(NamedTuple):
@@ -46,21 +39,19 @@ class Summaries(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Summaries":
-        fitted = for_reading(fit, fit.summary())
-        if fit.target.structure.in_time:  # the states have pictures of their own
-            fitted = fitted[~fitted.index.str.startswith(("state[", "regime["))]
+        fitted = for_reading(fit, fit.estimates())
         return cls(fitted, fit.summary(original_units=True) if has_original_units(fit) else fitted)
 
 
 def estimates_section(fit: Fit, summaries: Summaries) -> Html:
-    structure, original, summary = fit.target.structure, has_original_units(fit), summaries.original
+    original, summary = has_original_units(fit), summaries.original
     if summary.empty:
         return Html()
-    scale = "" if structure.amortised else scale_sentence(fit, original_units=original)
+    scale = scale_sentence(fit, original_units=original)
     return section(
         "Estimates",
         _directions(fit, summary),
-        tag("p", _OTHER_READINGS.get(structure, _HOW_TO_READ)),
+        tag("p", fit.meanings.get("estimates", _HOW_TO_READ)),
         tag("p", tag("strong", scale)) if scale else Html(),
         _summary_table(summary),
         tag("p", _MIXING, class_="quiet") if "r_hat" in summary else Html(),

@@ -10,6 +10,7 @@ from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import beside_outcome, in_own_units
 from inclusive_vi.posterior.summary import quantiles
 from inclusive_vi.randomness import Noise
+from inclusive_vi.structures.shared import SharedFit
 
 _MOST_ROWS, _MOST_BINS, _ROWS_PER_BIN = 4096, 10, 15
 # Where rows are not independent, a draw can cost a factorisation.
@@ -22,9 +23,8 @@ def held_out_predictions(fit: Fit, test: Rows) -> pd.DataFrame | None:
     Of several classes, "probability" is the likeliest one's, and "observed" whether it is the row's "class".
     None unless the model predicts one number for each row, and each row is one whole observation.
     """
-    model, structure = fit.model, fit.target.structure
-    predicts = (structure.all_shared or structure.nested) and model.defines("predictive")
-    if not predicts or fit.target.schema.shapes.get(model.observed) != ():
+    predicts = isinstance(fit, SharedFit) and fit.model.defines("predictive")
+    if not predicts or fit.target.schema.shapes.get(fit.model.observed) != ():
         return None
     if any(
         beside_outcome(fit.dataset.layout, test.tensors, name) is not None for name in ("censored", "weights")

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from inclusive_vi.estimators.evidence import PARETO_LIMIT
 from inclusive_vi.estimators.pareto import pareto_smoothed
-from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.markup import Html, join, number, table, tag
 from inclusive_vi.structures.shared import SharedFit
 
@@ -29,14 +28,9 @@ def leave_one_out(fit: SharedFit) -> tuple[Tensor, Tensor, Tensor]:
     return tuple(torch.cat(pieces, 1))  # type: ignore[return-value]
 
 
-def leave_one_out_content(fit: Fit) -> Html:
-    rows, target = fit.dataset.train.count, fit.target
-    if not (
-        isinstance(fit, SharedFit)
-        and target.structure.all_shared
-        and target.separable
-        and 1 < rows <= _MOST_ROWS
-    ):
+def leave_one_out_content(fit: SharedFit) -> Html:
+    rows = fit.dataset.train.count
+    if not (fit.cheap_draws and fit.target.separable and 1 < rows <= _MOST_ROWS):
         return Html()
     without, within, shape = leave_one_out(fit)
     error, poor = float(without.std()) * rows**0.5, int((shape > PARETO_LIMIT).sum())

@@ -16,6 +16,7 @@ from inclusive_vi.models.regression.formula.model import Formula
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.report.calibration import held_out_section
 from inclusive_vi.report.effects import effects
+from inclusive_vi.report.encoder import encoder_sections
 from inclusive_vi.report.estimates import Summaries, estimates_section, range_sections
 from inclusive_vi.report.leave_one_out import leave_one_out_content
 from inclusive_vi.report.markup import Html, image, join, section, tag
@@ -26,6 +27,7 @@ from inclusive_vi.report.sandwich import evidence_section
 from inclusive_vi.report.training_curves import training_section
 from inclusive_vi.report.verdict import checks_section, verdict_box
 from inclusive_vi.storage.files import replacing
+from inclusive_vi.structures.shared import SharedFit
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -47,6 +49,7 @@ def write_report(
         tag("p", _description(fit), class_="quiet"),
         verdict_box(fit),
         model_section(fit),
+        _encoder_sections(fit),
         estimates_section(fit, summaries),
         _if_possible("Each column's effect", partial(effects, summary=summaries.fitted), fit),
         _if_possible("Does the model reproduce the data?", predictive_check, fit),
@@ -66,9 +69,10 @@ def write_report(
         file.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
 
 
-def _if_possible(title: str, content: Callable[[Fit], Html], fit: Fit) -> Html:
+def _if_possible(title: str, content: Callable[[SharedFit], Html], fit: Fit) -> Html:
     """A user's `predictive` is put to uses here that the fit did not try, which must not cost the page."""
-    if not fit.model.defines("predictive") or fit.model.observed not in fit.target.schema.shapes:
+    predicts = fit.model.defines("predictive") and fit.model.observed in fit.target.schema.shapes
+    if not (predicts and isinstance(fit, SharedFit)):  # a row redrawn from its own latents would always agree
         return Html()
     if not fit.has_data:
         return section(
@@ -77,8 +81,19 @@ def _if_possible(title: str, content: Callable[[Fit], Html], fit: Fit) -> Html:
     try:
         made = content(fit)
     except Exception as error:
-        made = tag("p", f"This could not be made. {type(error).__name__}: {error}", class_="caution")
+        made = _failure(error)
     return section(title, made) if made else Html()
+
+
+def _encoder_sections(fit: Fit) -> Html:
+    try:
+        return encoder_sections(fit.review)
+    except Exception as error:  # as in a user's `simulate`
+        return section("Calibration", _failure(error))
+
+
+def _failure(error: Exception) -> Html:
+    return tag("p", f"This could not be made. {type(error).__name__}: {error}", class_="caution")
 
 
 def _title(fit: Fit) -> str:
@@ -95,7 +110,7 @@ def _title(fit: Fit) -> str:
 def _description(fit: Fit) -> str:
     parts, rows, test = fit.approximation, fit.target.schema.rows, fit.dataset.test
     data = f" to {counted(rows, 'row')}" if rows else ""
-    if fit.target.structure.in_time or isinstance(fit.dataset.layout, Series):
+    if "step" in fit.draw_axes() or isinstance(fit.dataset.layout, Series):
         data = f" to {rows:,} series of {fit.target.schema.shape('y')[0]:,} steps"
     if test is not None and test.count:
         data += f", with {test.count:,} more held out,"

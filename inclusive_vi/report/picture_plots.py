@@ -6,12 +6,11 @@ from functools import singledispatch
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.pictures import Bands, Images, Maps, Picture
-from inclusive_vi.report.canvas import BLUE, PALE_BLUE, WIDTH, canvas, literal, panels, tidy
+from inclusive_vi.report.canvas import BLUE, PALE_BLUE, WIDTH, Canvas, canvas, literal, panels, tidy
 
 _MOST_PANELS, _MOST_IMAGES, _MOST_VECTOR_POINTS = 24, 200, 1000
 
@@ -20,19 +19,19 @@ def _array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().double().numpy()
 
 
-def _titled(figure: Figure, title: str, shown: int, count: int) -> Figure:
+def _titled(figure: Canvas, title: str, shown: int, count: int) -> Canvas:
     part = f" (the first {shown} of {count:,})" if shown < count else ""
     figure.suptitle(literal(title, 100) + part, fontsize=10.5)
     return figure
 
 
 @singledispatch
-def picture_figure(picture: Picture) -> Figure:
+def picture_figure(picture: Picture) -> Canvas:
     raise InclusiveVIError(f"pictures must return Bands, Maps or Images, not {type(picture).__name__}.")
 
 
 @picture_figure.register
-def _bands(picture: Bands) -> Figure:
+def _bands(picture: Bands) -> Canvas:
     shown = min(len(picture.panels), _MOST_PANELS)
     columns = 1 if shown <= 4 else 2 if shown <= 10 else 3
     figure = canvas(0.7 + (2.4 if shown == 1 else 1.3) * math.ceil(shown / columns))
@@ -56,7 +55,7 @@ def _place(axes: Axes, positions: list[str] | list[float], ticks: int) -> np.nda
 
 
 @picture_figure.register
-def _maps(picture: Maps) -> Figure:
+def _maps(picture: Maps) -> Canvas:
     shown = min(len(picture.panels), _MOST_PANELS)
     columns = min(shown, 2)
     left, right, bottom, top = picture.extent
@@ -71,7 +70,7 @@ def _maps(picture: Maps) -> Figure:
 
 
 @picture_figure.register
-def _images(picture: Images) -> Figure:
+def _images(picture: Images) -> Canvas:
     """One mosaic, since each further set of axes costs as much as the whole figure."""
     images = _array(picture.values[:_MOST_IMAGES])
     count, height, width = images.shape

@@ -30,7 +30,7 @@ Marginals = dict[str, np.ndarray]
 
 def plot_fit(fit: Fit) -> Figure:
     """Intervals above marginals; for paths in time, the model's own picture of them."""
-    if fit.target.structure.in_time and (pictures := fit.pictures()):
+    if fit.draw_axes() and (pictures := fit.pictures()):
         return picture_figure(pictures[0])
     summary = for_reading(fit, fit.summary())
     groups, marginals = _groups(summary), _marginals(fit, summary)

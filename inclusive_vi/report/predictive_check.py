@@ -11,11 +11,11 @@ from torch import Tensor
 from inclusive_vi.modelling.padding import mask_for
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.models.regression.formula.response import CENSORING
-from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.predictive_draws import beside_outcome, class_labels, in_own_units
 from inclusive_vi.report.canvas import BLUE, ORANGE, PALE_BLUE, canvas, literal, tidy
 from inclusive_vi.report.markup import Html, image, join, number, table, tag
 from inclusive_vi.report.model_statement import outcome_name
+from inclusive_vi.structures.shared import SharedFit
 
 _MOST_ROWS, _MOST_NUMBERS, _BINS = 2000, 20_000, 30
 # Where rows are not independent, a draw can cost a factorisation.
@@ -29,7 +29,7 @@ _FIGURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def predictive_check(fit: Fit) -> Html:
+def predictive_check(fit: SharedFit) -> Html:
     target, rows, noise, name = fit.target, fit.dataset.train, fit.noise("check"), fit.model.observed
     most = max(1, min(_MOST_ROWS, _MOST_NUMBERS // math.prod(target.schema.shape(name))))
     index, total = noise.permutation(rows.count)[:most].sort().values, rows.count
@@ -40,7 +40,7 @@ def predictive_check(fit: Fit) -> Html:
             (torch.arange(min(most, total)) + 0.5).double() / min(most, total),
         )
     batch = rows.take(index if target.separable else slice(None))
-    count = _REPLICATES if fit.model.independent_rows and target.structure.all_shared else _COSTLY_REPLICATES
+    count = _REPLICATES if fit.cheap_draws else _COSTLY_REPLICATES
     drawn = fit.simulate(batch, count, noise)
     censored = beside_outcome(fit.dataset.layout, batch, "censored") is not None
     if censored:

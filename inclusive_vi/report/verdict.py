@@ -44,10 +44,6 @@ _FIGURES = {
     "flagged_share": ("Flagged rows", ".1%", "Training rows for which the encoder's answer is poor."),
     "modes": ("Modes", "d", "How many separate good explanations turned up from different starts."),
 }
-_MEANINGS_FOR_PATHS = {
-    "pareto_k": "Of whole paths from the approximation. It is often high, and plays no part in the verdict.",
-    "acceptance": "The share of a path that one sweep replaces. Higher is better.",
-}
 
 
 def verdict_box(fit: Fit) -> Html:
@@ -78,12 +74,11 @@ def _messages(messages: list[str], most: int) -> Html:
 
 def checks_section(fit: Fit, metrics: Mapping[str, Any]) -> Html:
     correction = fit.diagnostics().correction
-    meanings = _MEANINGS_FOR_PATHS if fit.target.structure.in_time else {}
     rows = [
         ("Correction", _CORRECTIONS.get(correction, correction), "How the approximation's error was removed.")
     ]
     rows += [
-        (name, format(metrics[key], style), meanings.get(key, meaning))
+        (name, format(metrics[key], style), fit.meanings.get(key, meaning))
         for key, (name, style, meaning) in _FIGURES.items()
         if metrics.get(key) is not None
     ]

@@ -10,23 +10,23 @@ from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
 from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import LogDensity
-from inclusive_vi.modelling.structure import STRUCTURES
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.objective import Objective
 
 
-def placeholders_for(record: dict[str, Any], absent: list[str], latents: dict[str, Latent]) -> dict[str, Any]:
+def placeholders_for(
+    record: dict[str, Any], absent: list[str], latents: dict[str, Latent], all_shared: bool, amortised: bool
+) -> dict[str, Any]:
     """A finished fit keeps its draws, and q needs neither the model nor an objective that only trained it."""
-    structure, plain = STRUCTURES[record["structure"]], record["draws_from_family"]
-    single = structure.all_shared or structure.amortised
+    plain, single = record["draws_from_family"], all_shared or amortised
     has_draws = bool(record["results"]) and single
     placeholders: dict[str, Any] = {}
-    if "model" in absent and (structure.all_shared or has_draws):
+    if "model" in absent and (all_shared or has_draws):
         placeholders["model"] = _AbsentModel(None, latents)
         placeholders["model"].observed = record["observed"]
     if "objective" in absent and (has_draws or (plain and single)):
         placeholders["objective"] = _PlainObjective() if plain else _AbsentObjective("objective")
-    if ("family" in absent or ("model" in absent and structure.amortised)) and has_draws:
+    if ("family" in absent or ("model" in absent and amortised)) and has_draws:
         part = "family" if "family" in absent else "model"
         placeholders |= {"family": _AbsentFamily(part), "objective": _AbsentObjective(part)}
     for name in absent:

@@ -162,7 +162,7 @@ def probe(approximation: Approximation, rows: Rows) -> dict[str, torch.Tensor]:
     """A user's model of shared latents at two fixed points, which shows a change in its code."""
     target, model = approximation.target, approximation.target.model
     ours = type(model) in public_classes("models").values()  # a later release may round otherwise
-    if not target.structure.all_shared or ours or (isinstance(model, LogDensity) and model.function is None):
+    if ours or (isinstance(model, LogDensity) and model.function is None):
         return {}
     angles = torch.arange(
         1, 2 * target.space.size + 1, dtype=approximation.dtype, device=approximation.device
@@ -179,7 +179,7 @@ def probe(approximation: Approximation, rows: Rows) -> dict[str, torch.Tensor]:
 
 def code_difference(record: dict[str, Any], approximation: Approximation, rows: Rows) -> str | None:
     """Call it once the stored parameters are loaded."""
-    for name, value in probe(approximation, rows).items():
+    for name, value in (probe(approximation, rows) if record["probe"] else {}).items():
         then = record["probe"].get(name)
         if then is None:
             continue

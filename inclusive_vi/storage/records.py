@@ -16,6 +16,7 @@ from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.model_checks import settle_separability
 from inclusive_vi.modelling.rows import Schema
+from inclusive_vi.modelling.structure import STRUCTURES
 from inclusive_vi.modelling.supports import describe_support, rebuild_support
 from inclusive_vi.modelling.target import Target
 from inclusive_vi.objectives.approximation import Approximation
@@ -50,7 +51,7 @@ def to_record(fit: Fit) -> dict[str, Any]:
         "table": dataset.table,
         "digests": dataset.digests,
         "schema": asdict(target.schema),
-        "probe": matching.probe(parts, dataset.train),
+        "probe": matching.probe(parts, dataset.train) if target.structure.all_shared else {},
         "batching": target.batcher.settings() | {"differentiable": target.differentiable},
         "draws_from_family": parts.objective.draws_from_family,
         "state": dict(parts.state_dict()),
@@ -124,7 +125,11 @@ def _approximation(
     with seeded("loading"):
         parts = {name: _rebuilt(record[name]) if part is None else part for name, part in given.items()}
         absent = [name for name, part in parts.items() if part is None]
-        placeholders = placeholders_for(record, absent, stored_latents(record) if "model" in absent else {})
+        latents, structure = (
+            stored_latents(record) if "model" in absent else {},
+            STRUCTURES[record["structure"]],
+        )
+        placeholders = placeholders_for(record, absent, latents, structure.all_shared, structure.amortised)
         parts, absent = parts | placeholders, list(placeholders)
         target = Target(parts["model"], Schema(**record["schema"]))
         batching = record["batching"]

@@ -35,6 +35,8 @@ _LONGEST_HORIZON = 5000
 class SharedSeriesFit(SharedFit):
     """For `BayesianVolatility`, whose latents are shared and whose predictions are forecasts."""
 
+    usual_options = {"horizon": 12}  # noqa: RUF012
+
     @torch.no_grad()
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
         if unknown := [name for name in options if name not in ("horizon", "interval")]:

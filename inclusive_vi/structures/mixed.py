@@ -85,7 +85,7 @@ class MarginalProblem(SharedProblem):
 class MixedFit(SharedFit):
     """`sample` and `summary` give the shared latents, and `sample_rows` adds those of chosen rows."""
 
-    chunk_rows, predictive_count = _ROWS_AT_ONCE, 400
+    chunk_rows, predictive_count, term_cost = _ROWS_AT_ONCE, 400, 400
 
     @torch.no_grad()
     def sample_rows(
@@ -127,11 +127,14 @@ class MixedFit(SharedFit):
         values = space.flatten(self._own_draws(256, self.noise("glance")))
         return Preview(histograms=dict(zip(space.names[:24], values.mT, strict=False)))
 
+    def row_log_likelihood(self, shared: Tensor, batch: Batch, noise: Noise) -> Tensor:
+        return _in_pieces(partial(_log_likelihood, self.target, noise), shared, batch)
+
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
         noise = self.noise("held out")
         shared = self._predictive_draws if self.results else self._own_draws(_PREVIEW_DRAWS, noise)
-        density = Weights(_in_pieces(partial(_log_likelihood, self.target, noise), shared, batch)).log_mean
+        density = Weights(self.row_log_likelihood(shared, batch, noise)).log_mean
         if not self.model.defines("predictive"):
             return density, None
         return density, outcome_means(*self.for_rows(shared, batch, noise), batch)[0].mean(0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -24,8 +25,10 @@ from inclusive_vi.modelling.row_support import check_row_support
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.policy import POLICY
 from inclusive_vi.posterior.derived_values import named_quantities, require_defined
+from inclusive_vi.posterior.encoder_review import RANKED_DRAWS, EncoderReview, review_encoder
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.outputs import OUTPUT_DRAWS, output_columns
+from inclusive_vi.posterior.plain_encoder import PlainEncoder
 from inclusive_vi.posterior.predictive_draws import simulate
 from inclusive_vi.posterior.row_pictures import SHOWN_ROWS, row_pictures
 from inclusive_vi.posterior.summary import summarise
@@ -44,13 +47,14 @@ from inclusive_vi.structures.unit_ladder import (
     unit_policy,
     unit_rungs,
 )
-from inclusive_vi.structures.unit_problem import RowDensity, UnitProblem
+from inclusive_vi.structures.unit_problem import RowDensity, UnitProblem, row_width
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SURVEYED_ROWS, _SURVEYED_TERMS = 8192, 2**19
 _ROWS_BY_HMC = 128
+_REVIEWED_ROWS, _REVIEWED_TERMS = 256, 2**16
 _POOL_DRAWS, _POOL_NUMBERS = 4096, 2**18
 _PREVIEW_PROPOSALS, _PREVIEW_ROWS, _MOST_HISTOGRAMS = 32, 128, 24
 _FEWEST_PROPOSALS, _FINER_MOMENTS = 25, 4
@@ -109,6 +113,29 @@ class PerRowFit(Fit):
     `sample` and `summary` describe the latents of a training row picked at random, the aggregate posterior,
     from a stored pool of draws. `evidence` is that of all training rows, at the learned parameters.
     """
+
+    usual_options = {"correct": "auto"}  # noqa: RUF012
+
+    def estimates(self) -> pd.DataFrame:
+        """None: over the rows, the latents are spread much as the prior is."""
+        return self.summary().iloc[:0]
+
+    def encoder(self) -> PlainEncoder:
+        return PlainEncoder(self.approximation)
+
+    @cached_property
+    def review(self) -> EncoderReview:
+        if not (self.has_data and self.dataset.train.count):
+            return EncoderReview(omitted=["This needs the training rows: ivi.load(path, data=...)."])
+        self.analyse()  # a request goes by what that found
+        return review_encoder(
+            self.approximation,
+            self.dataset,
+            alone=_Request(self, RANKED_DRAWS, "none", POLICY.proposals[0]),
+            corrected=None if self.correction == "none" else _Request(self, RANKED_DRAWS, "auto", None),
+            count=max(32, min(_REVIEWED_ROWS, _REVIEWED_TERMS // row_width(self.target))),
+            noise=self.noise("review"),
+        )
 
     def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
         known = {"draws": 0, "correct": "none", "proposals": None}

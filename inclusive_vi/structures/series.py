@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from inclusive_vi.modelling.series.series_checks import step_names
 from inclusive_vi.modelling.series.spans import Spans, where_live
 from inclusive_vi.modelling.series.state_space import StateSpaceModel
 from inclusive_vi.policy import POLICY
+from inclusive_vi.posterior.encoder_review import EncoderReview
 from inclusive_vi.posterior.fit import Derived, Fit, Preview
 from inclusive_vi.posterior.summary import levels, quantiles
 from inclusive_vi.randomness import Noise
@@ -67,6 +69,14 @@ class SequentialFit(Fit):
 
     With an encoder, the pool and the checks are of the first few training series, and `sample_rows` serves any.
     """
+
+    usual_options = {"horizon": 12}  # noqa: RUF012
+    meanings = {  # noqa: RUF012
+        "estimates": "These are the parameter values that explain each series best (maximum likelihood). The 5% "
+        "and 95% columns give an approximate 90% confidence range, or n/a where the series does not settle it.",
+        "pareto_k": "Of whole paths from the approximation. It is often high, and plays no part in the verdict.",
+        "acceptance": "The share of a path that one sweep replaces. Higher is better.",
+    }
 
     @property
     def model(self) -> StateSpaceModel:
@@ -109,6 +119,22 @@ class SequentialFit(Fit):
             }
             tables.append(pd.DataFrame(values, index=index))
         return pd.concat(tables).rename_axis("name")
+
+    def estimates(self) -> pd.DataFrame:
+        """The parameters alone, since the states have pictures."""
+        summary = self.summary()
+        return summary[~summary.index.str.startswith(tuple(f"{name}[" for name in self.target.latents))]
+
+    def draw_axes(self) -> dict[str, list[str] | None]:
+        return {"series": list(self.model.series_names[: len(self._inside)]), "step": None}
+
+    @cached_property
+    def review(self) -> EncoderReview | None:
+        text = (
+            "Calibration, the corrections that served and the latents in use are shown for encoders of rows, and "
+            "not for TwistEncoder. predict(new, correct='auto') says what served each series, and flags it."
+        )
+        return EncoderReview(omitted=[text]) if self.amortised else None
 
     @torch.no_grad()
     def preview(self) -> Preview:

@@ -53,6 +53,13 @@ class SharedFit(Fit):
 
     #: How many draws a prediction averages over.
     predictive_count = 2000
+    #: What `row_log_likelihood` costs for a draw and a row, in plain terms.
+    term_cost = 1
+
+    @property
+    def cheap_draws(self) -> bool:
+        """False where a draw for some rows costs a factorisation or an integral."""
+        return self.model.independent_rows and self.term_cost == 1
 
     @property
     def chains(self) -> Chains:
@@ -100,6 +107,10 @@ class SharedFit(Fit):
     def for_rows(self, shared: Tensor, batch: Batch, noise: Noise) -> tuple[Any, Tensor]:
         """A target and its points, which hold all that `predictive` needs for these rows."""
         return self.target, shared
+
+    def row_log_likelihood(self, shared: Tensor, batch: Batch, noise: Noise) -> Tensor:
+        """(draws, rows), with any latents of the rows' own integrated out."""
+        return self.target.log_likelihood(shared, batch)
 
     def simulate(self, batch: Batch, count: int, noise: Noise, start: int = 0) -> Tensor:
         return self.simulate_at(self.some_draws(count, start), batch, noise)

@@ -2,6 +2,7 @@
 
 import torch
 
+from inclusive_vi.estimators.calibration import ACTIVE_SHARE, explained_shares
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.target import count_rows
 from inclusive_vi.modelling.training_mode import keeping_modes
@@ -9,7 +10,6 @@ from inclusive_vi.objectives.objective import batch_log_density, batch_log_prior
 from inclusive_vi.training.training import Training
 
 _DRAWS = 16
-_ACTIVE_SHARE = 0.01  # Burda et al. (2016), whose latents have unit variance
 
 
 @torch.no_grad()
@@ -29,7 +29,6 @@ def elbo_parts(training: Training, batch: Batch) -> dict[str, float]:
             "kl": (log_q - log_prior).mean(),
         }
     if rows and rows[0] > 1:
-        # All rows get the same noise, so that their means differ only as far as q reads the rows.
         points = q.sample(noise.normal((_DRAWS, 1, size)).expand(-1, *rows, -1))
-        figures["active_latents"] = (points.mean(0).var(0) > _ACTIVE_SHARE * points.var((0, 1))).sum()
+        figures["active_latents"] = (explained_shares(points) > ACTIVE_SHARE).sum()
     return {name: float(value) for name, value in figures.items()}

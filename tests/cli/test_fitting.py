@@ -56,7 +56,7 @@ def test_the_quick_start_is_trusted_and_prints_no_warning(tmp_path):
     assert [line for line in done.stderr.splitlines() if line and not line.startswith(notes)] == []
     for expected in (
         "'malignant' is class 1",
-        "beta[worst radius]",
+        "beta[worst",
         "Trusted",
         "Log evidence",
         "held-out rows",

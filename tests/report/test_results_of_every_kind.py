@@ -25,7 +25,8 @@ def test_per_row(tmp_path):
     table = ivi.Table(pd.DataFrame(X, columns=[*"abc"]), test_fraction=0.25)
     posterior = ivi.fit(ivi.models.ProbabilisticPCA(size=2), table, **BRIEFLY)
     page = page_of(posterior, tmp_path)
-    assert "picked at random" in page and 'alt="Reconstructions' in page and "held-out log likelihood" in page
+    assert "<h2>Estimates" not in page and "reproduce the data" not in page and "Latents in use" in page
+    assert 'alt="Reconstructions' in page and "held-out log likelihood" in page
     assert [label.get_text() for label in posterior.plot().axes[0].get_yticklabels()] == ["z[0]", "z[1]"]
     pytest.importorskip("arviz")
     assert posterior.to_arviz().posterior["z"].shape == (1, 1000, 2)
