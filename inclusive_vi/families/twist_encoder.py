@@ -98,8 +98,8 @@ class TwistEncoder(TwistedFamily):
         )
         # A step's own columns pass beside the network, so that a linear posterior stays right on new ranges.
         self.head = zero_linear(own + width, sum(self.sizes))
-        for name, value in (("centre", torch.zeros(columns)), ("scale", torch.ones(columns))):
-            self.register_buffer(name, value)
+        self.register_buffer("centre", torch.zeros(columns))
+        self.register_buffer("scale", torch.ones(columns))
         for name, fill in (("state_centre", 0.0), ("state_scale", 1.0), ("step_scale", 1.0)):
             self.register_buffer(name, torch.full((size,), fill))
         self.register_buffer("knows_gaps", torch.tensor(False))
@@ -132,31 +132,22 @@ class TwistEncoder(TwistedFamily):
         read = self._read(columns, mask) if self.users_network else self.network(own, mask)
         outputs = self.head(torch.cat([own, read], -1)).to(own.dtype).transpose(0, 1)
         # A network that never met a missing step would take one for an observation.
-        trusted = (self.knows_gaps | seen.bool().any(-1)).mT[..., None]
+        known_step = (self.knows_gaps | seen.bool().any(-1)).mT[..., None]
         centre, log_precision, lower, logits = outputs.split(self.sizes, -1)
-        shape = (dynamics.steps, dynamics.series, *dynamics.algebra.shape)
+        shape, logits = (dynamics.steps, dynamics.series, *dynamics.algebra.shape), logits * known_step
         if dynamics.form.classes:
-            nothing = own.new_zeros(shape)
+            zeros = own.new_zeros(shape)
             return TwistedPaths(
-                dynamics, Twist(nothing, nothing, nothing, (logits * trusted).reshape(*shape, -1)), False
+                dynamics, Twist(zeros, zeros, zeros, logits.reshape(*shape, -1)), compiles=False
             )
-        root = (
-            0.5
-            * _WIDEST_LOG_PRECISION
-            * ((log_precision + _FIRST_LOG_PRECISION) / _WIDEST_LOG_PRECISION).tanh()
-        ).exp() * trusted
+        bounded = ((log_precision + _FIRST_LOG_PRECISION) / _WIDEST_LOG_PRECISION).tanh()
+        root = (0.5 * _WIDEST_LOG_PRECISION * bounded).exp() * known_step
         if self.dense:
-            root = (
-                lower.unflatten(-1, (len(self.step_scale), -1)).tril(-1) + torch.ones_like(root).diag_embed()
-            ) * root[..., None, :]
-            root = root / self.step_scale[:, None]
-            precision = root @ root.mT
-        else:
-            precision = (root / self.step_scale).square().reshape(shape)
+            lower = lower.unflatten(-1, (root.shape[-1], -1)).tril(-1) + torch.ones_like(root).diag_embed()
+            root = lower * root[..., None, :] / self.step_scale[:, None]
+        precision = root @ root.mT if self.dense else (root / self.step_scale).square().reshape(shape)
         centre = (self.state_centre + self.state_scale * centre).reshape(shape)
-        twist = Twist(
-            centre, torch.zeros_like(centre), precision, logits * trusted if dynamics.form.regimes else None
-        )
+        twist = Twist(centre, torch.zeros_like(centre), precision, logits if dynamics.form.regimes else None)
         return TwistedPaths(dynamics, twist, compiles=False)
 
     def _columns(self, dynamics: Dynamics) -> tuple[Tensor, Tensor, Tensor]:
@@ -167,10 +158,8 @@ class TwistEncoder(TwistedFamily):
         columns, known = y.reshape(shape), seen.reshape(shape)
         if inputs is not None:
             inputs = inputs.reshape(shape).to(y.dtype)
-            columns, known = (
-                torch.cat([columns, inputs], -1),
-                torch.cat([known, mask[..., None].expand_as(inputs)], -1),
-            )
+            columns = torch.cat([columns, inputs], -1)
+            known = torch.cat([known, mask[..., None].expand_as(inputs)], -1)
         return columns.where(known, 0.0).transpose(0, 1), known.transpose(0, 1), mask.mT
 
     def _read(self, columns: Tensor, mask: Tensor) -> Tensor:
