@@ -83,6 +83,8 @@ def sample_prior(model: Model | str, data: Any = None, count: int = 1000, *, see
         z = _latents(target, batch, count, noise)
         if model.defines("predictive") and model.independent_rows:
             made = simulate(target, z, batch, noise)
+            if made.is_floating_point():  # torch's Poisson overflows, at rates that a wide prior can reach
+                made = made.masked_fill(made == -(2.0**63), math.inf)
         else:
             warn(f"Only latents were drawn: {type(model).__name__} has no predictive given them alone.")
     if shown := model._shown():

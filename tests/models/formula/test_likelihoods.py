@@ -7,6 +7,8 @@ from scipy import special, stats
 
 from inclusive_vi.modelling.rows import Schema
 from inclusive_vi.models.regression.formula.response import Response
+from inclusive_vi.posterior.predictive_draws import draw_for_each
+from inclusive_vi.randomness import Noise
 
 ETA, SCALE, SHARE = np.array([-1.0, 0.3, 1.5]), np.array([0.6, 0.4, 0.7]), np.array([0.2, 0.5, 0.3])
 MEAN, CHANCE, TRIALS = np.exp(ETA), special.expit(ETA), np.array([3.0, 8, 20])
@@ -52,10 +54,19 @@ def test_densities_moments_and_draws_are_scipys(name):
     np.testing.assert_allclose(distribution.mean, weight * rest.mean(), rtol=1e-6)
     second = weight * (rest.var() + rest.mean() ** 2)
     np.testing.assert_allclose(distribution.variance + distribution.mean**2, second, rtol=1e-6)
-    torch.manual_seed(0)
-    drawn = distribution.sample((40_000,)).numpy()
-    for at in (np.zeros(3), *(rest.ppf(level).clip(0) for level in (0.3, 0.7, 0.95))):
-        assert np.abs((drawn <= at).mean(0) - share - weight * (rest.cdf(at) - cut)).max() < 0.01  # 4 errors
+    calls = []
+
+    def at(draw):
+        calls.append(draw)
+        rows = {key: value.repeat(400) for key, value in (z | data).items()}
+        return made.distribution(draw["eta"], rows, rows)
+
+    drawn = draw_for_each(at, {"eta": eta.repeat(100, 400)}, torch.Size([1200]), Noise(0)).view(-1, 3).numpy()
+    assert len(calls) == 1  # all draws were made at once
+    for point in (np.zeros(3), *(rest.ppf(level).clip(0) for level in (0.3, 0.7, 0.95))):
+        assert (
+            np.abs((drawn <= point).mean(0) - share - weight * (rest.cdf(point) - cut)).max() < 0.01
+        )  # 4 errors
 
 
 @pytest.mark.parametrize(

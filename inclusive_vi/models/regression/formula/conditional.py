@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.models.regression.formula.common_effects import CommonEffects
 from inclusive_vi.models.regression.formula.group_effects import GroupEffects
+from inclusive_vi.models.regression.formula.smooths import Smooth
 
 _ROWS_AT_ONCE = 2**13
 
@@ -79,13 +80,17 @@ class Conditional(nn.Module):
         """Row i gets the log likelihood pulls[i] e - weights[i] e^2 / 2, where e is this block's part of eta."""
         large = self.parts[0]
         self.reset()
+        if isinstance(large, Smooth):
+            self.within[0] = large.diagonalise(data, weights)
         for start in range(0, len(weights), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             batch, weight = {name: tensor[rows] for name, tensor in data.items()}, weights[rows, None]
             columns = self._columns(batch)
             weighted = torch.cat([weight * columns, pulls[rows, None]], 1)
             self.dense += columns.mT @ weighted
-            if large is None:
+            if isinstance(large, Smooth):
+                self.cross += (large.design(batch).mT @ weighted).flatten()
+            if large is None or isinstance(large, Smooth):
                 continue
             slopes, codes = batch[f"slopes {large.group}"].mT, batch[f"group {large.group}"]
             self.within.index_add_(1, codes, (slopes[:, None] * slopes * weight.mT).flatten(0, 1))

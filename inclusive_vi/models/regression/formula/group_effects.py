@@ -164,6 +164,9 @@ class GroupEffects(nn.Module):
             (factor[one] * factor[other]).sum() / (sds[one] * sds[other]) for one, other in self.pairs
         ]
 
+    def effects(self, factor: Tensor, standard: list[Tensor]) -> list[Tensor]:
+        return mix(factor, standard)
+
     def design(self, data: Batch) -> Tensor:
         """A column for each effect: (rows, size)."""
         member = nn.functional.one_hot(data[f"group {self.group}"], len(self.levels))

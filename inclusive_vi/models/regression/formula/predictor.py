@@ -10,11 +10,12 @@ from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.rows import Batch, Schema
 from inclusive_vi.models.regression.formula.common_effects import CommonEffects, times
 from inclusive_vi.models.regression.formula.conditional import Conditional
-from inclusive_vi.models.regression.formula.group_effects import GroupEffects, mix
+from inclusive_vi.models.regression.formula.group_effects import GroupEffects
 from inclusive_vi.models.regression.formula.priors import ChosenPriors
 from inclusive_vi.models.regression.formula.smooths import Smooth
 
 _DENSE_EFFECTS = 96  # the most group effects in a matrix that is factorised for every draw
+_DENSE_SMOOTHS = 20  # fewer, since smooths are seldom confounded with one another, as groupings are
 
 
 class Coefficients(NamedTuple):
@@ -49,14 +50,14 @@ class Predictor(nn.Module):
         self.groupings: list[GroupEffects] = [*groups, *smooths]
         self.blocks: list[Conditional] = []
         if piloted:
-            by_size = sorted(groups, key=lambda grouping: grouping.size)
-            others, small = [*smooths, *by_size[:-1]], list[GroupEffects]()
-            while others and sum(each.size for each in [*small, others[0]]) <= _DENSE_EFFECTS:
-                small.append(others.pop(0))
-            self.blocks = [Conditional(by_size[-1] if groups else None, self.common, small)]
-            self.blocks += [
-                Conditional(each, None, []) if each in groups else Conditional(None, None, [each])
-                for each in others
+            order = [*smooths, *sorted(groups, key=lambda grouping: grouping.size)]
+            large, small, others = order.pop() if order else None, list[GroupEffects](), []
+            for each in order:
+                limit = _DENSE_EFFECTS if each in groups else min(_DENSE_EFFECTS, _DENSE_SMOOTHS)
+                (small if each.size + sum(kept.size for kept in small) <= limit else others).append(each)
+            self.blocks = [
+                Conditional(large, self.common, small),
+                *(Conditional(each, None, []) for each in others),
             ]
         self.parts = nn.ModuleList([*self.groupings, *self.blocks])
 
@@ -106,7 +107,7 @@ class Predictor(nn.Module):
                 else [solution.log_jacobian]
             )
             for grouping, vectors in zip(block.groupings, solution.standard, strict=True):
-                effects[grouping.group] = mix(factors[grouping.group], vectors)
+                effects[grouping.group] = grouping.effects(factors[grouping.group], vectors)
         beta = self.common(common)
         return Coefficients(beta, effects, factors, sum(terms, self.common.log_prior(beta)))
 

@@ -39,6 +39,15 @@ class Binomial(Bernoulli):
         return distributions.Binomial(data["trials"] + torch.zeros_like(eta), logits=eta)  # batched alike
 
 
+class _Beta(distributions.Beta):
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """From the logs of two gammas. torch's own sampler cannot be batched."""
+        shapes = torch.stack([self.concentration1, self.concentration0], -1)
+        drawn = distributions.Gamma(shapes + 1, 1).sample(sample_shape)
+        logs = drawn.log() + torch.rand_like(drawn).log() / shapes
+        return (logs[..., 0] - logs[..., 1]).sigmoid()
+
+
 class Beta(Bernoulli):
     outcome = "shares"
     statement = "{y} ~ beta(mean * precision, (1 - mean) * precision), with {link}(mean) = eta"
@@ -51,7 +60,7 @@ class Beta(Bernoulli):
         return (first - 1) * data["y"].log() + (second - 1) * (-data["y"]).log1p() + constant
 
     def distribution(self, eta: Tensor, z: Values, data: Batch) -> Distribution:
-        return distributions.Beta(*_shapes(eta, z["precision"]))
+        return _Beta(*_shapes(eta, z["precision"]))
 
     def sharpness(self, z: Values) -> Tensor:
         return (1 + z["precision"]).sqrt()
@@ -75,7 +84,7 @@ class _BetaBinomial(Distribution):
         return self.mean * self.second / total * (total + self.trials) / (total + 1)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        chance = distributions.Beta(self.first, self.second).sample(sample_shape)
+        chance = _Beta(self.first, self.second).sample(sample_shape)
         return torch.binomial(self.trials.expand_as(chance), chance)
 
     def log_prob(self, value: Tensor) -> Tensor:
