@@ -157,9 +157,8 @@ def as_dataset(data: Any, model: Model | None = None) -> Dataset:
             return Dataset(Rows(read_sequences(data, _tensor)))
         dataset = as_dataset(data)
         if dataset.layout and dataset.layout.by:  # as Groups gives them
-            dataset.train, dataset.test = (
-                rows and Rows(as_series(rows.tensors)) for rows in (dataset.train, dataset.test)
-            )
+            dataset.train = Rows(as_series(dataset.train.tensors))
+            dataset.test = dataset.test and Rows(as_series(dataset.test.tensors))
         return dataset
     if isinstance(data, Table | Simulations):
         return data.load()

@@ -46,7 +46,7 @@ class Twist(NamedTuple):
     logits: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Twist":
-        return self._make(None if part is None else function(part) for part in self)
+        return Twist(*(function(part) for part in self if part is not None))
 
     def at(self, index: int | slice) -> "Twist":
         return self.map(lambda part: part[index])

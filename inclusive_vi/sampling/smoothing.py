@@ -129,7 +129,8 @@ def smooth(problem: Problem, draws: Iterator[Tensor], kept: int = 0) -> Smoothed
         replaced, previous = replaced + (points != previous).to(gap.dtype).mean(0), points
         if sweeps % THINNING == 0:
             pool.append(gap.float())
-        if sweeps < _FEWEST_SWEEPS or sweeps % _SWEEPS_PER_CHECK:
+        progress.advance(f"{sweeps} sweeps")
+        if sweeps % _SWEEPS_PER_CHECK or (sweeps < _FEWEST_SWEEPS and not progress.cut_short()):
             continue
         # The scatter between independent chains gives errors whatever their autocorrelation.
         means, shift = first / sweeps, first.mean(0) / sweeps

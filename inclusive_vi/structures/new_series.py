@@ -110,7 +110,8 @@ def new_problem(fit: Fit, batch: Batch, names: list[str], policy: Policy) -> Pat
 
 def new_problems(fit: Fit, batch: Batch, names: list[str], policy: Policy) -> Iterator[PathProblem]:
     """A few series at a time, in their order."""
-    size = max(1, _NUMBERS_AT_ONCE // (batch["y"][0].numel() + batch["y"].shape[1] * fit.model.algebra.size))  # type: ignore[operator, union-attr]
+    per_step = fit.target.space.size // fit.target.schema.shape("y")[0]
+    size = max(1, _NUMBERS_AT_ONCE // (batch["y"][0].numel() + batch["y"].shape[1] * per_step))
     for start in range(0, len(names), size):
         part = {name: tensor[start : start + size] for name, tensor in batch.items()}
         yield new_problem(fit, part, names[start : start + size], policy)

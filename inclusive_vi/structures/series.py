@@ -57,7 +57,7 @@ if TYPE_CHECKING:
 
 _WEIGHED_DRAWS, _GROUPS, _MOST_HISTOGRAMS, _LARGEST_BANDED = 1024, 16, 24, 4
 #: Of an encoder's training series, as many are checked as have this many steps of a plain model.
-_CHECKED_STEPS, _GLANCED_SERIES = 400, 16
+_CHECKED_STEPS, _GLANCED_SERIES = 800, 16
 _TABLE_DRAWS, _SCORING_PARTICLES, _GLANCING_PARTICLES = 1000, 2048, 32
 _PARAMETERS_NOTE = (
     "The parameters are maximum-likelihood estimates. The states' bands and the forecasts take them as known."
@@ -190,10 +190,8 @@ class SequentialFit(Fit):
                 "log_evidence_error": found.error,
                 "flagged": _filter_flags(problem, found, noise),
             }
-            columns = {"series": problem.names} | {
-                name: value.cpu().numpy() for name, value in columns.items()
-            }
-            yield pd.DataFrame(columns | {"correction": "filter"})
+            figures = {name: value.cpu().numpy() for name, value in columns.items()}
+            yield pd.DataFrame({"series": problem.names, **figures, "correction": "filter"})
 
     @torch.no_grad()
     def sample_rows(

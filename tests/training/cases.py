@@ -131,7 +131,7 @@ CASES = {
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
     "MSC with CSMC": lambda: _sequential(objectives.MSC(kernels.CSMC(particles=3, chains=2))),
-    "MSC with CSMC and an encoder": lambda: _sequences(
+    "MSC with CSMC per row": lambda: _sequences(
         objectives.MSC(kernels.CSMC(particles=3, chains=1), batch_size=2)
     ),
     "AdaptiveSMC": lambda: _sequential(objectives.AdaptiveSMC(particles=3, filters=2)),

@@ -67,7 +67,7 @@ def main(device, path):
     assert ivi.load(path, device=device).sample(1)["z"].device == device
     assert ivi.load(path).predict(rows, device=device).equals(expected)
 
-    model, rows, family, objective, _ = CASES["MSC with CSMC and an encoder"]()
+    model, rows, family, objective, _ = CASES["MSC with CSMC per row"]()
     posterior = ivi.fit(
         model, rows, family=family, objective=objective, device=device, max_steps=2, max_correction_seconds=1
     )

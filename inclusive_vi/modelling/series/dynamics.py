@@ -61,7 +61,8 @@ class Observed(NamedTuple):
     live: Tensor | None
 
     def at(self, steps: int | slice) -> "Observed":
-        return self._make(None if part is None else part[steps] for part in self)
+        inputs, live = (None if part is None else part[steps] for part in (self.inputs, self.live))
+        return Observed(self.y[steps], self.seen[steps], inputs, live)
 
 
 class Dynamics:

@@ -1,6 +1,7 @@
 """What models of time series ask of their data and of their own code, and the names they show."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -153,7 +154,7 @@ def require_possible_observations(dynamics: Dynamics, names: Sequence[str]) -> N
                 "cannot allow for. Make the whole step NaN, or return independent entries from emission."
             )
     # A support that moves with the state is a property, and says nothing.
-    support = type(emission).support
+    support: Any = type(emission).support
     fixed = isinstance(support, constraints.Constraint) and not isinstance(support, property)
     if fixed and (at := _first((seen & ~support.check(dynamics.y)).reshape(by_step))):
         value = dynamics.y[at[0], at[1]].reshape(seen[0, 0].numel(), -1)[at[2]].squeeze().tolist()

@@ -5,7 +5,7 @@ Each has `log_prob(state)` and `draw(noise)`, where the noise is standard normal
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -184,7 +184,7 @@ def state_distribution(
         logits = logsigmoid(torch.stack([-logits, logits], -1)) if isinstance(found, Bernoulli) else logits
         return StateClasses(returned.unflatten(logits, axes + 1).to(like), axes)
     try:
-        support = getattr(found.support, "base_constraint", found.support)
+        support: Any = getattr(found.support, "base_constraint", found.support)
         if not support.event_dim and len(found.event_shape) <= axes:
             transform = biject_to(support)
             if support is constraints.real and hasattr(found, "loc") and hasattr(found, "scale"):

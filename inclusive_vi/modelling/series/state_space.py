@@ -220,8 +220,8 @@ class StateSpaceModel(Model):
                 f"The data has 'inputs', but {name} does not use them. Give transition or emission an argument "
                 "`inputs`, or leave them out."
             )
-        self.form, like = StateForm(arguments, regimes=int(switches)), next(self.children(), self)
-        like = next(like.parameters(), self.offset)
+        self.form = StateForm(arguments, regimes=int(switches))
+        like = next((value for value in self.parameters() if value is not self.offset), self.offset)
         for dtype in (like.dtype, torch.float64):  # the model has yet to be given its precision
             with suppress(RuntimeError, IndexError, KeyError), torch.no_grad():  # `initialise` explains these
                 data = {
