@@ -92,6 +92,10 @@ def advance(detail: str) -> None:
         watch.show(detail)
 
 
+def has_deadline() -> bool:
+    return (watch := _watch.get()) is not None and watch.deadline < float("inf")
+
+
 def cut_short() -> str | None:
     """What asks the work at hand to end with what it has, if anything does."""
     if (watch := _watch.get()) is None:

@@ -47,12 +47,14 @@ class Draws:
     Attributes:
         method: What made them, as users are told.
         weights: Of the independent proposals behind them, (proposals, units), if there were any.
+        coverage: The log of the density of those proposals times their number, at given points, if it is known.
         start: What an earlier rung handed on.
         walk: From points, (count, units, size), to some moves of the chains that made the draws.
     """
 
     method: str
     weights: Weights | None = None
+    coverage: Callable[[Tensor], Tensor] | None = None
     start: Start | None = None
     walk: Callable[[Tensor], Tensor] | None = None
 

@@ -79,6 +79,7 @@ class _Beyond:
 
     def __init__(self, problem: Problem, draws: Draws, count: int, noise: Noise) -> None:
         self.problem, self.noise, self.heavy = problem, noise, draws.precision.heavy
+        self.coverage = draws.coverage
         self.pool, self.continuous = (
             draws.pool(None, noise),
             problem.target.space.continuous_mask(noise.device),
@@ -127,7 +128,10 @@ class _Beyond:
             points = self.pool[self.noise.integers(len(self.pool), free.shape[:2])]
             points[..., self.continuous] = free
             offsets = torch.zeros_like(points).masked_scatter(self.continuous, offsets)
-        log_mass = problem(points) - log_mixture - self.log_evidence - math.log(count)
+        log_mixture = log_mixture + math.log(count)
+        if self.coverage:  # mass that the rung's own proposals reach is not missed
+            log_mixture = log_mixture.logaddexp(self.coverage(points.flatten(0, 1)).view(log_mixture.shape))
+        log_mass = problem(points) - log_mixture - self.log_evidence
         for name, transform in space.transforms.items():
             if transform is not None:
                 too_far = offsets[..., space.slices[name]].abs().amax(-1) > _FARTHEST_TRANSFORMED

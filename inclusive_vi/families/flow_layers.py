@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
@@ -20,10 +21,17 @@ Kind = Literal["affine", "inverse_affine", "spline", "neural"]
 
 
 class ZukoMap(NamedTuple):
-    """A zuko transform of vectors. `normalising`: its direct, cheap direction is `pull`, and not `push`."""
+    """A zuko layer, given its context.
 
-    transform: Any
+    Attributes:
+        normalising: Whether its direct, cheap direction is `pull`, and not `push`.
+        blocks: The coordinates of each block, in their order.
+    """
+
+    layer: Any
+    context: Tensor | None
     normalising: bool
+    blocks: list[list[int]]
 
     def push(self, source: Tensor) -> tuple[Tensor, Tensor]:
         return self._apply(source, inverse=self.normalising)
@@ -32,12 +40,35 @@ class ZukoMap(NamedTuple):
         return self._apply(image, inverse=not self.normalising)
 
     def _apply(self, given: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
-        if inverse:
-            result = self.transform.inv(given)
-            log_determinant = self.transform.call_and_ladj(result)[1]
+        if not inverse:
+            result, log_determinant = self.layer(self.context).call_and_ladj(given)
+        elif len(self.blocks) == 1:
+            result = (transform := self.layer(self.context)).inv(given)
+            log_determinant = transform.call_and_ladj(result)[1]
         else:
-            result, log_determinant = self.transform.call_and_ladj(given)
+            result, log_determinant = self._by_blocks(given)
         return result, -log_determinant if self.normalising else log_determinant
+
+    def _by_blocks(self, given: Tensor) -> tuple[Tensor, Tensor]:
+        """zuko's inverse transforms every coordinate in every pass. One block in each is several times faster."""
+        layer, utils = self.layer, _zuko().utils
+        result, log_determinant = given.new_zeros(given.shape[-1]), given.new_zeros(())
+        for block in self.blocks:
+            read = (
+                result
+                if self.context is None
+                else torch.cat(utils.broadcast(result, self.context, ignore=1), -1)
+            )
+            index = torch.tensor(block, device=given.device)
+            parameters = layer.hyper(read).unflatten(-1, (-1, layer.total)).index_select(-2, index)
+            transform, image = (
+                layer.univariate(*utils.unpack(parameters, layer.shapes)),
+                given.index_select(-1, index),
+            )
+            values = transform.inv(image)
+            log_determinant = log_determinant + transform.log_abs_det_jacobian(values, image).sum(-1)
+            result = result.expand(*values.shape[:-1], -1).index_copy(-1, index, values)
+        return result, log_determinant
 
 
 class FlowDensity(Transported):
@@ -88,6 +119,7 @@ class FlowLayers(nn.Module):
             )
             for index in range(layers)
         )
+        self.blocks = [_blocks(layer) for layer in self.layers]
         for layer in self.layers:
             # A layer of one coordinate and no context has plain parameters in place of a network.
             last: Any = getattr(layer, "hyper", [layer])[-1]
@@ -96,7 +128,15 @@ class FlowLayers(nn.Module):
 
     def maps(self, context: Tensor | None = None) -> list[Map]:
         """The leading axes of `context` broadcast against those of the points."""
-        return [ZukoMap(layer(context), self.normalising) for layer in self.layers]
+        return [
+            ZukoMap(layer, context, self.normalising, blocks)
+            for layer, blocks in zip(self.layers, self.blocks, strict=True)
+        ]
+
+
+def _blocks(layer: Any) -> list[list[int]]:
+    order = layer.order.tolist() if hasattr(layer, "order") else [0]
+    return [[index for index, place in enumerate(order) if place == block] for block in sorted(set(order))]
 
 
 def _order(size: int, layer: int) -> Tensor:
@@ -124,6 +164,7 @@ def _affine_then_spline(shift: Tensor, scale: Tensor, *knots: Tensor) -> Transfo
     )
 
 
+@cache
 def _zuko() -> ModuleType:
     # Importing zuko turns argument validation off for all of torch.distributions; this puts it back.
     with validation(validates()):

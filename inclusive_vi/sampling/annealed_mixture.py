@@ -20,8 +20,12 @@ from inclusive_vi.sampling.importance import short_of_aim
 from inclusive_vi.sampling.ladder import Rung
 from inclusive_vi.transport.mixture import Mixture
 
-_NUMBERS_AT_ONCE = 2**20
-_MOST_ROUNDS, _LAST_ROUNDS = 40, 3
+_NUMBERS_AT_ONCE = 2**19
+_MOST_ROUNDS, _LAST_ROUNDS, _EFFICIENT = (
+    48,
+    12,
+    0.35,
+)  # the last are at full power, until the weights are that even
 # A rise in the power may keep this share of the effective draws, or the second if they are under the third of all.
 _KEPT, _KEPT_OF_FEW, _FEW = 0.35, 0.75, 0.1
 _FIRST_DRAWS, _MOST_DRAWS, _SHARE_OF_Q = 4096, 2**16, 8
@@ -78,21 +82,28 @@ def anneal_mixture(problem: Problem, noise: Noise) -> Mixture:
             effective = Weights(base[:1024, None] + powers * ratio[:1024, None]).effective_size
             needed = (_KEPT * effective[-1]).maximum((_KEPT_OF_FEW * effective[-1]).clamp_max(_FEW * 1024))
             power = powers.gather(0, (effective >= needed).long().argmax(0)[None])[0]
-        mixture.adapt(white, terms, Weights(base + power * ratio).log)
-        if not (left := left - bool((power == 1).all())) or progress.cut_short():
+        tempered, arrived = Weights(base + power * ratio), bool((power == 1).all())
+        mixture.adapt(white, terms, tempered.log)
+        even = arrived and bool((tempered.effective_size > _EFFICIENT * count).all())
+        if even or not (left := left - arrived) or progress.cut_short():
             break
+        if left > 2:
+            mixture.relocate(points, terms, tempered.log, noise)
     return mixture
 
 
 def _weighed(problem: Problem, mixture: Mixture, count: int, noise: Noise) -> WeightedDraws:
     share = count // _SHARE_OF_Q
+
+    def coverage(points: Tensor) -> Tensor:
+        log_q = torch.cat([problem.q.log_prob(piece) for piece in points.split(1024)]).nan_to_num(-math.inf)
+        return (mixture.log_prob(points) + math.log(count - share)).logaddexp(log_q + math.log(share))
+
     own = problem.q.sample(noise.normal((share, problem.units, problem.noise_size)))
     points = torch.cat([mixture.sample(count - share, noise), own])
-    log_q = torch.cat([problem.q.log_prob(piece) for piece in points.split(_FIRST_DRAWS)]).nan_to_num(
-        -math.inf
-    )
-    log_proposal = (mixture.log_prob(points) + math.log(count - share)).logaddexp(log_q + math.log(share))
-    return WeightedDraws(problem, "annealing", points, problem(points) - log_proposal + math.log(count))
+    draws = WeightedDraws(problem, "annealing", points, problem(points) - coverage(points) + math.log(count))
+    draws.coverage = coverage
+    return draws
 
 
 @torch.no_grad()

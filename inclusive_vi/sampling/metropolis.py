@@ -18,6 +18,8 @@ from inclusive_vi.sampling.ladder import Rung
 
 Propose = Callable[[int, Noise], tuple[Tensor, Tensor]]
 
+_FEWEST_STEPS = 4  # that the checks can work on
+
 
 class MetropolisDraws(ChainDraws):
     weights: Weights
@@ -45,7 +47,15 @@ class Metropolis(Rung):
         self.propose, self.budget, self.name, self.last_resort = propose, budget, name, last_resort
 
     def weigh(self, count: float, noise: Noise) -> tuple[Tensor, Tensor]:
-        return self.propose(CHAINS * math.ceil(count / CHAINS), noise)
+        """Under a time limit in pieces, so that it can stop. Otherwise at once, which a long table makes use of."""
+        steps, pieces = math.ceil(count / CHAINS), []
+        piece = max(_FEWEST_STEPS, steps // 16) if progress.has_deadline() else steps
+        for done in range(0, steps, piece):
+            pieces.append(self.propose(CHAINS * min(piece, steps - done), noise))
+            if progress.cut_short():
+                break
+        points, log_weights = map(torch.cat, zip(*pieces, strict=True))
+        return points, log_weights
 
     def draws(self, problem: Problem, start: Start | None, noise: Noise) -> Iterator[tuple[Tensor, Draws]]:
         progress.stage("Weighing draws")

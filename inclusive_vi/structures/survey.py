@@ -23,11 +23,13 @@ from inclusive_vi.sampling.ladder import climb
 from inclusive_vi.structures.unit_ladder import unit_policy
 from inclusive_vi.structures.unit_problem import RowDensity, UnitProblem, row_width
 
-_MOST_POOR = 0.01
+_MOST_POOR, _MOST_SIMULATIONS = 0.01, 512
 
 
 def some_rows(approximation: Approximation, rows: Rows, most: int, terms: int, noise: Noise) -> Batch:
     """All rows, or as many random ones as `most` and a budget of `terms` numbers for each draw allow."""
+    if approximation.target.schema.simulations:  # their total evidence is of no interest
+        most = min(most, _MOST_SIMULATIONS)
     count = max(16, min(most, terms // row_width(approximation.target)))
     return (
         rows.take() if rows.count <= count else rows.take(noise.permutation(rows.count)[:count].sort().values)

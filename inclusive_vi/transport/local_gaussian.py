@@ -18,7 +18,7 @@ VALLEY_NATS = 1.0
 _MOST_CORRELATED = 200
 
 
-class _ByUnit:
+class ByUnit:
     """`Dense` with a matrix for each unit."""
 
     def __init__(self, centre: Tensor, factor: Tensor) -> None:
@@ -48,7 +48,7 @@ class LocalGaussian(NamedTuple):
     def density(self) -> Transported:
         if self.factor.ndim == self.centre.ndim:
             return Transported([Diagonal(self.centre, self.factor.log())])
-        return Transported([dense_map(*self) if self.centre.ndim == 1 else _ByUnit(*self)])
+        return Transported([dense_map(*self) if self.centre.ndim == 1 else ByUnit(*self)])
 
     def select(self, units: Tensor) -> "LocalGaussian":
         return LocalGaussian(self.centre[units], self.factor[units])
