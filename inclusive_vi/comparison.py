@@ -61,15 +61,9 @@ def compare(
 
 
 def _warn_of_default_priors(fits: dict[str, Fit]) -> None:
-    formulas = [fit.model for fit in fits.values() if isinstance(fit.model, Formula)]
-    shared = (
-        set.intersection(*(set(model._priors()) for model in formulas))
-        if len(formulas) == len(fits)
-        else set()
-    )
-    if names := list(
-        dict.fromkeys(name for model in formulas for name in model._default_priors() if name not in shared)
-    ):
+    stated = [fit.model._priors() if isinstance(fit.model, Formula) else {} for fit in fits.values()]
+    defaults = [{name for name, prior in priors.items() if not prior.chosen} for priors in stated]
+    if names := sorted(set.union(*defaults) - set.intersection(*defaults)):
         warn(
             f"These Bayes factors depend on the default priors of {listed(names)}, which are wide, and so favour the "
             "smaller model. Set priors that you believe, or compare the reports' leave-one-out scores."

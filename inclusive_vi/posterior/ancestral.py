@@ -34,27 +34,21 @@ def ancestral_draws(log_prior: LogPrior, space: Space, count: int, noise: Noise)
     A draw outside the supports is made again, as under a normal prior on a scale.
     """
     inside, kept = space.constrain(torch.zeros(space.size, dtype=noise.dtype)), list[Values]()
-    wanted, count = count, max(count, _CHECKED_DRAWS)
-    sites = _in_order(log_prior, inside)
+    sites, size = _in_order(log_prior, inside), max(count, _CHECKED_DRAWS)
     for _ in range(_ROUNDS if sites else 0):
-        z = {
-            name: value.expand(count, *value.shape).clone(memory_format=torch.contiguous_format)
-            for name, value in inside.items()
-        }
-        valid = torch.ones(count, dtype=torch.bool)
+        z = {name: value.repeat(size, *[1] * value.ndim) for name, value in inside.items()}
+        valid = torch.ones(size, dtype=torch.bool)
         for number, (call, name, places) in enumerate(sites):
             drawn = draw_for_each(partial(_distribution, log_prior, call), z, places.shape, noise)
-            z[name].view(count, -1)[:, places.flatten()] = drawn.to(noise.dtype).reshape(count, -1)
+            z[name].view(size, -1)[:, places.flatten()] = drawn.to(noise.dtype).reshape(size, -1)
             if all(later.name != name for later in sites[number + 1 :]):
-                valid &= space.latents[name].support.check(z[name]).reshape(count, -1).all(1)
+                valid &= space.latents[name].support.check(z[name]).reshape(size, -1).all(1)
                 z[name][~valid] = inside[name]
         kept.append({name: value[valid] for name, value in z.items()})
-        if len((z := {name: torch.cat([each[name] for each in kept])[:count] for name in z})[name]) == count:
-            return (
-                {name: value[:wanted] for name, value in z.items()}
-                if _accounts_for(log_prior, sites, inside, z)
-                else None
-            )
+        z = {name: torch.cat([each[name] for each in kept]) for name in z}
+        if len(z[sites[0].name]) >= size:
+            exact = _accounts_for(log_prior, sites, inside, z)
+            return {name: value[:count] for name, value in z.items()} if exact else None
     return None
 
 
@@ -80,21 +74,15 @@ def _in_order(log_prior: LogPrior, inside: Values) -> list[_Site]:
     sites = list[_Site]()
     while any(value.isnan().any() for value in z.values()):
         for call, (distribution, value) in enumerate(_calls(log_prior, z)):
-            name = next(
-                (name for name, latent in z.items() if value is latent or base_of(value) is latent), None
-            )
+            name = next((key for key, item in z.items() if value is item or base_of(value) is item), None)
             if name is None or not value.isnan().all():
                 continue
-            places = torch.arange(z[name].numel()).as_strided(
-                value.shape, value.stride(), value.storage_offset()
-            )
+            places = torch.arange(z[name].numel())
+            places = places.as_strided(value.shape, value.stride(), value.storage_offset())
             with validation(False), Tolerance():
                 terms = distribution.log_prob(known := inside[name].flatten()[places])
-            if (
-                not terms.isnan().any()
-                and terms.shape == value.shape[: terms.ndim]
-                and value.numel() == places.unique().numel()
-            ):
+            each_once = terms.shape == value.shape[: terms.ndim] and value.numel() == places.unique().numel()
+            if each_once and not terms.isnan().any():
                 sites.append(_Site(call, name, places))
                 value.copy_(known)
                 break
@@ -107,10 +95,8 @@ def _accounts_for(log_prior: LogPrior, sites: list[_Site], inside: Values, draws
     """Whether the density with which some draws were made is the prior's, but for a constant."""
     excess = []
     for drawn in zip(*(values[:_CHECKED_DRAWS] for values in draws.values()), strict=True):
-        z, final = (
-            {name: value.clone() for name, value in inside.items()},
-            dict(zip(draws, drawn, strict=True)),
-        )
+        z = {name: value.clone() for name, value in inside.items()}
+        final = dict(zip(draws, drawn, strict=True))
         with validation(False), Tolerance():
             excess.append(float(log_prior(final)))
             for call, name, places in sites:

@@ -55,11 +55,11 @@ def average_outcome(fit: Any, shared: Tensor, batch: Batch, cells: Tensor) -> tu
         total: Any = 0
         for start in range(0, rows.count, size):
             piece = rows.take(part := slice(start, start + size))
-            means, chances = outcome_means(*fit.for_rows(points, piece, noise), piece)
+            target, widened = fit.for_rows(points, piece, noise)
+            means, chances = outcome_means(target, widened, piece)
             terms = torch.atleast_3d(means.cpu().double()) * shares[part, None]
-            total += terms.new_zeros((len(points), int(cells.max()) + 1, terms.shape[2])).index_add_(
-                1, cells[part], terms
-            )
+            sums = terms.new_zeros((len(points), int(cells.max()) + 1, terms.shape[2]))
+            total += sums.index_add_(1, cells[part], terms)
         averages.append(total if chances else in_own_units(fit.target, layout, total))
     return torch.cat(averages), chances
 
@@ -78,31 +78,30 @@ def contrast(
     levels(interval)
     shared: Any = with_groups(fit, groups)
     layout, model = shared.dataset.layout, fit.model
-    if not (
-        hasattr(fit, "for_rows")
-        and isinstance(layout, Tabular)
-        and fit.target.schema.shapes.get(model.observed) == ()
-    ):
+    scalar = fit.target.schema.shapes.get(model.observed) == ()
+    if not (scalar and hasattr(fit, "for_rows") and isinstance(layout, Tabular)):
         raise InclusiveVIError(
             f"contrast is for a model with shared latents, fitted to a table with a target, which this "
             f"{type(model).__name__} is not. Take differences of sample_predictive instead."
         )
-    if column not in (used := [*layout.inputs, *layout.group_columns.values()]):
+    used = [
+        *(layout.varied_columns() if isinstance(layout, Design) else layout.inputs),
+        *layout.group_columns.values(),
+    ]
+    if column not in used:
         raise InclusiveVIError(
-            f"The expected outcome does not depend on '{column}'. {suggest(str(column), used)}"
+            f"The mean outcome does not depend on '{column}'. {suggest(str(column), used)}"
         )
     values = [] if isinstance(values, str) or not hasattr(values, "__iter__") else list(values)
     if len(values) < 2:
-        raise InclusiveVIError(
-            f"contrast needs two values of '{column}' or more, such as (0, 1). The first is the baseline."
-        )
+        raise InclusiveVIError(f"contrast needs two values of '{column}' or more, such as (0, 1).")
     frame = _rows(shared, data)
     if match_column(frame, column) is None:
         frame = frame.assign(**{column: values[0]})
     by = find_columns(frame, as_names(by))
-    codes, strata = torch.zeros(len(frame), dtype=torch.long), [()]
+    codes, strata = torch.zeros(len(frame), dtype=torch.long), [tuple[str, ...]()]
     if by:
-        found, strata = row_groups(frame, by, {name: find_levels(frame, name) for name in by}, {})  # type: ignore[assignment]
+        found, strata = row_groups(frame, by, {name: find_levels(frame, name) for name in by}, {})
         codes = torch.from_numpy(found)
     draws = shared.chains.draws
     count = max(shared.predictive_count, shared.cheap_draws * min(_MOST_DRAWS, _MOST_TERMS // len(frame)))
@@ -113,14 +112,14 @@ def contrast(
     )
     changes = torch.stack([other / first if ratio else other - first for other in others], 1)
     changes = changes.flatten(1).unflatten(0, draws.shape[:2])
-    classes = (class_labels(fit.target) or list(range(first.shape[2]))) if first.shape[2] > 1 else [None]
+    classes = class_labels(fit.target) or [str(code) for code in range(first.shape[2])]
     names = [
         f"{column}: {value} {'/' if ratio else '-'} {values[0]}"
         + "".join(f", {name}={level}" for name, level in zip(by, stratum, strict=True))
-        + f", chance of {label}" * (label is not None)
+        + f", chance of {label}" * (first.shape[2] > 1)
         for value in values[1:]
         for stratum in strata
-        for label in classes
+        for label in classes[: first.shape[2]]
     ]
     return summarise_chains(names, changes, *mean_and_error(changes), interval)
 
@@ -131,7 +130,5 @@ def _rows(fit: Fit, data: Any) -> pd.DataFrame:
     if (frame := fit.dataset.examples) is None:
         raise InclusiveVIError("contrast averages over rows, which are not saved. Pass them as data.")
     if len(frame) < fit.dataset.train.count:
-        warn(
-            f"The contrast is averaged over {len(frame):,} training rows, picked at random. For all, pass them as data."
-        )
+        warn(f"The contrast is over {len(frame):,} rows picked at random. For all, pass them as data.")
     return frame

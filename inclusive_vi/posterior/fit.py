@@ -29,7 +29,7 @@ from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.encoder_review import EncoderReview
 from inclusive_vi.posterior.expectations import Expectation
-from inclusive_vi.posterior.predictive_draws import as_in_table
+from inclusive_vi.posterior.predictive_draws import as_in_table, beside_outcome
 from inclusive_vi.randomness import Noise
 
 if TYPE_CHECKING:
@@ -235,6 +235,10 @@ class Fit:
         if not rows.count:
             return None
         names = [self.model.observed] if self.model.observed in shapes else sorted(shapes)
+        beside = ("weights", "censored", "upper")
+        names += [
+            name for name in beside if beside_outcome(self.dataset.layout, rows.tensors, name) is not None
+        ]
         units = getattr(self.dataset.layout, "target_scale", 1.0)
         digest = hashlib.blake2b(f"{rows.count} {units:.6g}".encode(), digest_size=16)
         for batch in rows.chunks(2**13):

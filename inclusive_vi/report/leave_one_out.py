@@ -18,10 +18,8 @@ def leave_one_out(fit: SharedFit) -> tuple[Tensor, Tensor, Tensor]:
     points, pieces = fit.some_draws(_DRAWS), []
     shift = math.log(getattr(fit.dataset.layout, "target_scale", 1.0))
     for batch in fit.dataset.train.chunks(fit.chunk_rows):
-        terms = (
-            torch.cat([fit.target.log_likelihood(piece, batch) for piece in points.split(256)]).double()
-            - shift
-        )
+        terms = torch.cat([fit.target.log_likelihood(piece, batch) for piece in points.split(256)])
+        terms = terms.double() - shift
         log_weights, shape = pareto_smoothed(-terms)
         without = (log_weights.log_softmax(0) + terms).logsumexp(0)
         pieces.append(torch.stack([without, terms.logsumexp(0) - math.log(_DRAWS), shape]))
@@ -34,18 +32,11 @@ def leave_one_out_content(fit: SharedFit) -> Html:
         return Html()
     without, within, shape = leave_one_out(fit)
     error, poor = float(without.std()) * rows**0.5, int((shape > PARETO_LIMIT).sum())
+    total, largest = f"{number(float(without.sum()), error)} ± {number(error, error)}", float(shape.max())
     figures = [
-        (
-            "elpd_loo",
-            f"{number(float(without.sum()), error)} ± {number(error, error)}",
-            "The sum of the rows' scores.",
-        ),
+        ("elpd_loo", total, "The sum of the rows' scores."),
         ("p_loo", number(float((within - without).sum()), 1), "The effective number of parameters."),
-        (
-            "Largest k-hat",
-            number(float(shape.max()), 0.1),
-            f"A row's score can be relied on up to {PARETO_LIMIT}.",
-        ),
+        ("Largest k-hat", number(largest, 0.1), f"A row's score can be relied on up to {PARETO_LIMIT}."),
     ]
     text = (
         "Each row is scored by its log predictive density, as if it had been left out of the fit (PSIS-LOO). Between "

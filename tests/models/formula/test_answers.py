@@ -172,8 +172,10 @@ def test_censored_outcomes_are_completed_for_the_check():
 
 def test_bayes_factors_under_default_priors_come_with_a_warning(linear):
     other = ivi.fit(Formula("pressure | se(error) ~ age + years"), TABLE, **BRIEF)
-    with pytest.warns(ivi.InclusiveVIWarning, match=r"default priors of 'beta\[years\]', which"):
+    with pytest.warns(ivi.InclusiveVIWarning, match=r"default priors of .*'beta\[years\]', which"):
         ivi.compare(linear, other)
+    with pytest.raises(ivi.InclusiveVIError, match="different observations"):
+        ivi.compare(linear, ivi.fit(Formula("pressure | weights(years) ~ age"), TABLE, **BRIEF))
 
 
 def test_single_precision_gives_the_least_squares_slope():

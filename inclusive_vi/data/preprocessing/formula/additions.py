@@ -78,13 +78,8 @@ def addition_arrays(
     if "se" in calls:
         (error,), with_sigma = calls["se"].arguments, any(on for _, on in calls["se"].options)
         values = numbers(error, np.nan, "with no error of measurement")
-        refuse_rows(
-            frame,
-            error.text,
-            values,
-            values < 0 if with_sigma else values <= 0,
-            "a standard error is above 0",
-        )
+        wrong = values < 0 if with_sigma else values <= 0
+        refuse_rows(frame, error.text, values, wrong, "a standard error is above 0")
         arrays["error"] = np.nan_to_num(values)
     if "cens" in calls:
         arrays |= _censoring(evaluate, calls["cens"], terms.outcome.text, y)

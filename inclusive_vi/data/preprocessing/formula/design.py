@@ -270,7 +270,7 @@ class Design(Tabular):
     def transform(self, frame: DataFrame) -> Batch:
         terms, likelihood, exact = self.terms, self.labels["likelihood"][0], Evaluator(frame, self.learned)
         find_columns(frame, dict.fromkeys([*self.named_columns()[0], *self.group_columns]))
-        factors, classes, arrays = self._factors(frame), self.labels.get("y", []), {}
+        factors, classes, arrays = self._factors(frame), self.labels.get("y", []), dict[str, np.ndarray]()
         for prefix, side in terms.sides.items():
             own = {"x": self._common(side, factors, len(frame)).values}
             if side.offsets:
@@ -368,7 +368,7 @@ def _columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns()))
 
 
-def _parts(expression: Expression, stop_at: Iterable[str] = ()) -> Iterator[Expression]:
+def _parts(expression: Expression, stop_at: tuple[str, ...] = ()) -> Iterator[Expression]:
     yield expression
     for argument in () if expression.function in stop_at else expression.arguments:
         yield from _parts(argument, stop_at)

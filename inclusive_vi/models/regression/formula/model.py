@@ -101,11 +101,9 @@ class Formula(Model):
                 f"have. Its own parameters are: {', '.join(response.parameters) or 'none'}."
             )
         self._varying = {
-            name: item for name, item in response.parameters.items() if name in self.parameter_terms
+            key: item for key, item in response.parameters.items() if key in self.parameter_terms
         }
-        self._constant = {
-            name: item for name, item in response.parameters.items() if name not in self._varying
-        }
+        self._constant = {key: item for key, item in response.parameters.items() if key not in self._varying}
         classes, chosen = schema.labels.get("y", []), ChosenPriors(self.priors)
         self._chosen = {name: chosen.take(item.support, name) for name, item in self._constant.items()}
         self._cuts = []
@@ -115,9 +113,7 @@ class Formula(Model):
         prefixes = [f"{name}~" for name in classes[1:]] if family.outcome == "classes" else [""]
         self._predictors = [Predictor(schema, prefix, chosen, not self._cuts) for prefix in prefixes]
         self._own = len(prefixes)  # those of the outcome come first
-        self._predictors += [
-            Predictor(schema, f"{name}~", chosen, of_parameter=True) for name in self._varying
-        ]
+        self._predictors += [Predictor(schema, f"{key}~", chosen, of_parameter=True) for key in self._varying]
         self.parts = nn.ModuleList(self._predictors)
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
         chosen.refuse_unused()
@@ -142,10 +138,8 @@ class Formula(Model):
         centre, unit, noise_unit = self._response.typical(data)
         self.unit.copy_(noise_unit)
         starts = [(centre, unit)] * self._own
-        starts += [
-            (item.centre + item.in_units * self.unit.log(), torch.ones_like(unit))
-            for item in self._varying.values()
-        ]
+        for item in self._varying.values():
+            starts.append((item.centre + item.in_units * self.unit.log(), torch.ones_like(unit)))
         for predictor, start in zip(self._predictors, starts, strict=True):
             predictor.initialise(data, *start)
         if self._predictors[0].blocks:
@@ -175,10 +169,8 @@ class Formula(Model):
             widths[: self._own] /= self.unit * sharpnesses[0]
             for _ in range(steps):
                 weights, pulls = pilot.quadratic_at(partial(log_likelihood, parameters), eta, widths)
-                for predictor, sharpness, *quadratic in zip(
-                    self._predictors, sharpnesses, weights.mT, pulls.mT, strict=True
-                ):
-                    predictor.set_quadratic(z, sharpness, data, *quadratic)
+                for place, predictor in enumerate(self._predictors):
+                    predictor.set_quadratic(z, sharpnesses[place], data, weights[:, place], pulls[:, place])
                 step = torch.stack(self._etas(self._derived(z), data), 1) - eta
                 eta = eta + step.nan_to_num().clamp(-_LONGEST_STEP * units, _LONGEST_STEP * units)
         for predictor, weight in zip(self._predictors, weights.mT, strict=True):
@@ -205,11 +197,8 @@ class Formula(Model):
 
     def _sharpnesses(self, parameters: Values) -> list[Tensor | float]:
         """For each predictor. A parameter that differs between rows is taken at its unit."""
-        units = {
-            name: self.unit ** float(item.in_units)
-            for name, item in self._likelihood.parameters.items()
-            if name not in parameters
-        }
+        lacking = [pair for pair in self._likelihood.parameters.items() if pair[0] not in parameters]
+        units = {name: self.unit ** float(item.in_units) for name, item in lacking}
         return [self._likelihood.sharpness(units | parameters)] * self._own + [1.0] * len(self._varying)
 
     def _etas(self, z: Values, data: Batch) -> list[Tensor]:
@@ -222,9 +211,8 @@ class Formula(Model):
             name: eta.exp() if item.support == "positive" else eta.sigmoid()
             for (name, item), eta in zip(self._varying.items(), etas[self._own :], strict=True)
         }
-        return torch.stack(list(etas), 1) if self._likelihood.outcome == "classes" else etas[
-            0
-        ], parameters | varying
+        own = torch.stack(list(etas), 1) if self._likelihood.outcome == "classes" else etas[0]
+        return own, parameters | varying
 
     def _cutpoints(self, draw: _Draw, centred: bool) -> Tensor:
         beta = draw.coefficients[0].beta
@@ -247,14 +235,13 @@ class Formula(Model):
         return sum(terms[1:], terms[0])
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
-        z = self._derived(z)
-        return self._response.log_prob(*self._arguments(self._etas(z, data), self._draw(z).parameters), data)
+        return self._response.log_prob(*self._at_rows(self._derived(z), data), data)
 
     def predictive(self, z: Values, data: Batch) -> Distribution:
-        z = self._derived(z)
-        return self._response.distribution(
-            *self._arguments(self._etas(z, data), self._draw(z).parameters), data
-        )
+        return self._response.distribution(*self._at_rows(self._derived(z), data), data)
+
+    def _at_rows(self, z: Values, data: Batch) -> tuple[Tensor, Values]:
+        return self._arguments(self._etas(z, data), self._draw(z).parameters)
 
     def _shown(self) -> dict[str, Latent]:
         groupings = [grouping for each in self._predictors for grouping in each.groupings]
@@ -273,9 +260,8 @@ class Formula(Model):
         }
 
     def _show(self, z: Values) -> Values:
-        draw = self._draw(
-            {name: value.to(self.unit.dtype) for name, value in z.items()}
-        )  # checks are in double
+        # The checks ask in double precision, whatever the fit's.
+        draw = self._draw({name: value.to(self.unit.dtype) for name, value in z.items()})
         values, sds, correlations = dict[str, Tensor](), [], []
         for predictor, coefficients in zip(self._predictors, draw.coefficients, strict=True):
             for grouping in predictor.groupings:
@@ -298,11 +284,9 @@ class Formula(Model):
             cuts = (prior or _CUTPOINTS).sample((count, len(self._cuts))).to(self.unit).sort().values
             common.at_zero, intercept = prior is not None, -cuts.mean(1)
             z |= {"gaps": cuts.diff()} if len(self._cuts) > 1 else {}
-        return z | {
-            name: value
-            for each in self._predictors
-            for name, value in each.draw_latents(count, intercept).items()
-        }
+        for predictor in self._predictors:
+            z |= predictor.draw_latents(count, intercept)
+        return z
 
     def _priors(self) -> dict[str, Prior]:
         priors = {name: prior for each in self._predictors for name, prior in each.common.priors().items()}
@@ -338,24 +322,10 @@ class Formula(Model):
 
     def _ratios(self, schema: Schema) -> tuple[str, list[str]]:
         """What the exponential of a slope is, if the link makes it anything, and those slopes' rows in the summary."""
-        plain = [
-            term not in ("intercept", *schema.labels.get("smoothed", ())) for term in schema.labels["terms"]
-        ]
-        names = [
-            name for each in self._predictors[: self._own] for name in compress(each.common.names, plain)
-        ]
+        left_out = ("intercept", *schema.labels.get("smoothed", ()))
+        plain, own = [term not in left_out for term in schema.labels["terms"]], self._predictors[: self._own]
+        names = [name for each in own for name in compress(each.common.names, plain)]
         return self._likelihood.ratios.get(self._likelihood.link, ""), [f"beta[{name}]" for name in names]
-
-    def _default_priors(self) -> list[str]:
-        """Those that the user did not set, by their rows in the summary."""
-        chosen = [prior for each in self._predictors for prior in each.common.chosen[each.common.first :]]
-        chosen += [self._chosen["cutpoints"] for _ in self._cuts] + [
-            self._chosen[name] for name in self._constant
-        ]
-        chosen += [
-            prior for each in self._predictors for grouping in each.groupings for prior in grouping.chosen
-        ]
-        return [name for name, own in zip(self._priors(), chosen, strict=True) if own is None]
 
 
 def _checked_terms(parameters: Any) -> dict[str, str]:
@@ -365,7 +335,4 @@ def _checked_terms(parameters: Any) -> dict[str, str]:
         raise InclusiveVIError(
             f"parameters maps names to terms, as in {{'sigma': 'x + (1 | g)'}}, not {parameters!r}."
         )
-    return {
-        str(name): str(terms).strip().removeprefix(f"{name} ~").removeprefix(f"{name}~").strip("~ ")
-        for name, terms in given.items()
-    }
+    return {str(name): str(terms).rpartition("~")[2].strip() for name, terms in given.items()}

@@ -51,14 +51,12 @@ class Predictor(nn.Module):
         self.blocks: list[Conditional] = []
         if piloted:
             order = [*smooths, *sorted(groups, key=lambda grouping: grouping.size)]
-            large, small, others = order.pop() if order else None, list[GroupEffects](), []
+            large, small, others = order.pop() if order else None, list[GroupEffects](), list[GroupEffects]()
             for each in order:
                 limit = _DENSE_EFFECTS if each in groups else min(_DENSE_EFFECTS, _DENSE_SMOOTHS)
                 (small if each.size + sum(kept.size for kept in small) <= limit else others).append(each)
-            self.blocks = [
-                Conditional(large, self.common, small),
-                *(Conditional(each, None, []) for each in others),
-            ]
+            self.blocks = [Conditional(large, self.common, small)]
+            self.blocks += [Conditional(each, None, []) for each in others]
         self.parts = nn.ModuleList([*self.groupings, *self.blocks])
 
     def _own(self, named: dict[str, Any]) -> dict[str, Any]:

@@ -42,12 +42,13 @@ _CALL = re.compile(r"\s*(\w+)\s*\((.*)\)\s*")
 
 @dataclass(frozen=True)
 class Prior:
-    """`truncated` keeps the part above zero of a family that covers the real line."""
+    """`truncated` keeps the part above zero of a family that covers the real line. A user set a `chosen` one."""
 
     family: str
     arguments: tuple[float, ...]
     truncated: bool = False
     remark: str = ""
+    chosen: bool = False
 
     def __str__(self) -> str:
         text = f"{self.family}({', '.join(f'{value:.4g}' for value in self.arguments)})"
@@ -204,7 +205,9 @@ class ChosenPriors:
             raise InclusiveVIError(
                 f"'{name}' cannot have the prior {prior}. Use {', '.join(_SUITABLE[support])}."
             )
-        prior = Prior(prior.family, prior.arguments, support == "positive" and prior.family in _REAL)
+        prior = Prior(
+            prior.family, prior.arguments, support == "positive" and prior.family in _REAL, chosen=True
+        )
         if not prior.mass > 0:
             raise InclusiveVIError(f"'{name}' is positive, but its prior has no mass above 0.")
         return prior

@@ -29,11 +29,11 @@ class Response:
             raise InclusiveVIError(
                 f"The {name} likelihood has no link '{link}'. Use {', '.join(family.links)}."
             )
-        self.usual_link = family.link == next(iter(family.links))
+        usual_link = family.link == next(iter(family.links))
         self.parameters = dict(family.parameters)
         if "se" in labels and "sigma" not in labels["se"][1:]:
             del self.parameters["sigma"]
-        self.quadratic = family.quadratic and self.usual_link and not {"se", "cens"} & labels.keys()
+        self.quadratic = family.quadratic and usual_link and not {"se", "cens"} & labels.keys()
 
     def typical(self, data: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """As in `Likelihood`, but for the link in use; and the unit of sigma."""
@@ -41,20 +41,13 @@ class Response:
         if of_mean is None:
             centre, unit = self.family.typical(data)
             return centre, unit, unit
-        bare = {name: values for name, values in data.items() if name != "offset"}
-        centre = of_mean(
-            row_mean(data["y"], data) / (row_mean(data["trials"], data) if "trials" in data else 1)
-        )
+        others = {name: row_mean(data[name], data) for name in ("trials", "offset") if name in data}
+        centre, link = of_mean(row_mean(data["y"], data) / others.get("trials", 1)), self.family.link
         if not centre.isfinite():
-            raise InclusiveVIError(
-                f"The outcome's mean is impossible under the {self.family.link} link. Use another."
-            )
-        unit = torch.ones_like(centre) if self.family.link == "log" else centre.abs()
-        return (
-            centre - (row_mean(data["offset"], data) if "offset" in data else 0),
-            unit,
-            self.family.typical(bare)[1],
-        )
+            raise InclusiveVIError(f"The outcome's mean is impossible under the {link} link. Use another.")
+        noise_unit = self.family.typical({name: item for name, item in data.items() if name != "offset"})[1]
+        unit = torch.ones_like(centre) if link == "log" else centre.abs()
+        return centre - others.get("offset", 0), unit, noise_unit
 
     def log_prob(self, eta: Tensor, z: Values, data: Batch) -> Tensor:
         eta, z = self.family.usual_eta(eta), self._with_errors(z, data)
@@ -65,16 +58,13 @@ class Response:
 
     def distribution(self, eta: Tensor, z: Values, data: Batch) -> Distribution:
         """Of one outcome, before any censoring."""
-        return self.family.distribution(
-            self.family.usual_eta(eta, clamp=True), self._with_errors(z, data), data
-        )
+        eta = self.family.usual_eta(eta, clamp=True)
+        return self.family.distribution(eta, self._with_errors(z, data), data)
 
     def _with_errors(self, z: Values, data: Batch) -> Values:
-        if "error" not in data:
+        if (error := data.get("error")) is None:
             return z
-        return z | {
-            "sigma": (z["sigma"].square() + data["error"].square()).sqrt() if "sigma" in z else data["error"]
-        }
+        return z | {"sigma": (z["sigma"].square() + error.square()).sqrt() if "sigma" in z else error}
 
     def _censored(self, terms: Tensor, eta: Tensor, z: Values, data: Batch) -> Tensor:
         assert self.family.log_tails is not None
@@ -83,36 +73,24 @@ class Response:
         if "upper" not in data:
             return terms
         # A difference of the two smaller tails, which keeps its digits. Other rows get one that is finite.
-        inside, (below_upper, above_upper) = (
-            code == CENSORING["interval"],
-            self.family.log_tails(data["upper"], eta, z),
-        )
-        low = below_upper < above
+        below_upper, above_upper = self.family.log_tails(data["upper"], eta, z)
+        inside, low = code == CENSORING["interval"], below_upper < above
         larger, smaller = torch.where(low, below_upper, above), torch.where(low, below, above_upper)
-        return torch.where(
-            inside, larger + (-torch.where(inside, smaller - larger, -1.0).expm1()).log(), terms
-        )
+        between = larger + (-torch.where(inside, smaller - larger, -1.0).expm1()).log()
+        return torch.where(inside, between, terms)
 
     def statement(self) -> list[str]:
         """The likelihood in words, and what the rows' other columns do to it."""
-        family, labels = self.family, self.labels
-        mean = {"log": "exp(eta)", "inverse": "1 / eta"}.get(family.link, "eta")
-        template = (
-            family.statement.replace("{link}(mean)", "mean")
-            if family.link == "identity"
-            else family.statement
-        )
-        if "se" in labels:
-            template = template.replace(
-                "sigma", "sqrt(sigma^2 + {se}^2)" if "sigma" in self.parameters else "{se}"
-            )
-        parts = [
-            template.format(y=labels["outcome"][0], link=family.link, mean=mean, se=labels.get("se", [""])[0])
-        ]
+        template, link, labels = self.family.statement, self.family.link, self.labels
+        if link == "identity":
+            template = template.replace("{link}(mean)", "mean")
+        if error := labels.get("se", [""])[0]:
+            scale = "sqrt(sigma^2 + {se}^2)" if "sigma" in self.parameters else "{se}"
+            template = template.replace("sigma", scale)
+        mean = {"log": "exp(eta)", "inverse": "1 / eta"}.get(link, "eta")
+        parts = [template.format(y=labels["outcome"][0], link=link, mean=mean, se=error)]
         if "cens" in labels:
             code, *upper = labels["cens"]
-            between = "".join(f", and between it and {name} where it is 2" for name in upper)
-            parts.append(
-                f"the true value is above the recorded one where {code} is 1, below it where it is -1{between}"
-            )
+            text = f"the true value is above the recorded one where {code} is 1, below it where it is -1"
+            parts.append(text + "".join(f", and between it and {name} where it is 2" for name in upper))
         return parts + [f"each row counts {name} times" for name in labels.get("copies", [])]

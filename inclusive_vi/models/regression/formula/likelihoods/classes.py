@@ -60,7 +60,8 @@ class Ordinal(Bernoulli):
         return eta
 
     def log_prob(self, eta: Tensor, z: Values, data: Batch) -> Tensor:
-        return self._between(*(part.gather(0, data["y"].long()) for part in self._bounds(z)), eta)
+        below, above, gap = (part.gather(0, data["y"].long()) for part in self._bounds(z))
+        return self._between(below, above, gap, eta)
 
     def distribution(self, eta: Tensor, z: Values, data: Batch) -> Distribution:
         below, above, gap = self._bounds(z)

@@ -43,7 +43,7 @@ class _WithZeros(Distribution):
         return drawn * (torch.rand_like(drawn) >= self.share)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        zero, inflated = value == 0, self.kept is None and self.rest.support.is_discrete
+        zero, inflated = value == 0, self.kept is None and getattr(self.rest.support, "is_discrete", False)
         rest = self.weight.log() + self.rest.log_prob(value if inflated else value + zero)
         return torch.where(zero, (self.share + inflated * rest.exp()).log(), rest)
 
