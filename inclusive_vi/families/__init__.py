@@ -4,6 +4,7 @@ from inclusive_vi.families.conditional import ConditionalGaussian
 from inclusive_vi.families.continuous_encoders import FlowEncoder, GaussianEncoder
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.discrete_encoders import BernoulliEncoder, CategoricalEncoder
+from inclusive_vi.families.discrete_mixture import DiscreteMixture
 from inclusive_vi.families.encoder import Encoder
 from inclusive_vi.families.family import Family, WhitenedFamily
 from inclusive_vi.families.flows import (
@@ -24,6 +25,7 @@ __all__ = [
     "ConditionalGaussian",
     "CouplingFlow",
     "Density",
+    "DiscreteMixture",
     "Encoder",
     "Family",
     "FlowEncoder",

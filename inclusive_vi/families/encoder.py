@@ -51,7 +51,8 @@ class Encoder(Family):
         if not target.structure.amortised:
             raise InclusiveVIError(
                 f"{name} is for models whose latents are all per-row, and this one's are not. Use the "
-                "default family, or declare each latent with per_row=True."
+                "default family, or declare each latent with per_row=True. For per-row latents under shared ones, "
+                "give it to the objective: MSC(encoder=...)."
             )
         observed, schema = target.model.observed, target.schema
         usual = [tensor for tensor in shapes if tensor in ("x", observed)]

@@ -65,8 +65,9 @@ class WhitenedFamily(Family):
                 "Use an encoder, such as GaussianEncoder."
             )
         if target.space.discrete:
+            mend = "Beside per-row latents, sum" if target.structure.nested else "Use DiscreteMixture, or sum"
             raise InclusiveVIError(
-                f"{name} is for continuous latents. Sum discrete shared latents out, with logsumexp."
+                f"{name} is for continuous latents. {mend} discrete shared latents out, with logsumexp."
             )
         self.size = self.noise_size = target.space.size
         # Adam's jitter costs each coordinate a little divergence, and many coordinates add up.

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.families.maps import Diagonal
+from inclusive_vi.modelling.enumeration import combinations, count_combinations, with_continuous
+from inclusive_vi.modelling.latent import Space
 from inclusive_vi.modelling.rows import Batch
 from inclusive_vi.modelling.structure import SHARED
 from inclusive_vi.modelling.target import Target, count_rows, reject_non_finite
@@ -16,7 +18,8 @@ from inclusive_vi.randomness import Noise
 RowDensity = Callable[[Tensor], Tensor]
 
 TERMS_PER_CALL = 2**13  # draws x rows
-_NEWTON_ROUNDS = 3
+MOST_COMBINATIONS = 32  # of the values of a row's discrete latents
+_NEWTON_ROUNDS, _FEW_OBSERVATIONS = 3, 4
 _LENGTHS = (1.0, 6.0, 2.5, 1 / 4, 1 / 16, 1 / 128, 0.0)  # of a Newton step
 _FLATTEST = 1e-4  # so that a scale grows at most a hundred times in a round
 
@@ -57,9 +60,43 @@ def node_count(size: int) -> int:
     return min(16 * 4 ** (size - 1), 256)
 
 
-def evaluations(size: int) -> int:
-    """Of one row's density, for `weighted_nodes`."""
-    return node_count(size) + _NEWTON_ROUNDS * len(_LENGTHS) + (_NEWTON_ROUNDS + 1) * (2 * size + 1)
+def evaluations(space: Space) -> int:
+    """Of one row's density, for `row_nodes`."""
+    size = space.continuous_size
+    each = size and node_count(size) + _NEWTON_ROUNDS * len(_LENGTHS) + (_NEWTON_ROUNDS + 1) * (2 * size + 1)
+    return int(count_combinations(space)) * max(1, each)
+
+
+def by_quadrature(target: Target) -> bool:
+    """Whether the rows' latents are better integrated out than sampled beside the shared ones."""
+    observations = math.prod(target.schema.shapes.get(target.model.observed, ()))
+    return target.row_space.discrete or (target.row_space.size == 1 and observations <= _FEW_OBSERVATIONS)
+
+
+def row_nodes(
+    space: Space, density: RowDensity, origin: Tensor, noise: Noise | None
+) -> tuple[Tensor, Tensor]:
+    """`weighted_nodes` for each combination of the discrete latents' values, if there are any."""
+    if not space.discrete:
+        return weighted_nodes(density, origin, noise)
+
+    def nodes(fixed: Tensor) -> tuple[Tensor, Tensor]:
+        def whole(free: Tensor) -> Tensor:
+            return with_continuous(space, fixed, free.nan_to_num(0.0, 0.0, 0.0))
+
+        free = origin[..., : space.continuous_size]
+        if not space.continuous_size:
+            return whole(free[None]), reject_non_finite(density(whole(free[None])))
+        points, log_weights = weighted_nodes(lambda at: density(whole(at)), free, noise)
+        return whole(points), log_weights
+
+    points, log_weights = zip(*map(nodes, combinations(space, origin)), strict=True)
+    return torch.cat(points), torch.cat(log_weights)
+
+
+def log_marginals(target: Target, shared: Tensor, batch: Batch, noise: Noise | None) -> Tensor:
+    """Each row's likelihood, with its own latents integrated out: (draws, rows)."""
+    return row_nodes(target.row_space, *conditional(target, shared, batch), noise)[1].logsumexp(0)
 
 
 def weighted_nodes(density: RowDensity, origin: Tensor, noise: Noise | None) -> tuple[Tensor, Tensor]:
@@ -92,7 +129,7 @@ class Integrated(Target):
 
     def log_likelihood(self, points: Tensor, batch: Batch) -> Tensor:
         pieces = points.reshape(-1, points.shape[-1]).split(max(1, TERMS_PER_CALL // count_rows(batch)))
-        terms = [weighted_nodes(*conditional(self, piece, batch), None)[1].logsumexp(0) for piece in pieces]
+        terms = [log_marginals(self, piece, batch, None) for piece in pieces]
         return self.weight * torch.cat(terms).reshape(*points.shape[:-1], -1)
 
     def log_density(self, points: Tensor, batch: Batch, likelihood_scale: float | Tensor = 1.0) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from inclusive_vi.errors import InclusiveVIError, suggest, warn
 from inclusive_vi.modelling.cost import count_cost
+from inclusive_vi.modelling.enumeration import nearest_values
 from inclusive_vi.modelling.model_faults import drop_nan_gradients, find_bounds, place_of, watch_operations
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import FullDensity, Target, count_rows, value_and_gradient
@@ -61,8 +62,9 @@ def settle_batching(target: Target, rows: Rows) -> None:
         return
     batch = rows.take(slice(0, _TRIAL_ROWS) if rows.count > 2**13 and target.separable else slice(None))
     noise = Noise("trial", dtype=rows.dtype, device=rows.device)
-    points = 0.5 * noise.normal((8, target.shared_space.size))
+    points = nearest_values(target.shared_space, 0.5 * noise.normal((8, target.shared_space.size)))
     row_points = points.new_zeros((8, count_rows(batch), target.row_space.size))
+    row_points = nearest_values(target.row_space, row_points)
 
     def evaluate(points: Tensor) -> Tensor:
         if target.structure.all_shared:
@@ -91,7 +93,9 @@ def settle_batching(target: Target, rows: Rows) -> None:
         if batcher.looped:
             target.differentiable = _autograd_follows(target, batch, points[:2])
         # Far from the posterior an overflow may spoil some gradients, but hardly those next to the origin.
-        drop_nan_gradients(target, batch, torch.cat([points[:6], 1e-8 * points[:2]]), share=1.0)
+        drop_nan_gradients(
+            target, batch, torch.cat([points[:6], nearest_values(target.space, 1e-8 * points[:2])]), share=1.0
+        )
     if target.learns and target.differentiable:
         _refuse_cached_parameters(target, lambda: evaluate(points))
     settle_separability(target, rows)
@@ -159,6 +163,7 @@ def settle_separability(target: Target, rows: Rows) -> None:
         return
     count = min(rows.count, 64)
     points = 0.5 * Noise("rows", dtype=rows.dtype, device=rows.device).normal((2, target.space.size))
+    points = nearest_values(target.space, points)
     try:
         together = target.log_likelihood(points, rows.take(slice(0, count)))[:, count // 2 :]
         apart = target.log_likelihood(points, rows.take(slice(count // 2, count)))
@@ -192,7 +197,7 @@ def finite_points(density: FullDensity, count: int, noise: Noise) -> Tensor:
     ):
         half = reach * (2 * noise.uniform((tries // 2, size)) - 1)
         half[3::4] *= 4
-        points = torch.stack([half, -half], 1).flatten(0, 1)
+        points = nearest_values(density.target.space, torch.stack([half, -half], 1).flatten(0, 1))
         found.append(points[density(points).isfinite()])
         if sum(map(len, found)) >= count:
             break

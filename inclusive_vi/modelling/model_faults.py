@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from inclusive_vi.errors import InclusiveVIError, warn
+from inclusive_vi.modelling.enumeration import nearest_values
 from inclusive_vi.modelling.latent import Values
 from inclusive_vi.modelling.overrides.bounds import BoundFinder
 from inclusive_vi.modelling.recursion.tape import is_recording
@@ -67,7 +68,7 @@ def find_bounds(target: Target, batch: Batch, noise: Noise) -> None:
 
     for scales in _SCALES:
         half = noise.normal((len(scales), space.size))
-        points = torch.cat([half, -half]) * half.new_tensor(2 * scales)[:, None]
+        points = nearest_values(space, torch.cat([half, -half]) * half.new_tensor(2 * scales)[:, None])
         for name, transform in space.transforms.items():
             if transform is not None:
                 points[:, space.slices[name]].clamp_(-_FARTHEST_TRANSFORMED, _FARTHEST_TRANSFORMED)

@@ -36,6 +36,8 @@ class Structure:
 
 
 def _gaussian(space: Space) -> str:
+    if space.discrete:
+        return "DiscreteMixture"
     return "FullRankGaussian" if space.size <= DENSE_LIMIT else "LowRankGaussian"
 
 
@@ -47,7 +49,7 @@ def _encoder(space: Space) -> str:
     return "CategoricalEncoder" if space.discrete else "GaussianEncoder"
 
 
-_NOT_NESTED = "cannot fit per-row latents together with shared ones. Use SemiDAIS."
+_NOT_NESTED = "cannot fit per-row latents together with shared ones. Use MSC or SemiDAIS."
 _NOT_IN_TIME = "cannot fit a state-space model with this family. Use MSC with the CSMC kernel."
 
 SHARED = Structure("shared", _gaussian, all_shared=True)

@@ -27,12 +27,13 @@ from inclusive_vi.objectives.default_kernels import (
     require_match,
 )
 from inclusive_vi.objectives.objective import Objective, Step, batch_log_density, patience_for
+from inclusive_vi.objectives.population_climb import at_centre, population_step, set_up_units
 from inclusive_vi.objectives.simulated_pairs import pairs_loss
 from inclusive_vi.randomness import Noise
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
 _FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 384, 256, 0.006
-_TRIAL_ROWS = 256
+_TRIAL_ROWS, _SHARED_DRAWS = 256, 4
 
 
 class MSC(Objective):
@@ -52,6 +53,8 @@ class MSC(Objective):
         batch_size: Rows in an update. Exact for per-row latents, where the default is 128: 256 for a learned
             model with many continuous latents, 384 fresh simulations, or 32 series.
         subset_average: Allow minibatches of shared latents, which fit a perturbed posterior.
+        encoder: For per-row latents under shared ones, which `family` then covers. By default the one that
+            those per-row latents would get alone.
     """
 
     watched = "log_weight"
@@ -64,18 +67,25 @@ class MSC(Objective):
         control_variate: bool = True,
         batch_size: int | None = None,
         subset_average: bool = False,
+        encoder: Family | None = None,
     ) -> None:
         super().__init__()
         self.chosen_kernel = None if kernel is None else resolve(kernel, Kernel)
         self.control_variate = control_variate
         self.batch_size, self.subset_average = batch_size, subset_average
+        self.encoder = None if encoder is None else resolve(encoder, Family)
         self.fell_back = False
 
     def setup(self, target: Target, family: Family) -> None:
+        if target.structure.nested or self.encoder is not None:
+            target, self.encoder = set_up_units(target, self.encoder)
+            family, self.learning_rate = self.encoder, self.encoder.learning_rate
         self.fresh = target.schema.simulations == "fresh"
         if self.fresh:
             self._expect_fresh_pairs(target)
         self.first_kernel = kernel = self.chosen_kernel or default_kernel(target, family)
+        if self.encoder is not None and self.chosen_kernel is None and isinstance(kernel, CIS):
+            self.first_kernel = kernel = CIS(proposals=ROW_PROPOSALS, chains=_SHARED_DRAWS)
         self.fallback = None if self.chosen_kernel else fallback_kernel(kernel, target, family)
         require_match(kernel, target)
         learned = target.learns and not (self.chosen_kernel or target.schema.simulations)
@@ -127,6 +137,7 @@ class MSC(Objective):
             self.first_kernel = CIS(proposals=ROW_PROPOSALS)
 
     def patience(self, target: Target, family: Family) -> int:
+        family = self.encoder or family
         return family.patience if family.suits_hmc else patience_for(self.kernel.draws, target, family)
 
     def review(self, statistics: Mapping[str, float]) -> str | None:
@@ -143,6 +154,10 @@ class MSC(Objective):
         )
 
     def initialise(self, target: Target, family: Family, rows: Rows, noise: Noise) -> None:
+        if self.encoder is not None:
+            target, family = at_centre(target, family), self.encoder
+            with torch.no_grad():
+                family.initialise(target, rows.stand_in())
         if self.deep and isinstance(family, ContinuousEncoder):
             family._start_at_components(rows)
 
@@ -150,18 +165,25 @@ class MSC(Objective):
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:
         if self.fresh:
             return {}
+        if self.encoder is not None:
+            target, family = at_centre(target, family), self.encoder
         if self.late_start:
             first = _row_chains(target, family, subsample(rows, _TRIAL_ROWS, noise), 1, noise)[0]
-            position = first.new_zeros((1, rows.count, first.shape[-1]))
-            return self.kernel.init(position, position.new_full((1, rows.count), -math.inf))
+            position = first.new_zeros((self.kernel.chains, rows.count, first.shape[-1]))
+            return self.kernel.init(position, torch.full_like(position[..., 0], -math.inf))
         start = _row_chains if self.row_state else shared_chains
         return (self.fallback or self.kernel).init(*start(target, family, rows, self.kernel.chains, noise))
 
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
         if self.fresh:
             return {}
-        shapes = self.kernel.noise_shapes(target.row_axis(rows), target.space.size, family.noise_size)
-        return shapes | {"start": (1, rows, family.noise_size)} if self.late_start else shapes
+        chains, width = self.kernel.chains, (self.encoder or family).noise_size
+        if self.encoder is None:
+            shapes = self.kernel.noise_shapes(target.row_axis(rows), target.space.size, width)
+        else:
+            shapes = self.kernel.noise_shapes((rows,), target.row_space.size, width)
+            shapes["shared"] = (chains, family.noise_size)
+        return shapes | {"start": (chains, rows, width)} if self.late_start else shapes
 
     def method_for(self, update: int) -> str:
         return "on_pairs" if self.fresh else "forward"
@@ -172,13 +194,17 @@ class MSC(Objective):
 
     def forward(self, target: Target, family: Family, state: State, batch: Batch, noise: State) -> Step:
         log_density = getattr(batch, "log_density", None) or partial(batch_log_density, target, batch=batch)
-        q = family(batch)
+        q = (self.encoder or family)(batch)
         if self.late_start:  # a chain with no density has not begun, or has nothing to lose
             with torch.no_grad():
                 waiting = state["log_density"].isneginf()[..., None]
                 state = state | {
                     "position": torch.where(waiting, q.sample(noise["start"]), state["position"])
                 }
+        if self.encoder is not None:
+            return population_step(
+                target, family(), q, self.kernel, state, batch, noise, self.control_variate
+            )
         if self.density_changes:
             state = self.kernel.under_new_density(state, log_density)
         state, info = self.kernel.step(state, log_density, q, noise)

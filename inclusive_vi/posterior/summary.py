@@ -11,10 +11,14 @@ from torch import Tensor
 
 from inclusive_vi.checks.precision import unreliable_moments
 from inclusive_vi.errors import InclusiveVIError
-from inclusive_vi.estimators.mixing import rank_diagnostics
+from inclusive_vi.estimators.chains import Chains
+from inclusive_vi.estimators.mixing import mean_and_error, rank_diagnostics
+from inclusive_vi.modelling.latent import Space
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LEAST_CHANCE, _MOST_LISTED = 0.001, 20
 
 
 def levels(interval: float) -> dict[str, float]:
@@ -56,3 +60,23 @@ def summarise_chains(
     )
     table[["ess_bulk", "ess_tail", "r_hat"]] = mixing.mT.cpu().numpy()
     return table.assign(heavy_tails=unreliable_moments(values).long().cpu().numpy())
+
+
+def with_chances(table: pd.DataFrame, space: Space, chains: Chains, interval: float) -> pd.DataFrame:
+    """A copy, with a row such as `when=40`, whose mean is a probability, for each likely value of an integer latent."""
+    import pandas as pd
+
+    tables = [table]
+    for name, (variables, classes, lowest) in space.choices.items() if space is space.coordinates else ():
+        if lowest is None or (classes, lowest) == (2, 0) or variables > _MOST_LISTED:
+            continue  # the mean of a bit or a one-hot entry is a probability already
+        entries = space.latents[name].entry_names(name)
+        for entry, values in zip(entries, chains.draws[..., space.slices[name]].unbind(-1), strict=True):
+            seen, counts = values.unique(return_counts=True)
+            if len(seen := seen[counts >= _LEAST_CHANCE * values.numel()]):
+                hits = (values[..., None] == seen).to(values.dtype)
+                names = [f"{entry}={value:.0f}" for value in seen.tolist()]
+                tables.append(
+                    summarise_chains(names, hits, *mean_and_error(hits), interval).assign(heavy_tails=0)
+                )
+    return pd.concat(tables) if tables[1:] else table.copy()

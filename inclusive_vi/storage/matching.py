@@ -17,6 +17,7 @@ from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.reading.spelling import composed
 from inclusive_vi.data.table import Table
 from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.modelling.enumeration import nearest_values
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.rows import Rows, Schema
 from inclusive_vi.objectives.approximation import Approximation
@@ -167,7 +168,7 @@ def probe(approximation: Approximation, rows: Rows) -> dict[str, torch.Tensor]:
     angles = torch.arange(
         1, 2 * target.space.size + 1, dtype=approximation.dtype, device=approximation.device
     )
-    points = 0.5 * angles.sin().view(2, -1)
+    points = nearest_values(target.space, 0.5 * angles.sin().view(2, -1))
     try:
         values = {"log prior": target.log_prior(points)}
         if target.has_likelihood and rows.count:

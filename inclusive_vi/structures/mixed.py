@@ -1,125 +1,115 @@
-"""The posterior of shared latents together with per-row ones."""
+"""The posterior of a population: shared latents, and units with latents of their own."""
+
+from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from inclusive_vi import progress
+from inclusive_vi.checks.draws import ChainDraws, Draws
+from inclusive_vi.checks.far_mass import far_mass
+from inclusive_vi.checks.finding import Finding
 from inclusive_vi.errors import InclusiveVIError, require_at_least
-from inclusive_vi.estimators.chains import CHAINS
+from inclusive_vi.estimators.chains import Chains
 from inclusive_vi.estimators.weights import Weights
-from inclusive_vi.families.row_integrals import (
-    TERMS_PER_CALL,
-    Integrated,
-    RowDensity,
-    conditional,
-    evaluations,
-    weighted_nodes,
-)
+from inclusive_vi.families.row_integrals import by_quadrature, conditional, log_marginals
 from inclusive_vi.modelling.latent import Latent, Space, Values
-from inclusive_vi.modelling.rows import Batch, Rows
-from inclusive_vi.modelling.target import FullDensity, Target, count_rows, reject_non_finite
+from inclusive_vi.modelling.rows import Batch
+from inclusive_vi.modelling.target import count_rows
 from inclusive_vi.objectives.annealed.semi_dais import SemiDAIS
-from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.posterior.fit import Preview
 from inclusive_vi.posterior.prediction import outcome_means
-from inclusive_vi.randomness import Noise, choose
-from inclusive_vi.sampling.budget import Budget
+from inclusive_vi.problem import Problem
+from inclusive_vi.randomness import Noise
+from inclusive_vi.structures.joint_problem import KEPT_COORDINATES, STARTS, JointProblem, obstacle_to_joint
+from inclusive_vi.structures.marginal_problem import ROWS_AT_ONCE, MarginalProblem, in_pieces, resampled
+from inclusive_vi.structures.population_units import Units
 from inclusive_vi.structures.shared import SharedFit
-from inclusive_vi.structures.shared_ladder import Corrected, corrected
-from inclusive_vi.structures.shared_problem import SharedProblem
+from inclusive_vi.structures.shared_ladder import Corrected, corrected, more_draws
 
-# Budgets are counted, not timed, so that a seed gives the same answer on every machine.
-_TRIAL_TERMS, _WEIGHED_TERMS = 10**8, 10**9  # draws x rows x evaluations
-_FEWEST_DRAWS, _MOST_DRAWS = 4 * CHAINS, 12_800
+if TYPE_CHECKING:
+    import pandas as pd
+
 _BOUND_TERMS = 10**6  # draws x rows
-_PREVIEW_DRAWS, _ROWS_AT_ONCE = 32, 256
-
-
-class MarginalProblem(SharedProblem):
-    """The shared latents' posterior. Each row's own are integrated out: by an unbiased estimate for the weights,
-    which makes independent Metropolis exact (Andrieu and Roberts, 2009), and by quadrature for the checks."""
-
-    exempt = {"row_modes": "each row's own latents are taken to have one mode"}  # noqa: RUF012
-
-    def __init__(self, approximation: Approximation, rows: Rows, settled: bool) -> None:
-        integrated = Integrated(approximation.target, 1.0)
-        integrated.compiles = False
-        super().__init__(approximation, FullDensity(integrated, rows), settled)
-        self.first_rows = rows.take(slice(0, _ROWS_AT_ONCE))
-
-    def weigh(
-        self, count: int, terms: Callable[[Tensor, Batch], Tensor], noise: Noise
-    ) -> tuple[Tensor, Tensor]:
-        """Draws of the family, and their log weights if `terms` gives each row's log likelihood."""
-        points, log_q = self.q.draw(noise.normal((count, self.noise_size)))
-        total = self.target.log_prior(points) - log_q
-        for batch in self.density.rows.chunks(_ROWS_AT_ONCE):
-            total = total + _in_pieces(terms, points, batch).sum(-1)
-        return points[:, None], reject_non_finite(total)[:, None]
-
-    def propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        return self.weigh(count, partial(_log_likelihood, self.target, noise), noise)
-
-    def budget(self, for_hmc: bool = False) -> Budget:
-        terms = self.density.rows.count * evaluations(self.target.row_space.size)
-        most = min(_MOST_DRAWS, _WEIGHED_TERMS // terms)
-        return Budget(most, min(most, max(_FEWEST_DRAWS, _TRIAL_TERMS // terms)), most, 0, 0, 0)
-
-    def obstacle_to_hmc(self) -> str:
-        return "the rows have latents of their own"
-
-    def _evaluate(self, z: Values) -> None:
-        space = self.target.row_space  # any value inside their supports will do for the rows' latents
-        z = z | space.constrain(
-            self.approximation.noise().normal((count_rows(self.first_rows), space.size)).zero_()
-        )
-        self.target.model.log_row_prior(z, self.first_rows)
-        super()._evaluate(z)
+_PREVIEW_DRAWS, _SHARED_DRAWS = 32, 2048
+_CHECKED_UNITS, _CHECKED_COORDINATES, _CHECKED_DRAWS = 24, 64, 2048
+# Of a unit's posterior: the share that lies beyond all draws, and the largest gap between two distribution functions.
+_MOST_BEYOND, _LARGEST_GAP = 0.02, 0.12
 
 
 class MixedFit(SharedFit):
-    """`sample` and `summary` give the shared latents, and `sample_rows` adds those of chosen rows."""
+    """`sample` and `summary` give the shared latents. `sample_rows`, `predict` and `score` answer for units."""
 
-    chunk_rows, predictive_count, term_cost = _ROWS_AT_ONCE, 400, 400
+    chunk_rows, predictive_count, term_cost = ROWS_AT_ONCE, 400, 400
 
     @torch.no_grad()
     def sample_rows(
-        self, new_data: Any = None, count: int = 1000, *, correct: bool = True, seed: int | None = None
+        self,
+        new_data: Any = None,
+        count: int = 1000,
+        *,
+        correct: bool | str = True,
+        seed: int | None = None,
+        proposals: int | None = None,
     ) -> Values:
         """Joint draws of the shared latents, (count, *shape), and of the rows' own, (count, rows, *shape).
 
         Args:
             new_data: Rows with their observations. By default the training rows.
             count: How many.
-            correct: False gives the ends of Semi-DAIS's trajectories; True resamples weighted points.
+            correct: As for `predict`. True is "auto". False gives the encoder's draws, or the ends of Semi-DAIS's
+                trajectories.
             seed: The same seed gives the same draws.
+            proposals: As for `predict`.
         """
         require_at_least(1, count=count)
-        correct = bool(correct) and correct != "none"  # as in `sample`
+        method = correct if isinstance(correct, str) else "auto" if correct else "none"
         if new_data is None and not self.has_data:
             raise InclusiveVIError("sample_rows needs rows: pass them, or use ivi.load(path, data=...).")
-        if new_data is None:
-            batches = self.dataset.train.chunks(self.chunk_rows)
+        noise, space = self._request_noise(seed, "rows"), self.target.space
+        kept = self.analysed.get("unit_draws") if new_data is None and method == "auto" else None
+        if kept is not None and count <= len(kept):
+            index = noise.permutation(len(kept))[:count]
+            shared, points = self.chains.points.flatten(0, 1)[index], kept[index]
+            return space.constrain(shared) | self.target.row_space.constrain(points)
+        values = self._sample(count, not (plain := method == "none"), noise)
+        shared = space.unconstrain(values)
+        units = Units(self, shared if plain else self.some_draws(_SHARED_DRAWS), noise, plain)
+        batches = self.dataset.train.chunks(self.chunk_rows)
+        if new_data is not None:
+            batches = (batch for _, batch in units._new_batches(new_data))
+        if plain and isinstance(objective := self.approximation.objective, SemiDAIS):
+
+            def ends(piece: Tensor, batch: Batch) -> Tensor:
+                return objective.settled(self._anneal(objective, piece, batch, noise)[1])[0]
+
+            points = torch.cat([in_pieces(ends, shared, batch) for batch in batches], 1)
         else:
-            batches = (batch for _, batch in self._new_batches(new_data))
-        noise = self._request_noise(seed, "rows")
-        values = self._sample(count, correct, noise)
-        shared = self.target.space.unconstrain(values)
-
-        def draw(piece: Tensor, batch: Batch) -> Tensor:
-            if self.model.observed in self.target.schema.shapes and self.model.observed not in batch:
-                raise InclusiveVIError("sample_rows needs the rows' observations. Without them, use predict.")
-            if correct:
-                return _resample(*conditional(self.target, piece, batch), noise)
-            return self._objective.settled(self._anneal(piece, batch, noise)[1])[0]
-
-        points = torch.cat([_in_pieces(draw, shared, batch) for batch in batches], 1)
+            points = units.given(shared, batches, method, proposals, noise)
         return values | self.target.row_space.constrain(points)
+
+    def predict_chunks(self, new_data: Any = None, **options: Any) -> Iterator[pd.DataFrame]:
+        """The units' own latents if `correct` is given or, after MSC, by default where they have observations."""
+        encodes = not isinstance(self.approximation.objective, SemiDAIS)
+        by_default = encodes and new_data is not None and options.keys() <= {"draws", "proposals"}
+        if "correct" in options or (
+            by_default and self.model.observed in next(self._new_batches(new_data))[1]
+        ):
+            units = self._units("predict", options.get("correct", "auto") in ("none", False, None))
+            return units.predict_chunks(new_data, **{"correct": "auto"} | options)
+        return super().predict_chunks(new_data, **options)
+
+    def score_chunks(self, new_data: Any) -> Iterator[pd.DataFrame]:
+        return self._units("score").score_chunks(new_data)
+
+    def _units(self, purpose: str, plain: bool = False) -> Units:
+        return Units(self, self.some_draws(_SHARED_DRAWS), self.noise(purpose, "shared"), plain)
 
     @torch.no_grad()
     def preview(self) -> Preview:
@@ -128,14 +118,19 @@ class MixedFit(SharedFit):
         return Preview(histograms=dict(zip(space.names[:24], values.mT, strict=False)))
 
     def row_log_likelihood(self, shared: Tensor, batch: Batch, noise: Noise) -> Tensor:
-        return _in_pieces(partial(_log_likelihood, self.target, noise), shared, batch)
+        return in_pieces(partial(log_marginals, self.target, noise=noise), shared, batch)
 
     @torch.no_grad()
     def score_rows(self, batch: Batch) -> tuple[Tensor, Tensor | None] | None:
         noise = self.noise("held out")
         shared = self._predictive_draws if self.results else self._own_draws(_PREVIEW_DRAWS, noise)
-        density = Weights(self.row_log_likelihood(shared, batch, noise)).log_mean
-        if not self.model.defines("predictive"):
+        if by_quadrature(self.target):
+            density = Weights(self.row_log_likelihood(shared, batch, noise)).log_mean
+        else:
+            density = Units(self, shared, noise, not self.results).log_evidence(
+                batch, 64 * len(shared) ** 0.5, noise
+            )
+        if not self.model.defines("predictive") or self.target.schema.padded:
             return density, None
         return density, outcome_means(*self.for_rows(shared, batch, noise), batch)[0].mean(0)
 
@@ -150,9 +145,9 @@ class MixedFit(SharedFit):
                 terms = target.map(lambda z: self.model.log_row_prior(z, batch), values, points.shape[:-2])
                 return terms + log_jacobian
 
-            return _resample(prior, piece.new_zeros((len(piece), rows, space.size)), noise)
+            return resampled(space, prior, piece.new_zeros((len(piece), rows, space.size)), noise)
 
-        drawn = _in_pieces(from_prior, shared, batch)
+        drawn = in_pieces(from_prior, shared, batch)
         widened = copy.copy(target)
         stacked = {
             name: Latent((rows, *latent.shape), latent.support) for name, latent in space.latents.items()
@@ -162,15 +157,8 @@ class MixedFit(SharedFit):
             [shared, *(drawn[..., part].flatten(1) for part in space.slices.values())], 1
         )
 
-    @property
-    def _objective(self) -> SemiDAIS:
-        objective = self.approximation.objective
-        if not isinstance(objective, SemiDAIS):
-            raise InclusiveVIError("Per-row latents together with shared ones need the SemiDAIS objective.")
-        return objective
-
-    def _anneal(self, shared: Tensor, batch: Batch, noise: Noise) -> Any:
-        objective, family = self._objective, self.approximation.family
+    def _anneal(self, objective: SemiDAIS, shared: Tensor, batch: Batch, noise: Noise) -> Any:
+        family = self.approximation.family
         with torch.inference_mode(False), torch.no_grad():
             shared, batch = shared.clone(), {name: tensor.clone() for name, tensor in batch.items()}
             drawn = objective.noise_for(len(shared), self.target, family, count_rows(batch), noise)
@@ -179,37 +167,105 @@ class MixedFit(SharedFit):
     def _problem(self) -> MarginalProblem:
         return MarginalProblem(self.approximation, self.dataset.train, self.record.converged)
 
+    def _joint(self, shared: Tensor, noise: Noise) -> JointProblem:
+        return JointProblem(self.approximation, self.dataset.train, self.record.converged, shared, noise)
+
+    def _fingerprint(self, chains: Chains) -> Tensor:
+        if isinstance(self.approximation.objective, SemiDAIS):
+            return super()._fingerprint(chains)
+        shared = chains.draws[-1, :2]  # an integral could cost a decoder hundreds of passes
+        parts = (
+            conditional(self.target, shared, batch) for batch in self.dataset.train.chunks(self.chunk_rows)
+        )
+        return self.target.log_prior(shared) + sum(
+            at(origin).nan_to_num(0, 0, 0).sum(-1) for at, origin in parts
+        )
+
+    def _more_draws(self, count: int, noise: Noise) -> Tensor:
+        if self.chains.method != "hmc":
+            return super()._more_draws(count, noise)
+        joint, pieces = self._joint(self.some_draws(STARTS), noise), list[Tensor]()
+        chains, most = (
+            replace(self.chains, points=joint.starts.unflatten(0, (4, -1))),
+            joint.budget().capacity,
+        )
+        while (left := count - sum(map(len, pieces))) > 0:
+            pieces.append(joint.target.split(more_draws(joint, chains, min(left, most), noise))[0].clone())
+        return torch.cat(pieces)
+
+    def _analyse(self) -> dict[str, Any]:
+        self._kept: dict[str, Tensor] = {}
+        return super()._analyse() | self._kept
+
+    def _correct(self) -> Corrected:
+        marginal, noise, found = self._problem(), self.noise("correction"), None
+        obstacle = obstacle_to_joint(self.target)
+        jointly = self.correction in ("auto", "hmc") and not obstacle
+        if marginal.affordable and (
+            not jointly or (self.correction == "auto" and by_quadrature(self.target))
+        ):
+            method = "auto" if self.correction == "hmc" else self.correction
+            found = corrected(marginal, method, noise, further=[self.row_modes])
+        if jointly and not (
+            found and (found.diagnostics.trusted or not marginal.settled or progress.cut_short())
+        ):
+            joint = self._joint(self._own_draws(STARTS, noise), noise)
+            found = corrected(joint, "hmc", noise, joint.rungs(), [self.row_modes, self.marginal_far_mass])
+            shared, own = joint.target.split(found.chains.points)
+            found = found._replace(chains=replace(found.chains, points=shared.clone()))
+            if joint.target.space.size <= KEPT_COORDINATES:
+                self._kept["unit_draws"] = own.flatten(0, 1).clone()
+        found = found or self._unchecked(
+            "The table has too many rows to weigh draws on, so these are uncorrected and unchecked. "
+            + (f"HMC could not take over: {obstacle}." if obstacle else "Set correction to 'auto'.")
+        )
+        return found._replace(evidence=replace(found.evidence, **self._bound(marginal, noise)))
+
     def _bound(self, problem: MarginalProblem, noise: Noise) -> dict[str, Any]:
-        """The bound that was trained, on all rows."""
+        """The bound that Semi-DAIS trained, on all rows."""
+        if not isinstance(objective := self.approximation.objective, SemiDAIS):
+            return {}
         count = min(1024, max(4, _BOUND_TERMS // self.dataset.train.count))
-        bounds = problem.weigh(count, lambda piece, batch: self._anneal(piece, batch, noise)[0], noise)[1]
+        bounds = problem.weigh(count, lambda *piece: self._anneal(objective, *piece, noise)[0], noise)[1]
         return {
             "lower": float(bounds.mean()),
             "lower_error": float(bounds.std().nan_to_num(0.0)) / count**0.5,
         }
 
-    def _correct(self) -> Corrected:
-        problem, noise = self._problem(), self.noise("correction")
-        if problem.budget().most_draws < _FEWEST_DRAWS:
-            found = self._unchecked(
-                "The table has too many rows to weigh draws on: these are uncorrected and unchecked."
+    def marginal_far_mass(self, problem: Problem, draws: Draws, noise: Noise) -> Iterator[Finding]:
+        """Among all units' latents, no probe would hit the shared ones' far tails and other modes."""
+        assert isinstance(draws, ChainDraws)
+        if not ((marginal := self._problem()).affords_probes or marginal.other_modes):
+            yield Finding("marginal_far_mass", "the units are too many to integrate out", kind="skipped")
+            return
+        yield from far_mass(
+            marginal, ChainDraws(marginal, "hmc", draws.states[..., : marginal.space.size]), noise
+        )
+
+    def row_modes(self, problem: Problem, draws: Draws, noise: Noise) -> Iterator[Finding]:
+        """Some units' latents are found anew, by annealing from their prior, and set against the fit's own."""
+        rows, space, draws = self.dataset.train, self.target.row_space, draws.corrected
+        if not space.continuous_size or any(draws.precision.failures(problem.policy)):
+            return
+        most = max(2, min(_CHECKED_UNITS, _CHECKED_COORDINATES // space.size))
+        index = noise.permutation(rows.count)[:most].sort().values
+        pool, batch = draws.pool(_CHECKED_DRAWS, noise)[:, 0], rows.take(index)
+        shared = pool[:, : self.target.space.size]
+        own = problem.units_at(pool, index, noise)  # type: ignore[attr-defined]
+        found = Units(self, shared, noise).annealed(batch, _CHECKED_DRAWS, noise)
+        continuous = space.continuous_mask(pool.device)
+        own, other = (
+            part[..., continuous].sort(0).values.permute(1, 2, 0).contiguous()
+            for part in (own, found.points.transpose(0, 1))
+        )
+        levels = torch.searchsorted(own, other) / own.shape[-1]
+        beyond = ((levels == 0) | (levels == 1)).double().mean(-1)
+        gaps = (levels - torch.linspace(0, 1, other.shape[-1]).to(levels)).abs().amax(-1)
+        if (missed := ((beyond > _MOST_BEYOND) | (gaps > _LARGEST_GAP)).any(-1) & ~found.flagged).any():
+            yield Finding(
+                "row_modes",
+                f"In {int(missed.sum())} of {len(index)} units tried, the unit's own latents have mass that the fit "
+                "missed, such as another mode. Try MSC(encoder='FlowEncoder'), or a prior that rules that mode out.",
             )
-        else:
-            found = corrected(problem, "auto" if self.correction == "hmc" else self.correction, noise)
-        return found._replace(evidence=replace(found.evidence, **self._bound(problem, noise)))
-
-
-def _log_likelihood(target: Target, noise: Noise, shared: Tensor, batch: Batch) -> Tensor:
-    """Of each row, with its own latents integrated out: (draws, rows)."""
-    return weighted_nodes(*conditional(target, shared, batch), noise)[1].logsumexp(0)
-
-
-def _in_pieces(function: Callable[[Tensor, Batch], Tensor], shared: Tensor, batch: Batch) -> Tensor:
-    size = max(1, TERMS_PER_CALL // count_rows(batch))
-    return torch.cat([function(piece, batch) for piece in shared.split(size)])
-
-
-def _resample(density: RowDensity, origin: Tensor, noise: Noise) -> Tensor:
-    points, log_weights = weighted_nodes(density, origin, noise)
-    index = choose(log_weights, noise.normal(origin.shape[:-1]))
-    return points.take_along_dim(index[None, ..., None], 0)[0]
+        elif found.flagged.double().mean() > 0.5:
+            yield Finding("row_modes", "annealing could not find most units' own posteriors", kind="skipped")

@@ -143,19 +143,24 @@ class PerRowFit(Fit):
             raise InclusiveVIError(f"predict has no option '{name}'. {suggest(name, known)}")
         draws, proposals = options.get("draws") or 0, options.get("proposals")
         require_at_least(0, draws=draws)
-        wanted = (
-            max(draws, min(OUTPUT_DRAWS, proposals or OUTPUT_DRAWS)) if has_outputs(self.target) else draws
-        )
+        wanted = max(draws, min(OUTPUT_DRAWS, proposals or OUTPUT_DRAWS)) if self._has_outputs else draws
         request = self._request(wanted, options.get("correct", "none"), proposals)
 
         def columns(batch: Batch, noise: Noise) -> dict[str, Any]:
             found = request(batch, noise)
-            outputs = output_columns(self.target, self.target.space, found.points.transpose(0, 1), batch)
+            outputs = self._outputs(found.points.transpose(0, 1), batch)
             return self._columns(
                 found._replace(points=found.points[:, :draws]), outputs, request.correct == "auto"
             )
 
         return self._frames(new_data, "predict", columns)
+
+    @property
+    def _has_outputs(self) -> bool:
+        return has_outputs(self.target)
+
+    def _outputs(self, points: Tensor, batch: Batch) -> dict[str, Any]:
+        return output_columns(self.target, self.target.space, points, batch)
 
     def score_chunks(self, new_data: Any) -> Iterator[pd.DataFrame]:
         request = self._request(0, "auto", None)

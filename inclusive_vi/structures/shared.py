@@ -32,7 +32,7 @@ from inclusive_vi.posterior.prediction import (
     prediction_columns,
 )
 from inclusive_vi.posterior.predictive_draws import beside_outcome, simulate
-from inclusive_vi.posterior.summary import levels, summarise_chains
+from inclusive_vi.posterior.summary import levels, summarise_chains, with_chances
 from inclusive_vi.randomness import Noise
 from inclusive_vi.structures.shared_ladder import Corrected, corrected, more_draws
 from inclusive_vi.structures.shared_problem import SharedProblem
@@ -90,7 +90,7 @@ class SharedFit(Fit):
                     interval,
                 )
             )
-        return self._summaries[key].copy()
+        return with_chances(self._summaries[key], space, chains, interval)
 
     @cached_property
     def _summaries(self) -> dict[tuple[float, ...], pd.DataFrame]:
@@ -202,6 +202,9 @@ class SharedFit(Fit):
             )
         self.require_unchanged(self.chains.acceptance.numel(), changed)
 
+    def _more_draws(self, count: int, noise: Noise) -> Tensor:
+        return more_draws(self._problem(), self.chains, count, noise)
+
     def _sample(self, count: int, correct: bool, noise: Noise) -> Values:
         if not correct or self.chains.method == "none":
             if self.results and self.can_evaluate and not self.approximation.objective.draws_from_family:
@@ -210,7 +213,7 @@ class SharedFit(Fit):
         pool = self.chains.draws.flatten(0, 1)
         if count > len(pool) and self.can_evaluate:
             self._require_same_density()
-            pool = torch.cat([pool, more_draws(self._problem(), self.chains, count - len(pool), noise)])
+            pool = torch.cat([pool, self._more_draws(count - len(pool), noise)])
         elif count > len(pool):
             warn(
                 f"Only {len(pool):,} corrected draws were saved, so some repeat. For fresh ones, use "

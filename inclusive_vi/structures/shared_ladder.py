@@ -1,6 +1,7 @@
 """The rungs for shared latents: independent Metropolis, from a mixture where the posterior needs one, then HMC."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from inclusive_vi import progress
 from inclusive_vi.checks.draws import Draws, LogEvidence, Start, UncorrectedDraws
 from inclusive_vi.checks.finding import Finding
-from inclusive_vi.checks.registry import OF_DENSITY, OF_DRAWS, OF_MODEL, examine
+from inclusive_vi.checks.registry import OF_DENSITY, OF_DRAWS, OF_MODEL, Check, examine
 from inclusive_vi.checks.verdict import Diagnostics, verdict
 from inclusive_vi.errors import InclusiveVIError, logger
 from inclusive_vi.estimators.chains import Chains, independent_chains, uncorrected_chains
@@ -28,7 +29,7 @@ from inclusive_vi.structures.shared_problem import SharedProblem
 
 _MOST_SAVING = 4  # of a guide, since each move still reads all rows once
 _CONFIRMING_MOVES, _CALLS_TO_SPARE, _MOST_UNSEEN_VARIANCE = 32, 4000, 0.04
-_RELIABLE_BRIDGE, _USABLE_BRIDGE = 0.15, 0.5
+_RELIABLE_BRIDGE, _USABLE_BRIDGE, _BOUNDING_DRAWS = 0.15, 0.5, 256
 
 
 class Corrected(NamedTuple):
@@ -73,14 +74,15 @@ class _BeforeHMC(Metropolis):
         return bool(squares.sum(0).max() < _MOST_UNSEEN_VARIANCE * len(visited))
 
 
-class _HMC(Markov):
+class Hamiltonian(Markov):
     def __init__(self, problem: SharedProblem) -> None:
         self.problem, self.starts = problem, problem.policy.brief_draws
         self.bridge_draws = min(problem.budget().first_draws, 2 * self.starts)
 
     def begin(self, problem: Problem, start: Start, noise: Noise) -> tuple[HamiltonianSampler, int, int]:
         density = self.problem.density
-        guide, budget = guide_for(density, start.points[:, 0]), self.problem.budget(for_hmc=True)
+        guide = None if problem.target.space.discrete else guide_for(density, start.points[:, 0])
+        budget = self.problem.budget(for_hmc=True)
         saving = min(_MOST_SAVING, density.rows.count // guide.rows.count) if guide else 1
         sampler = self.problem.sampler(start.points[: budget.chains], noise, budget.capacity, guide)
         return sampler, saving * budget.most_calls, budget.spare_calls
@@ -90,6 +92,19 @@ class _HMC(Markov):
         return None if unsound else super().evidence(sampler, draws)
 
 
+class _Scattered(Hamiltonian):
+    """Half of the chains take random discrete values, so that a mode which q missed makes the chains disagree."""
+
+    def begin(self, problem: Problem, start: Start, noise: Noise) -> tuple[HamiltonianSampler, int, int]:
+        space, points = problem.target.space, start.points[: self.problem.budget(for_hmc=True).chains]
+        scattered = points.clone()
+        for name, choices in space.choices.items():
+            index = noise.integers(choices.classes, (*scattered[::2].shape[:2], choices.variables))
+            scattered[::2, :, space.slices[name]] = choices.entries(index.to(points.device), points.dtype)
+        points = scattered.where(problem(scattered).isfinite()[..., None], points)
+        return super().begin(problem, start._replace(points=points), noise)
+
+
 def _rungs(problem: SharedProblem, method: str, noise: Noise) -> list[Rung]:
     obstacle, budget = problem.obstacle_to_hmc(), problem.budget()
     if method == "hmc" and obstacle:
@@ -97,14 +112,15 @@ def _rungs(problem: SharedProblem, method: str, noise: Noise) -> list[Rung]:
     if method in ("none", "imh"):
         return [Metropolis(problem.propose, budget, method)]
     rungs: list[Rung] = []
-    if method == "auto" and budget.affords_hmc and (mixture := fit_mixture(problem, noise)):
+    discrete = problem.target.space.discrete
+    if method == "auto" and budget.affords_hmc and not discrete and (mixture := fit_mixture(problem, noise)):
         rungs.append(_FromMixture(mixture, budget))
     if obstacle:
         return [*rungs, Metropolis(problem.propose, budget)]
     return [
         *rungs,
         _BeforeHMC(problem, method == "hmc" or problem.approximation.family.suits_hmc),
-        _HMC(problem),
+        (_Scattered if discrete else Hamiltonian)(problem),
     ]
 
 
@@ -116,9 +132,19 @@ class _FromMixture(Metropolis):
 
 @torch.no_grad()
 @progress.keeping_draws()
-def corrected(problem: SharedProblem, method: str, noise: Noise) -> Corrected:
+def corrected(
+    problem: SharedProblem,
+    method: str,
+    noise: Noise,
+    rungs: Sequence[Rung] = (),
+    further: Sequence[Check] = (),
+) -> Corrected:
+    """`rungs` take the place of the usual ones, and the `further` checks are made of the last draws."""
     notes: list[str | None] = []
-    for attempt in climb(problem, _rungs(problem, method, noise), [*OF_DENSITY, *OF_DRAWS], noise):
+    tail = acceptance = math.nan
+    if rungs:
+        log_weights = problem.propose(_BOUNDING_DRAWS, noise)[1][:, 0]
+    for attempt in climb(problem, rungs or _rungs(problem, method, noise), [*OF_DENSITY, *OF_DRAWS], noise):
         if isinstance(weighed := attempt.draws.corrected, MetropolisDraws):
             log_weights, tail = weighed.weights.log[:, 0], float(weighed.pareto_k)
             acceptance = float(weighed.chains.acceptance.mean())
@@ -127,7 +153,7 @@ def corrected(problem: SharedProblem, method: str, noise: Noise) -> Corrected:
             notes.append(f"{figures}, so the draws were corrected by HMC.")
             logger.info(f"{figures}, so the draws are being corrected by HMC.")
     draws, found = attempt.draws, attempt.draws.precision
-    findings = attempt.findings + examine(problem, draws, OF_MODEL, noise)
+    findings = attempt.findings + examine(problem, draws, [*OF_MODEL, *further], noise)
     evidence = _evidence(importance_evidence(log_weights, problem.approximation.objective.order), draws)
     sound = not any(finding.is_problem and finding.code != "uncorrected" for finding in findings)
     if reason := progress.cut_short():

@@ -17,9 +17,10 @@ from inclusive_vi.policy import POLICY
 from inclusive_vi.problem import Factor, Problem
 from inclusive_vi.randomness import Noise
 from inclusive_vi.sampling.budget import Budget, plan_budget
+from inclusive_vi.sampling.gibbs import GibbsSampler
 from inclusive_vi.sampling.hmc import HamiltonianSampler
 from inclusive_vi.transport.local_gaussian import LocalGaussian
-from inclusive_vi.transport.map_choice import ConditionalMaps
+from inclusive_vi.transport.map_choice import ConditionalMaps, GaussianMaps
 from inclusive_vi.transport.whitened_density import WhitenedDensity
 
 _WORTH_COMPILING = 3e-5  # nominal seconds for a draw, at which the first weighing repays it
@@ -32,6 +33,10 @@ class SharedProblem(Problem):
         self.space, self.policy, self.settled = self.target.results, POLICY, settled or not self.target.learns
         self.other_modes = [LocalGaussian(*mode) for mode in approximation.other_modes]
         self.noise_size = approximation.family.noise_size
+        if self.target.space.discrete:
+            self.exempt = {
+                "prior_conflict": "a prior's pull is measured by gradients, which discrete latents lack"
+            }
 
     def __call__(self, points: Tensor) -> Tensor:
         return self.density(points)
@@ -47,6 +52,8 @@ class SharedProblem(Problem):
         return self.density.target.log_density(points, self.first_rows)
 
     def behind(self, q: Transported, white: Tensor) -> Evaluate:
+        if self.target.space.discrete:  # its maps are those of a batch of units
+            return super().behind(q, white)
         return WhitenedDensity(self.density, q, white[:, 0])
 
     @property
@@ -65,11 +72,14 @@ class SharedProblem(Problem):
         if self.target.has_likelihood:
             self.target.model.log_likelihood(z, self.first_rows)
 
+    def typical_points(self) -> Tensor:
+        return self.q.sample(self.approximation.noise("typical").normal((64, self.noise_size)))
+
     @cached_property
     @torch.no_grad()
     def _typical(self) -> tuple[Tensor, Cost]:
         """A point where the density is finite, and what it costs there."""
-        points = self.q.sample(self.approximation.noise("typical").normal((64, self.noise_size)))
+        points = self.typical_points()
         point = points[self(points).argmax()] if self.density.rows.count <= 2**13 else points[0]
         cost = count_cost(self.target, self.density.rows, point)
         self.target.widest = cost.widest  # which a loaded fit has not counted yet
@@ -85,9 +95,9 @@ class SharedProblem(Problem):
         return max(8, self.budget().first_draws // 50)
 
     def obstacle_to_hmc(self) -> str | None:
-        if not self.target.differentiable:
+        if not self.target.differentiable and self.target.space.continuous_size:
             return "the model has no gradients"
-        if not isinstance(self.q, Transported):
+        if not (isinstance(self.q, Transported) or self.target.space.discrete):
             return "the family is not a map of noise"
         return None if self.budget().affords_hmc else "the model is too costly to evaluate"
 
@@ -100,6 +110,8 @@ class SharedProblem(Problem):
         coupling: bool = True,
     ) -> HamiltonianSampler:
         """Chains from these points, (chains, 1, size), behind q. A `guide` is a cheap density to steer them by."""
+        if self.target.space.discrete:
+            return GibbsSampler(self, GaussianMaps(self, start), start, noise, capacity)
         q = self.q
         assert isinstance(q, Transported)
         maps = ConditionalMaps(guide or self.density, q, noise, _COUPLING_TRIES * coupling)

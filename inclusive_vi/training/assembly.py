@@ -127,6 +127,7 @@ def _default_objective(target: Target, rows: Rows) -> str:
         target.structure.all_shared
         and target.schema.rows >= LARGE_ROWS
         and target.separable
+        and not target.space.discrete
         and not target.batcher.looped
         and not has_many_groups(rows, target.model.observed)
     ):
@@ -134,4 +135,4 @@ def _default_objective(target: Target, rows: Rows) -> str:
             f"With {target.schema.rows:,} rows and no objective named, the fit uses SLDAIS, on minibatches."
         )
         return "SLDAIS"
-    return target.structure.objective
+    return "MSC" if target.row_space.discrete else target.structure.objective

@@ -34,9 +34,8 @@ class Reference(Density):
         points[..., self.continuous] = self.gaussian.sample(noise[..., self.continuous])
         for name, choices in self.space.choices.items():
             entries = self.space.slices[name]
-            index = choose(
-                self.log_chances[name].movedim(-1, 0)[:, None], noise[..., entries][..., : choices.variables]
-            )
+            log_chances = self.log_chances[name].expand(*noise.shape[:-2], -1, -1, -1)
+            index = choose(log_chances.movedim(-1, 0), noise[..., entries][..., : choices.variables])
             points[..., entries] = choices.entries(index, points.dtype)
         return points, self.log_prob(points)
 

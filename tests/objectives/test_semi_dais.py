@@ -13,7 +13,7 @@ from inclusive_vi.families.row_integrals import conditional, weighted_nodes
 from inclusive_vi.models import RobustRegression
 from inclusive_vi.objectives import SemiDAIS
 from inclusive_vi.randomness import Noise
-from inclusive_vi.structures import mixed
+from inclusive_vi.structures import marginal_problem, mixed
 from inclusive_vi.training.assembly import assemble
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.warm_start import integrated_rows as mixed_start
@@ -41,7 +41,8 @@ def assembled(objective=None):
 @pytest.fixture(scope="module")
 def fitted():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(mixed, "_MOST_DRAWS", 6400)
+        patch.setattr(mixed, "_CHECKED_UNITS", 2)
+        patch.setattr(marginal_problem, "_MOST_DRAWS", 6400)
         options = {
             "family": "StudentT",
             "max_steps": 30,
@@ -150,17 +151,17 @@ def test_predictions_and_scores_match_the_oracles_after_loading(fitted, oracle, 
 
 @pytest.mark.parametrize(("terms", "message"), [(1, "too many rows"), (10**6, "q misses part")])
 def test_what_could_not_be_corrected_is_not_trusted(monkeypatch, terms, message):
-    monkeypatch.setattr(mixed, "_WEIGHED_TERMS", terms)
+    monkeypatch.setattr(marginal_problem, "_WEIGHED_TERMS", terms)
     monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
-    diagnostics = ivi.fit(model(), (X, 9 + Y), max_steps=0, warm_start=False).diagnostics()
+    diagnostics = ivi.fit(model(), (X, 9 + Y), max_steps=0, warm_start=False, correction="imh").diagnostics()
     assert not diagnostics.trusted
     assert message in diagnostics.messages[0]
 
 
 def test_weighing_stops_after_a_trial_that_already_fails(monkeypatch):
-    monkeypatch.setattr(mixed, "_TRIAL_TERMS", 1)
+    monkeypatch.setattr(marginal_problem, "_TRIAL_TERMS", 1)
     monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
-    diagnostics = ivi.fit(model(), (X, 9 + Y), max_steps=0, warm_start=False).diagnostics()
+    diagnostics = ivi.fit(model(), (X, 9 + Y), max_steps=0, warm_start=False, correction="imh").diagnostics()
     assert "256 draws are worth" in diagnostics.messages[0]
 
 
@@ -181,6 +182,7 @@ def test_the_warm_start_reaches_the_posterior_of_all_rows_and_not_a_samples(monk
 
 def test_a_failed_check_withdraws_the_trust_and_the_evidence(fitted, monkeypatch):
     monkeypatch.setattr(mixed, "_BOUND_TERMS", 1)
+    monkeypatch.setattr(mixed, "_CHECKED_UNITS", 2)
     chains = fitted.fitted.chains
     weighed = chains.points.flatten(0, 1)[:, None], chains.log_weights.flatten()[:, None]
     monkeypatch.setattr(mixed.MarginalProblem, "propose", lambda self, count, noise: weighed)

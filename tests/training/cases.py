@@ -82,6 +82,17 @@ def _class_and_style(objective):
     return ClassAndStyle(), rows, families.StructuredEncoder(hidden=[4]), objective, {}
 
 
+class Selection(Model):
+    def latents(self, schema):
+        return {"used": Latent((3,), constraints.boolean), "level": Latent()}
+
+    def log_prior(self, z):
+        return -0.5 * z["level"] ** 2
+
+    def predictive(self, z, data):
+        return Normal(z["level"] + data["x"] @ z["used"], 1.0)
+
+
 def _mixed(objective):
     rows = data()
     return (
@@ -130,6 +141,10 @@ CASES = {
     "DAIS per row": lambda: _per_row(objectives.DAIS(steps=2, batch_size=4)),
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
+    "MSC for a population": lambda: _mixed(
+        objectives.MSC(batch_size=4, encoder=families.GaussianEncoder(hidden=[4]))
+    ),
+    "MSC with shared bits": lambda: (Selection(), data(), None, objectives.MSC(), {}),
     "MSC with CSMC": lambda: _sequential(objectives.MSC(kernels.CSMC(particles=3, chains=2))),
     "MSC with CSMC per row": lambda: _sequences(
         objectives.MSC(kernels.CSMC(particles=3, chains=1), batch_size=2)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.checks.rounding import rounding_noise
+from inclusive_vi.families.discrete_mixture import DiscreteMixture
 from inclusive_vi.families.family import WhitenedFamily
+from inclusive_vi.families.row_integrals import by_quadrature
 from inclusive_vi.modelling.model_faults import drop_nan_gradients
 from inclusive_vi.modelling.row_samples import first_rows, has_many_groups, subsample
 from inclusive_vi.modelling.rows import Rows
@@ -18,10 +20,12 @@ from inclusive_vi.objectives.approximation import Approximation
 from inclusive_vi.progress import cut_short
 from inclusive_vi.randomness import Noise
 from inclusive_vi.training.warm_start.climbing import NEWTON_SIZE, climb
+from inclusive_vi.training.warm_start.combinations import start_combinations
 from inclusive_vi.training.warm_start.integrated_rows import settle_on_all_rows, with_rows_integrated
 from inclusive_vi.training.warm_start.paths import start_paths
 from inclusive_vi.training.warm_start.refinement import Candidate, refine, robust_elbo
 from inclusive_vi.training.warm_start.search import Search
+from inclusive_vi.training.warm_start.some_units import start_from_units, with_some_units
 from inclusive_vi.transport.local_gaussian import MOST_MODES, SEARCHED_SIZE, LocalGaussian, parted
 
 _SEARCH_ROWS, _CURVATURE_ROWS = 8192, 100_000
@@ -35,8 +39,14 @@ _GRACE_ROUNDS = 15  # how long the other starts may go on once one has arrived
 def warm_start(approximation: Approximation, rows: Rows, noise: Noise) -> None:
     """Whiten the family by the best Gaussian found, and keep the other modes for the diagnostics."""
     family = approximation.family
-    if not isinstance(family, WhitenedFamily):
+    if isinstance(family, DiscreteMixture):
+        start_combinations(family, FullDensity(approximation.target, rows), noise)
+    elif not isinstance(family, WhitenedFamily):
         start_paths(approximation, rows, noise)
+    elif approximation.target.row_space.latents and not by_quadrature(approximation.target):
+        stand_in, sample = with_some_units(approximation, rows, noise)
+        warm_start(stand_in, sample, noise)
+        start_from_units(approximation, stand_in, sample, noise)
     elif approximation.target.row_space.latents:
         stand_in, sample = with_rows_integrated(approximation, rows, noise)
         approximation.other_modes = _whiten(stand_in, family, sample, noise)
