@@ -23,7 +23,7 @@ def held_out_loader(rows: Rows | None) -> Any:
     if rows is None:
         warnings.filterwarnings("ignore", f"Total length of `{NoHeldOutRows.__name__}`")
         return NoHeldOutRows()
-    return DataLoader(range(rows.count), Fit.chunk_rows, collate_fn=partial(_take, rows))  # type: ignore[arg-type]
+    return DataLoader(range(rows.count), batch_size=Fit.chunk_rows, collate_fn=partial(_take, rows))  # type: ignore[arg-type]
 
 
 def _take(rows: Rows, indices: list[int]) -> Batch:

@@ -106,7 +106,7 @@ class RunTrainer(Trainer):
         if settings.enable_progress_bar and not any(isinstance(item, ProgressBar) for item in callbacks):
             callbacks.append(UpdateBar())
         path = folder / LAST_CHECKPOINT if settings.enable_checkpointing else None
-        arguments = _processes(settings) | {
+        arguments: dict[str, Any] = _processes(settings) | {
             "default_root_dir": folder,
             "logger": RunLogger(folder, resumed_at) if settings.logger is True else settings.logger,
             "callbacks": [*callbacks, LastCheckpoint(path, settings.checkpoint_every_n_steps, started)],
@@ -129,7 +129,7 @@ class EngineTrainer(RunTrainer):
 
     def __init__(self, *arguments: Any) -> None:
         # Drawing from DAIS takes gradients, which inference mode would forbid.
-        own = {"max_epochs": -1, "val_check_interval": 1, "check_val_every_n_epoch": None}
+        own: dict[str, Any] = {"max_epochs": -1, "val_check_interval": 1, "check_val_every_n_epoch": None}
         super().__init__(*arguments, use_distributed_sampler=False, inference_mode=False, **own)
 
     @property

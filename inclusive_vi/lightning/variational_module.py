@@ -29,6 +29,7 @@ from inclusive_vi.modelling.latent import Latent
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.target import count_rows
+from inclusive_vi.modelling.training_mode import keeps_statistics
 from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.held_out_metrics import HeldOutScores
@@ -197,11 +198,8 @@ class VariationalModule(LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Ends training once q has settled, and notes for the verdict if a subclass has changed the loss."""
         fit, trainer = self._fit, self.trainer
-        if (
-            type(self).training_step is not VariationalModule.training_step
-            and outputs
-            and self._loss is not None
-        ):
+        own_step = type(self).training_step is not VariationalModule.training_step
+        if own_step and "loss" in (outputs or {}) and self._loss is not None:
             used = outputs["loss"] * trainer.accumulate_grad_batches
             fit.altered = fit.altered or not torch.allclose(used, self._loss.to(used), equal_nan=True)
         trainer.should_stop |= fit.finished
@@ -243,6 +241,8 @@ class VariationalModule(LightningModule):
 
         It returns each row's log likelihood.
         """
+        with self._full_precision():
+            self._fit.settle_statistics()  # so that the figure is that of the encoder which a checkpoint holds
         return self._score("held_out", self._fit.current(), batch, batch_idx, dataloader_idx)
 
     @restoring_state
@@ -272,9 +272,9 @@ class VariationalModule(LightningModule):
         """
         posterior = Posterior._of(self._concluded(fresh=True))
         diagnostics = posterior.diagnostics()
-        if self._trainer is not None and self.trainer.is_global_zero:
+        if self.global_rank == 0:
             with optional("the encoder's review"), self._full_precision():
-                add_review(self.trainer.loggers, posterior.fitted)
+                add_review(self.loggers, posterior.fitted)
         if diagnostics.prior_conflict or not diagnostics.trusted:
             warn(str(diagnostics))
         return posterior
@@ -282,9 +282,8 @@ class VariationalModule(LightningModule):
     def train_dataloader(self) -> Any:
         """For a `fit` that is given no loader: `train_set`, in batches of the objective's size."""
         if is_stream(data := self._request.data):
-            return data if isinstance(data, DataLoader) else DataLoader(data, _STREAM_BATCH)
-        self._fit.follow(ranks_of(self.trainer))
-        return Epoch(self._fit)
+            return data if isinstance(data, DataLoader) else DataLoader(data, batch_size=_STREAM_BATCH)
+        return Epoch(self._fit, self.trainer.world_size, partial(self._fit.follow, ranks_of(self.trainer)))
 
     def val_dataloader(self) -> Any:
         """For a `fit` that is given no loader: a Table's held-out rows."""
@@ -334,11 +333,15 @@ class VariationalModule(LightningModule):
         refuse_unfair_layers(fit.approximation.target)
         fit.follow(ranks_of(self.trainer))
         fit.chains.share(fit.ranks)
-        self._checked_epoch, fit.sees_all_rows = self.current_epoch, True
+        self._checked_epoch, fit.batch_norms = (
+            self.current_epoch,
+            list(filter(keeps_statistics, self.family.modules())),
+        )
         if not isinstance(loader, Epoch):
             sampled, length = rows_of(loader)
             fit.batches.check_loader(sampled, length, batch)
-            fit.sees_all_rows = fit.dataset.train.count == (length if sampled is None else len(sampled))
+            if fit.dataset.train.count != (length if sampled is None else len(sampled)):
+                fit.batch_norms = []  # train_set may be only a small sample of the loader's rows
 
     def _conformed(self, batch: Any, *, held_out: bool = False) -> Batch:
         self._fit.follow()

@@ -46,9 +46,8 @@ class Approximation(nn.Module):
         """Both begin afresh."""
         family.setup(self.target)
         objective.setup(self.target, family)
-        self.family, self.objective = (
-            part.to(self.device, self.dtype).eval() for part in (family, objective)
-        )
+        self.family = family.to(self.device, self.dtype).eval()
+        self.objective = objective.to(self.device, self.dtype).eval()
 
     def turn_conditional(self) -> ConditionalGaussian:
         self.replace(family := ConditionalGaussian(), self.objective)

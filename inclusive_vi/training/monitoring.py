@@ -28,7 +28,7 @@ def elbo_parts(training: Training, batch: Batch) -> dict[str, float]:
             "reconstruction": (batch_log_density(target, points, batch) - log_prior).mean(),
             "kl": (log_q - log_prior).mean(),
         }
-    if rows and rows[0] > 1:
+    if rows and rows[0] > 1 and not target.model.sequential:
         points = q.sample(noise.normal((_DRAWS, 1, size)).expand(-1, *rows, -1))
         figures["active_latents"] = (explained_shares(points) > ACTIVE_SHARE).sum()
     return {name: float(value) for name, value in figures.items()}

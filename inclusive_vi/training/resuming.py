@@ -58,7 +58,7 @@ def _keep_defaults(engine: Engine, record: dict[str, Any]) -> None:
     parts = engine.approximation
     if matching.part_difference("latents", record["latents"], describe_parts(parts)["latents"]):
         return
-    chosen = {"family": parts.family, "objective": parts.objective}
+    chosen: dict[str, Any] = {"family": parts.family, "objective": parts.objective}
     for name, is_open in (("family", parts.family_is_open), ("objective", parts.objective_is_open)):
         if is_open and matching.part_difference(name, record[name], describe(chosen[name])):
             with suppress(ForeignCodeError):

@@ -33,4 +33,4 @@ def test_model_checkpoint_every_n_train_steps():
 
 def test_no_other_file_reaches_into_a_trainer():
     for file in Path(internals.__file__).parent.glob("*.py"):
-        assert not re.search(r"trainer\.(_|\w+_loop\b)", file.read_text()), file.name
+        assert not re.search(r"trainer\.(_|\w+_loop\b)|\._trainer\b", file.read_text()), file.name

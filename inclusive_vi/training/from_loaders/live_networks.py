@@ -45,10 +45,9 @@ def refuse_unfair_layers(target: Target) -> None:
 
 
 @torch.no_grad()
-def average_statistics(parts: Approximation, rows: Rows, noise: Noise) -> None:
+def average_statistics(parts: Approximation, layers: list[Any], rows: Rows, noise: Noise) -> None:
     """Running statistics remember some twenty batches, and their noise would shift every row's posterior."""
-    layers: list[Any] = [layer for layer in parts.family.modules() if keeps_statistics(layer)]
-    if not layers or rows.count < 2:
+    if rows.count < 2:
         return
     counts = [copy.deepcopy(layer.num_batches_tracked) for layer in layers]
     momenta, index = [layer.momentum for layer in layers], noise.permutation(rows.count)[:_AVERAGED_ROWS]

@@ -1,7 +1,7 @@
 """From a user's DataLoader to the rows that an objective needs. A batch that it could not take is refused."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -19,11 +19,13 @@ _GIVE_ALL_ROWS = "Give the DataLoader batch_size=len(train_set), or call trainer
 
 
 class Epoch:
-    """The loader of those who bring none: the engine's batches, less an epoch's short last one."""
+    """The loader of those who bring none: the engine's batches, less an epoch's short last one.
 
-    def __init__(self, training: Training) -> None:
-        self.training, feed, processes = training, training.feed, training.ranks.size
-        _training_rows(training)
+    What may refuse waits for the first batch: an error while Lightning asks for a loader leaves DataLoader patched.
+    """
+
+    def __init__(self, training: Training, processes: int, prepare: Callable[[], None]) -> None:
+        self.training, self.prepare, feed = training, prepare, training.feed
         self.length = self.stride = feed.updates_per_epoch(processes)
         if feed.batches is not None:
             self.length = max(1, feed.rows.count // (feed.batches.size * processes))
@@ -34,6 +36,8 @@ class Epoch:
         return self.length
 
     def __iter__(self) -> Iterator[Batch]:
+        self.prepare()
+        _training_rows(self.training)
         for update in range(self.training.updates, self.training.updates + self.length):
             yield dict(
                 self.training.feed.batch(update // self.length * self.stride + update % self.length)[0]

@@ -34,14 +34,15 @@ class LoaderFit(Training):
     """The counterpart of `Engine`, for a stock Trainer.
 
     Attributes:
-        sees_all_rows: Whether the loader's rows are train_set, which may otherwise be a small sample of them.
+        batch_norms: The layers whose statistics to settle. Validation hides which were in training mode.
         altered: Whether the Trainer has descended another loss than the one that `step` gave.
     """
 
     def prepare(self) -> None:
         super().prepare()
         self.batches = LoaderBatches(self)
-        self.sees_all_rows = self.altered = False
+        self.batch_norms: list[torch.nn.Module] = []
+        self.altered = False
         self._iterates: tuple[Any, int] = (0.0, 0)  # a sum over this window, and how many terms
         self._window_start = self._averaged_at = 0
         self._place = self.approximation.device, self.approximation.dtype, self.ranks
@@ -108,10 +109,12 @@ class LoaderFit(Training):
 
     def settle_statistics(self) -> None:
         """Give batch normalisation the statistics of the training rows, if training has moved them."""
-        if self.sees_all_rows and self._averaged_at != self.updates:
+        if self.batch_norms and self._averaged_at != self.updates:
             self.follow()
             parts, self._averaged_at = self.approximation, self.updates
-            average_statistics(parts, self.dataset.train, parts.noise(self.options.seed, "statistics"))
+            average_statistics(
+                parts, self.batch_norms, self.dataset.train, parts.noise(self.options.seed, "statistics")
+            )
 
     def follow(self, ranks: Ranks | None = None) -> None:
         """Bring the rows and the chains to wherever the parameters have been moved, and to these processes."""

@@ -5,6 +5,7 @@ import warnings
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -61,11 +62,14 @@ def test_a_sampled_row_has_the_chain_of_its_place_in_the_training_rows():
     torch.testing.assert_close(chains["log_density"], expected)
 
 
-def test_batch_norm_takes_a_last_row_and_is_settled_in_the_checkpoint(tmp_path):
+@pytest.mark.parametrize("validating", [False, True])
+def test_batch_norm_takes_a_last_row_and_is_settled_in_the_checkpoint(validating, tmp_path):
     rows = {"x": pca_rows(17, "small")}
     module = small_module(rows, family=batch_norm_encoder())
-    fitting = trainer(max_epochs=2, enable_checkpointing=True, default_root_dir=tmp_path)
-    fitting.fit(module, DataLoader(Indexed(rows), 8, shuffle=True))
+    saving = ModelCheckpoint(tmp_path, save_on_train_epoch_end=not validating)  # or else in evaluation mode
+    fitting = trainer(max_epochs=2, enable_checkpointing=True, callbacks=saving)
+    loader = DataLoader(Indexed(rows), 8, shuffle=True)
+    fitting.fit(module, loader, DataLoader(rows["x"], 17) if validating else None)
     stored = ivi.load(fitting.checkpoint_callback.best_model_path, family=batch_norm_encoder())
     network = stored.fitted.approximation.family.network
     assert fitting.global_step == 6 and module.family.network[1].training
