@@ -107,7 +107,7 @@ def test_the_surrogate_follows_a_learned_parameter_and_a_stalled_step_recovers()
 def test_the_surrogate_follows_under_a_stock_trainer_too():
     model, objective = Regression(learned=True), SLDAIS(steps=2)
     module = ivi.VariationalModule(model, DATA, family="MeanFieldGaussian", objective=objective, decay=False)
-    module._fit.ledger.schedule.window_end = 2
+    module._fit.schedule.window_end = 2
     with torch.no_grad():
         module.model.slope += 30.0
     assert force_error(module.approximation) > 3

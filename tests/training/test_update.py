@@ -87,7 +87,7 @@ def test_by_default_only_a_long_run_is_compiled(graphs, updates, count):
 def test_an_epochs_short_batch_is_compiled_only_if_that_pays(graphs, updates, count):
     engine = engine_for(CASES["MSC per row"](), compile=True, max_steps=updates)
     engine.start()
-    engine.advance(engine.feed.updates_per_epoch)
+    engine.advance(engine.feed.updates_per_epoch(1))
     assert len(graphs) == count
 
 

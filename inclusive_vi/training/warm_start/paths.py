@@ -14,10 +14,12 @@ from inclusive_vi.randomness import Noise
 
 @torch.no_grad()
 def start_paths(approximation: Approximation, rows: Rows, noise: Noise) -> None:
-    family, data = approximation.family, rows.take()
-    if not isinstance(family, TwistedGaussian) or not family.model.dynamics(data).has_normal_transitions:
+    family = approximation.family
+    if not isinstance(family, TwistedGaussian):
         return
-    model = family.model
+    model, data = family.model, rows.take()
+    if not model.dynamics(data).has_normal_transitions:
+        return
     starts = model.unconstrained_starts(model.observations(data))
     if len(starts) > 1:
         best = laplace_evidence(model, data, starts - model.origin, tolerance=0.05).argmax(0)
