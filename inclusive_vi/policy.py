@@ -51,6 +51,8 @@ class Policy:
     unit_tolerance: float = 0.2
     #: Of a posterior's mass, where q is too thin to propose.
     most_lost_mass: float = 0.03
+    #: For each part of its report: real rows, and simulated ones before and after correction.
+    review_seconds: float = 2.0
 
     # The work for a posterior of shared latents, in seconds unless they are counts.
     first_weighing: float = 0.5

@@ -69,6 +69,14 @@ def posteriors_folder():
     return _folder("INCLUSIVE_VI_POSTERIORS", "data/posteriors", "the reference posteriors")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def brief_reviews():
+    """An encoder's report would otherwise spend seconds on every short fit."""
+    from inclusive_vi.policy import POLICY
+
+    POLICY.review_seconds = 0.05
+
+
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing it takes longer than a short fit."""

@@ -33,10 +33,17 @@ class Cost(NamedTuple):
         return 2.5 * (self.per_call + draws * self.per_draw)
 
 
-class _Counter(TorchFunctionMode):
+class WorkCounter(TorchFunctionMode):
+    """Of the torch operations inside it. Backward passes and compiled densities go unseen."""
+
     def __init__(self) -> None:
         super().__init__()
         self.operations, self.seconds, self.widest = 0, 0.0, 0
+
+    @property
+    def dispatch_seconds(self) -> float:
+        """What does not grow with the tensors, as `seconds` does."""
+        return _PER_OPERATION * self.operations
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -69,7 +76,7 @@ def count_cost(target: Target, rows: Rows, point: Tensor) -> Cost:
     """For shared latents, at one point where the density is finite."""
     counted = _COUNTED_ROWS if target.separable else max(rows.count, 1)
     batch = rows.take(slice(0, counted))
-    with _Counter() as counter:
+    with WorkCounter() as counter:
         target.log_density(point[None], batch)
     passes = max(1.0, rows.count / counted)
     dispatch = passes * _PER_OPERATION * (counter.operations + _OWN_OPERATIONS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -14,17 +14,18 @@ from inclusive_vi.estimators.calibration import (
     explained_shares,
     fractional_ranks,
 )
+from inclusive_vi.modelling.cost import WorkCounter
 from inclusive_vi.modelling.rows import Batch, Rows
 from inclusive_vi.modelling.simulated import fresh_pairs
 from inclusive_vi.modelling.target import count_rows
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.policy import POLICY
 from inclusive_vi.randomness import Noise
 from inclusive_vi.sampling.answers import Answers
 
 FALSE_ALARMS = 0.01
-RANKED_DRAWS, _FEWEST_ROWS = 63, 16
-# Markov chains and annealing cost about this many times what a row's weights do.
-_DEAR = 12
+RANKED_DRAWS, _COMMON_DRAWS, _FEWEST_ROWS = 63, 16, 16
+_FIRST_ROWS, _GROWTH = 4, 6
 
 #: For a batch, with RANKED_DRAWS draws of each row.
 Answer = Callable[[Batch, Noise], Answers]
@@ -79,53 +80,63 @@ class EncoderReview:
     answers: Answers | None = None
 
 
+class _Paced:
+    """Answers for as many rows as some nominal seconds pay for, going by what those before them cost."""
+
+    def __init__(self, answer: Answer, noise: Noise) -> None:
+        self.answer, self.noise, self.work, self.rows, self.calls = answer, noise, WorkCounter(), 0, 0
+
+    def affords(self, seconds: float) -> int:
+        if not self.rows:
+            return _FIRST_ROWS
+        arithmetic = seconds - self.work.dispatch_seconds / self.calls
+        return int(self.rows * min(_GROWTH, arithmetic / self.work.seconds))
+
+    def first_rows(self, batch: Batch, seconds: float) -> Answers:
+        pieces, done, end = [], 0, self._spent + seconds
+        while done < count_rows(batch) and (size := self.affords(end - self._spent)) >= _FIRST_ROWS:
+            piece = {name: tensor[done : done + size] for name, tensor in batch.items()}
+            with self.work:
+                pieces.append(self.answer(piece, self.noise))
+            done, self.rows, self.calls = done + size, self.rows + count_rows(piece), self.calls + 1
+        fields = zip(*pieces, strict=True)
+        return Answers._make(
+            torch.cat(each) if torch.is_tensor(each[0]) else [*chain(*each)] for each in fields
+        )
+
+    @property
+    def _spent(self) -> float:
+        return self.work.seconds + self.work.dispatch_seconds
+
+
 @torch.no_grad()
 def review_encoder(
     parts: Approximation, dataset: Dataset, alone: Answer, corrected: Answer | None, count: int, noise: Noise
 ) -> EncoderReview:
-    """On `count` rows of each kind, of which as many are corrected as cost what so many easy ones would."""
-    target, rows, omitted = parts.target, dataset.test or dataset.train, []
-
-    calibrations = {}
+    """On up to `count` real rows and as many simulated ones: fewer where they are costly."""
+    target, rows, seconds = parts.target, dataset.test or dataset.train, POLICY.review_seconds
+    paced = {"none": _Paced(alone, noise)} | ({"auto": _Paced(corrected, noise)} if corrected else {})
+    index, calibrations, explained = noise.permutation(rows.count)[:count], {}, {}
+    served = paced.get("auto", paced["none"]).first_rows(batch := rows.take(index), seconds)
+    omitted = ["The fit's correction is 'none', so no correction was tried here."] * (not corrected)
     if (pairs := _possible_pairs(parts, dataset.train, count, noise)) is None:
         omitted.append(
             "Calibration needs simulated rows, and this fit has too few or none. Give the model a simulate method, "
             "or fit it to ivi.data.Simulations."
         )
     else:
-        calibrations["none"] = _calibration(parts, *pairs, alone(pairs[1], noise), noise)
-        if corrected:
-            found = _within(2 * count, corrected, pairs[1], noise)
-            calibrations["auto"] = _calibration(parts, *pairs, found, noise)
-    if not corrected:
-        omitted.append("The fit's correction is 'none', so no correction was tried here.")
-    index = noise.permutation(rows.count)[:count]
-    batch, explained = rows.take(index), {}
+        for correct, each in paced.items():
+            affordable = not each.rows or each.affords(seconds) >= _FEWEST_ROWS
+            if affordable and len((found := each.first_rows(pairs[1], seconds)).points) >= _FEWEST_ROWS:
+                calibrations[correct] = _calibration(parts, *pairs, found, noise)
+            else:
+                omitted.append(f"The answers of correct='{correct}' cost too much to be calibrated here.")
     if len(index) > 1:
-        common = noise.normal((RANKED_DRAWS, 1, parts.family.noise_size)).expand(-1, len(index), -1)
+        common = noise.normal((_COMMON_DRAWS, 1, parts.family.noise_size)).expand(-1, len(index), -1)
         shares = explained_shares(target.space.flatten(parts.family(batch).sample(common)))
         explained = dict(zip(target.space.names, shares.tolist(), strict=True))
-    served = _within(count, corrected or alone, batch, noise)
     part = "held-out" if rows is dataset.test else "training"
-    return EncoderReview(
-        calibrations, omitted, explained, part, index[: len(served.flagged)].tolist(), served
-    )
-
-
-def _within(budget: int, answer: Answer, batch: Batch, noise: Noise) -> Answers:
-    """For as many of the first rows as cost about what `budget` easy ones would, going by the first few."""
-
-    def of(start: int, stop: int) -> Answers:
-        return answer({name: tensor[start:stop] for name, tensor in batch.items()}, noise)
-
-    first = of(0, _FEWEST_ROWS)
-    cost = sum(1 if rung in ("none", "importance") else _DEAR for rung in first.correction)
-    if (count := min(count_rows(batch), budget * _FEWEST_ROWS // cost)) <= _FEWEST_ROWS:
-        return first
-    pairs: Any = zip(first, of(_FEWEST_ROWS, count), strict=True)
-    return Answers._make(
-        torch.cat(pair) if isinstance(pair[0], Tensor) else pair[0] + pair[1] for pair in pairs
-    )
+    return EncoderReview(calibrations, omitted, explained, part, index[: len(served.points)].tolist(), served)
 
 
 def _possible_pairs(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 from inclusive_vi.estimators.calibration import ACTIVE_SHARE
 from inclusive_vi.posterior.encoder_review import FALSE_ALARMS, Calibration, EncoderReview
@@ -62,6 +62,7 @@ def review_tables(review: EncoderReview) -> dict[str, pd.DataFrame]:
         tables["calibration"] = pd.DataFrame(
             {"Answers": _STAGES[correct][0], "Test": _outcome(each), "Rows": len(each.ranks)}
             | {f"In {level:.0%} range": f"{each.coverage(level):.0%}" for level in (0.5, 0.9)}
+            | {"Shift it would see": f"{2 * norm.ppf((1 + each.limit) / 2):.1f} sd"}
             for correct, each in review.calibrations.items()
         )
     if (found := review.answers) is not None:

@@ -63,6 +63,9 @@ def test_the_quick_start_is_trusted_and_prints_no_warning(tmp_path):
         "tensorboard --logdir runs/quickstart",
     ):
         assert expected in done.stdout
+    *earlier, verdict, _, _, command = done.stdout.splitlines()
+    assert verdict.startswith("Trusted") and "train.py predict --ckpt_path runs/quickstart" in command
+    assert len(earlier) < 40
     folder = tmp_path / "runs" / "quickstart"
     assert "<html" in (folder / "report.html").read_text(encoding="utf-8")
     assert list(pd.read_csv(folder / "summary.csv"))[:7] == [

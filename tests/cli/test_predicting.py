@@ -74,6 +74,15 @@ def test_per_row_options_are_passed_on(cli, no_report):
     written = pd.read_csv(io.StringIO(result.out))
     expected = ivi.load("runs/run").predict("my.csv", draws=2, correct="imh", proposals=30)
     assert written["z[0]_draw1"].tolist() == pytest.approx(expected["z[0]_draw1"].tolist(), rel=1e-5)
+    pd.read_csv("my.csv").head(3).to_csv("few.csv", index=False)
+    for command, column in [("predict --correct auto", "z[0]_mean"), ("score", "log_evidence_error")]:
+        result = cli(f"{command} --ckpt_path runs/run --data.path few.csv")
+        written = pd.read_csv(io.StringIO(result.out))
+        assert written[column].notna().sum() == 3
+        assert all(
+            f"{rung} {count}" in result.err for rung, count in written["correction"].value_counts().items()
+        )
+        assert ("None is flagged" in result.err) != written["flagged"].any()
 
 
 def test_a_flag_for_a_ready_made_part_is_not_ignored_in_silence(cli, quick):
