@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import chain
 from typing import Self
 
 import torch
@@ -53,11 +55,11 @@ class RowDensity:
     def __call__(self, points: Tensor, batch: Batch, gradient: bool) -> list[Tensor]:
         """The densities and, if asked for, their gradients."""
         pieces = points.split(max(1, _TERMS_PER_CALL // (points.shape[1] * self.width)))
-        found = [
+        found = (
             self._compiled(piece, batch, gradient) or _in_torch(self.target, piece, batch, gradient)
             for piece in pieces
-        ]
-        return found[0] if len(found) == 1 else list(map(torch.cat, zip(*found, strict=True)))
+        )
+        return _gathered(found, len(points))
 
     def _compiled(self, points: Tensor, batch: Batch, gradient: bool) -> list[Tensor] | None:
         if not self.compiles or sum(tensor[0].numel() for tensor in batch.values()) > _MOST_COMPILED_NUMBERS:
@@ -96,6 +98,19 @@ class RowDensity:
             TypeError,
         ) as error:  # as when the model keeps a matrix of its own in single precision
             raise LeftToTorch(f"it does not run in double precision ({error})") from error
+
+
+def _gathered(pieces: Iterator[list[Tensor]], count: int) -> list[Tensor]:
+    """Joined along their first axis. Small results kept between large temporaries would fragment the heap."""
+    first = next(pieces)
+    if len(first[0]) == count:
+        return first
+    whole, done = [part.new_empty((count, *part.shape[1:])) for part in first], 0
+    for piece in chain([first], pieces):
+        for place, part in zip(whole, piece, strict=True):
+            place[done : done + len(part)] = part
+        done += len(piece[0])
+    return whole
 
 
 def _in_torch(target: Target, points: Tensor, batch: Batch, gradient: bool) -> list[Tensor]:
@@ -157,16 +172,19 @@ class UnitProblem(Problem):
 
     def propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
         family, objective = self.approximation.family, self.approximation.objective
-        most, points, log_weights = max(1, _TERMS_PER_CALL // (self.units * self.density.width)), [], []
-        for done in range(0, count, most):
-            some = min(most, count - done)
+        most = max(1, _TERMS_PER_CALL // (self.units * self.density.width))
+
+        def weighed(some: int) -> list[Tensor]:
             if objective.draws_from_family:
                 drawn, log_proposal = self.q.draw(noise.normal((some, self.units, self.noise_size)))
             else:
                 drawn, log_proposal = objective.draw_rows(self.target, family, self.batch, some, noise)  # type: ignore[operator]
-            points.append(drawn)
-            log_weights.append(reject_non_finite(self(drawn) - log_proposal))
-        return torch.cat(points), torch.cat(log_weights)
+            return [drawn, reject_non_finite(self(drawn) - log_proposal)]
+
+        points, log_weights = _gathered(
+            (weighed(min(most, count - done)) for done in range(0, count, most)), count
+        )
+        return points, log_weights
 
     def moments(self) -> tuple[Tensor, Tensor] | None:
         family, objective = self.approximation.family, self.approximation.objective

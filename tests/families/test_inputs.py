@@ -140,7 +140,16 @@ def test_a_sparse_fit_is_the_dense_one():
     assert fits[0].equals(fits[1])
 
 
-def test_a_pass_over_sparse_rows_is_never_dense_at_once(monkeypatch):
-    monkeypatch.setattr(sparse, "_MOST_NUMBERS", 160)
-    rows = as_dataset(scipy.sparse.csr_array(COUNTS)).train
-    assert [len(batch["x"]) for batch in rows.chunks(2**16)] == [20, 20, 10] and rows.stand_in().count == 20
+def test_a_fit_never_makes_all_sparse_rows_dense(monkeypatch):
+    sizes, gather = [], sparse.SparseRows._gather
+
+    def counted(rows, index):
+        batch = gather(rows, index)
+        sizes.append(len(batch["x"]))
+        return batch
+
+    monkeypatch.setattr(sparse, "_MOST_NUMBERS", 8000)
+    monkeypatch.setattr(sparse.SparseRows, "_gather", counted)
+    counts = scipy.sparse.csr_array(np.tile(COUNTS, (200, 1)))
+    ivi.fit(Depth(), {"x": counts}, max_steps=2, compile=False, correction="none")
+    assert 1000 <= max(sizes) < counts.shape[0]
