@@ -29,7 +29,7 @@ class AdaptiveSMC(Objective):
         self.particles, self.filters, self.batch_size = particles, filters, batch_size
 
     def setup(self, target: Target, family: Family) -> None:
-        if not target.structure.in_time:
+        if not target.model.sequential:
             raise InclusiveVIError(
                 f"AdaptiveSMC filters a StateSpaceModel in time, and {type(target.model).__name__} is not "
                 "one. Its counterpart for other models is SNIS."

@@ -62,7 +62,7 @@ class RWS(SNIS):
     def noise_shapes(self, target: Target, family: Family, rows: int) -> Shapes:
         shapes = super().noise_shapes(target, family, rows)
         if self.sleep:
-            dreams = (self.draws,) if target.structure.all_shared else ()
+            dreams = () if target.row_axis(rows) else (self.draws,)
             shapes["dream"] = (*dreams, *target.model.simulation_noise_shape(rows))
         return shapes
 
@@ -86,7 +86,7 @@ class RWS(SNIS):
 
 
 def _obstacle_to_sleep(target: Target) -> str | None:
-    if target.structure.all_shared and target.has_likelihood and target.schema.rows:
+    if target.shared_space.latents and target.has_likelihood and target.schema.rows:
         return (
             "a q of shared latents does not read the data, so simulated data would pull it to the prior. "
             "Sleep is for per-row latents with an encoder; use wake=True and sleep=False."
@@ -102,7 +102,7 @@ def _obstacle_to_sleep(target: Target) -> str | None:
 @torch.no_grad()
 def _dream(target: Target, batch: Batch, noise: Tensor) -> tuple[Tensor, Batch]:
     """Points from the model itself, and the rows that go with them."""
-    if target.structure.all_shared:
+    if target.shared_space.latents:
 
         def one_point(given: Values) -> Tensor:
             return target.space.unconstrain(target.model.simulate(given["noise"], batch)[0])

@@ -46,7 +46,7 @@ class SNISWithHMC(SNIS):
         kernel = self.chosen_kernel or HMC(chains=default_draws(target, shared=64, per_row=1))
         self.climbing = MSC(kernel)
         self.climbing.setup(target, family)
-        self.climbing.density_changes |= target.structure.all_shared and self.batch_size is not None
+        self.climbing.density_changes |= not self.climbing.row_state and self.batch_size is not None
         self.row_state = self.climbing.row_state
 
     def initial_state(self, target: Target, family: Family, rows: Rows, noise: Noise) -> State:

@@ -1,6 +1,8 @@
 """One contract for every encoder, and each with every objective."""
 
 import itertools
+import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -66,6 +68,13 @@ def disturbed(model, family):
     return encoder
 
 
+def of_the_docs():
+    """The example in the guide to extending the package, without its fit."""
+    page, names = (Path(__file__).parents[2] / "docs/extending.md").read_text(), {"ivi": ivi, "torch": torch}
+    exec(re.search(r"class RowLogistic.*?(?=\nrows = )", page, re.DOTALL)[0], names)
+    return names["LogisticEncoder"](hidden=[4])
+
+
 def grid(*axes):
     return torch.tensor([sum(point, ()) for point in itertools.product(*axes)], dtype=torch.float64)
 
@@ -84,6 +93,7 @@ CONTRACT = {
         grid(BIT, [(value,) for value in LINE.tolist()], ONE_HOT),
         0.12,
     ),
+    "a user's": (of_the_docs(), {"z": ()}, 3 * LINE[:, None], 0.36),
     "flow": (FlowEncoder(hidden=[4], layers=1, bins=4), *PLANE),
     "bits": (BernoulliEncoder(), {"z": ((2,), constraints.boolean)}, grid(BIT, BIT), 1),
     "layers": (
@@ -170,6 +180,14 @@ def test_discrete_latents_are_learned_or_refused_with_the_reason(support, object
     values = torch.arange(2.0 if support is constraints.boolean else 3.0, dtype=torch.float64)
     exact = (X.sum(1, keepdim=True) * values - 1.5 * values**2).softmax(1) @ values
     assert (torch.tensor(engine.snapshot().predict(X)["z_mean"].values) - exact).abs().mean() < 0.04
+
+
+def test_hmc_moves_many_latents_under_an_encoder_that_is_no_map_of_noise():
+    """The sum of the 9 entries is N(9 sum(x) / 19, 9 / 19)."""
+    engine = engine_for(Summed(z=((9,),)), of_the_docs())
+    engine.advance(50)
+    white = (engine.state["position"][0].sum(1) - 9 * X.sum(1) / 19) / (9 / 19) ** 0.5
+    assert "step_size" in engine.state and abs(white.mean()) < 0.5 and 0.65 < white.std() < 1.35
 
 
 def test_an_encoder_starts_at_a_prior_in_other_units():
