@@ -332,7 +332,7 @@ def _as_simulated(frame: DataFrame, ids: list[str], schema: Schema) -> Batch:
     widths = {name: math.prod(shape) for name, shape in shapes.items() if name not in named}
     if widths and len(rest) != sum(widths.values()):
         raise InclusiveVIError(
-            f"A simulated row had {counted(sum(widths.values()), 'value')} in {listed(widths)}, but {source(frame)} "
+            f"A simulated row had {counted(sum(widths.values()), 'value')} in {listed([*widths])}, but {source(frame)} "
             f"has {counted(len(rest), 'column')} for them: {listed(rest)}. Name any that identify a row as data.id."
         )
     for name, width in widths.items():

@@ -57,15 +57,17 @@ class WhitenedFamily(Family):
 
     def setup(self, target: Target) -> None:
         name = type(self).__name__
-        if target.structure.in_time:
+        if target.model.sequential:
             raise InclusiveVIError(f"{name} cannot follow a state-space model in time. Use TwistedGaussian.")
-        if target.structure.amortised:
+        if not target.shared_space.latents:
             raise InclusiveVIError(
                 f"{name} is for shared latents, and this model's are per-row. "
                 "Use an encoder, such as GaussianEncoder."
             )
         if target.space.discrete:
-            mend = "Beside per-row latents, sum" if target.structure.nested else "Use DiscreteMixture, or sum"
+            mend = (
+                "Beside per-row latents, sum" if target.row_space.latents else "Use DiscreteMixture, or sum"
+            )
             raise InclusiveVIError(
                 f"{name} is for continuous latents. {mend} discrete shared latents out, with logsumexp."
             )

@@ -22,7 +22,7 @@ _FEW_COORDINATES, _FEW_VARIABLES = 8, 15
 def default_kernel(target: Target, family: Family) -> Kernel:
     if family.suits_hmc and target.differentiable:
         return HMC(chains=32, steps=2)
-    if target.structure.all_shared:
+    if not target.row_space.latents:
         return ParallelIMH(chains=default_draws(target, 128, 1))
     if target.model.sequential:  # an encoder averages over many series, and so needs few paths of each
         return (
@@ -53,12 +53,12 @@ def fallback_kernel(first: Kernel, target: Target, family: Family) -> Kernel | N
 
 def require_match(kernel: Kernel, target: Target) -> None:
     name, model = type(kernel).__name__, type(target.model).__name__
-    if kernel.sequential and not target.structure.in_time:
+    if kernel.sequential and not target.model.sequential:
         raise InclusiveVIError(
             f"{name} moves the paths of a StateSpaceModel in time, and {model} is not one. Use ParallelIMH "
             "or CIS."
         )
-    if target.structure.in_time and not kernel.sequential:
+    if target.model.sequential and not kernel.sequential:
         raise InclusiveVIError(
             f"{name} proposes whole paths at once, which are rarely accepted in a long series. For the "
             f"state-space model {model}, use CSMC."

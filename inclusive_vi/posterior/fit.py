@@ -281,7 +281,9 @@ class Fit:
     def _new_batches(self, new_data: Any) -> Iterator[tuple[pd.DataFrame, Batch]]:
         source = new_data.path if isinstance(new_data, Table) else new_data
         options = self.reading_options(new_data)
-        for identity, tensors in new_batches(source, self.dataset.layout, self.chunk_rows, options):
+        for identity, tensors in new_batches(
+            source, self.dataset.layout, self.chunk_rows, options, self.target.schema
+        ):
             yield identity, self._checked(tensors)
 
     def _request_noise(self, seed: int | None, *keys: str) -> Noise:
