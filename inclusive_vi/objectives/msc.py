@@ -33,7 +33,7 @@ from inclusive_vi.randomness import Noise
 
 _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
 _FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 384, 256, 0.006
-_TRIAL_ROWS, _SHARED_DRAWS = 256, 4
+_TRIAL_ROWS, _SHARED_DRAWS, _POPULATION_PATIENCE = 256, 2, 40
 
 
 class MSC(Objective):
@@ -137,7 +137,10 @@ class MSC(Objective):
             self.first_kernel = CIS(proposals=ROW_PROPOSALS)
 
     def patience(self, target: Target, family: Family) -> int:
-        family = self.encoder or family
+        if (
+            self.encoder is not None
+        ):  # the correction asks little of it, unless parameters are learned beside it
+            return self.encoder.patience if target.learns else max(family.patience, _POPULATION_PATIENCE)
         return family.patience if family.suits_hmc else patience_for(self.kernel.draws, target, family)
 
     def review(self, statistics: Mapping[str, float]) -> str | None:
