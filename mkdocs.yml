@@ -22,6 +22,7 @@ nav:
       - docs/recursions.md
       - docs/amortised.md
       - docs/new-data.md
+      - docs/populations.md
       - docs/evidence.md
   - Methods:
       - docs/how-a-fit-works.md
