@@ -15,7 +15,7 @@ from inclusive_vi.torch_internals.batches import is_batched
 _PER_OPERATION, _PER_NUMBER, _PER_PRODUCT = 6e-6, 1.5e-9, 1e-10
 _OWN_OPERATIONS, _OWN_NUMBERS_PER_COORDINATE = 30, 10  # of the family and the sampler around the model
 _LOOP_OPERATIONS = 30  # what it costs to enter a scan
-_COUNTED_ROWS = 2**13
+COUNTED_ROWS = 2**13
 _PRODUCTS = {"matmul", "__matmul__", "mv", "mm", "linear", "linalg_solve_triangular", "linalg_cholesky_ex"}
 
 
@@ -74,7 +74,7 @@ class WorkCounter(TorchFunctionMode):
 @torch.no_grad()
 def count_cost(target: Target, rows: Rows, point: Tensor) -> Cost:
     """For shared latents, at one point where the density is finite."""
-    counted = _COUNTED_ROWS if target.separable else max(rows.count, 1)
+    counted = COUNTED_ROWS if target.separable else max(rows.count, 1)
     batch = rows.take(slice(0, counted))
     with WorkCounter() as counter:
         target.log_density(point[None], batch)

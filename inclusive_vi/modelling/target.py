@@ -205,9 +205,10 @@ class FullDensity:
             return [self.whole]
 
         def piece(number: int, points: Tensor) -> Tensor:
-            """With a share of the prior, so that every piece has the same code."""
+            """It keeps a share of the prior, so that every piece has the same code."""
             batch = self.rows.take(slice(number * count // pieces, (number + 1) * count // pieces))
-            return target.log_density(points, batch, pieces * self.likelihood_scale) / pieces
+            joint = target.log_density(points, batch, self.likelihood_scale)
+            return joint - (1 - 1 / pieces) * target.log_prior(points)
 
         return [partial(piece, number) for number in range(pieces)]
 

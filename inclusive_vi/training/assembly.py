@@ -1,6 +1,7 @@
 """From what the user named to a checked approximation, with defaults for the rest, and to where it starts."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from typing import cast
 
@@ -10,6 +11,7 @@ from inclusive_vi.component import resolve
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.families.family import Family
+from inclusive_vi.modelling.cost import COUNTED_ROWS
 from inclusive_vi.modelling.latent import Latent, Values
 from inclusive_vi.modelling.model import LogDensity, Model
 from inclusive_vi.modelling.model_checks import check_rows, settle_batching
@@ -30,6 +32,7 @@ ModelLike = Model | str | Callable[[Values], torch.Tensor]
 
 #: From this many rows on, shared latents are fitted on minibatches unless an objective is named.
 LARGE_ROWS = 20_000
+_NUMBERS_IN_ANY_ROW, _WIDE_ROW = 12, 64  # measured: a row's likelihood costs as much as twelve more columns
 
 
 def is_bare(model: ModelLike) -> bool:
@@ -122,10 +125,17 @@ def _warn_of_idle_layers(*parts: object) -> None:
         )
 
 
+def _is_large(target: Target) -> bool:
+    """Whether minibatches repay SLDAIS's many updates. A row of few numbers counts for less than a whole one."""
+    columns = sum(map(math.prod, target.schema.shapes.values()))
+    width = max(columns, target.widest / COUNTED_ROWS)
+    return target.schema.rows * min(1, (_NUMBERS_IN_ANY_ROW + width) / _WIDE_ROW) >= LARGE_ROWS
+
+
 def _default_objective(target: Target, rows: Rows) -> str:
     if (
         target.structure.all_shared
-        and target.schema.rows >= LARGE_ROWS
+        and _is_large(target)
         and target.separable
         and not target.space.discrete
         and not target.batcher.looped

@@ -59,7 +59,7 @@ def test_a_fit_that_turned_conditional_resumes_exactly(train):
 
 def test_a_fit_that_took_minibatches_by_default_keeps_them(train, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("inclusive_vi.training.assembly.LARGE_ROWS", 10)
+        patch.setattr("inclusive_vi.training.assembly.LARGE_ROWS", 1)
         train("run", 2)
     resumed = train("run", 4, "--ckpt_path", "run")
     assert resumed["objective"]["class_path"].endswith("SLDAIS") and resumed["training"]["updates"] == 4
