@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo install test lint docs benchmarks
+.PHONY: demo install test lint docs benchmarks stored-help
 
 demo: install
 	$(BIN)/python train.py --config configs/quickstart.yaml
@@ -20,6 +20,9 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict
+
+stored-help: install
+	COLUMNS=100 $(BIN)/python train.py --print_config --help > inclusive_vi/cli/help.txt
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python -m benchmarks --quick

@@ -50,3 +50,11 @@ def test_a_plain_fit_loads_nothing_heavy(fresh):
 def test_zuko_loads_late_and_leaves_validation_on(fresh):
     assert "zuko" not in fresh["after a fit"]
     assert "zuko" in fresh["after a flow"] and fresh["validating"]
+
+
+def test_help_loads_no_torch():
+    script = (
+        "import sys; from inclusive_vi.cli import main; main(['--help']); sys.exit('torch' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True, text=True)
+    assert done.returncode == 0 and "--data.path" in done.stdout

@@ -3,12 +3,15 @@
 import ctypes
 import gc
 import platform
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib import resources
 
 from inclusive_vi.cli.console import console, explain
 from inclusive_vi.errors import InclusiveVIError, suggest
+from inclusive_vi.lightning.config_files import bundled_configs
 
 _COMMANDS = ("fit", "predict", "score", "contrast")
 
@@ -47,6 +50,12 @@ def _keep_freed_memory() -> None:
         mallopt(mmap_threshold, 2**25)
 
 
+def _stored_help() -> str:
+    """The parser's own needs torch and Lightning, which take seconds to import. `make stored-help` stores it."""
+    text = resources.files(__package__).joinpath("help.txt").read_text(encoding="utf-8")
+    return re.sub("(?<=Bundled configs: ).*", ", ".join(bundled_configs()), text)
+
+
 def _dispatch(words: list[str], own_process: bool) -> None:
     importing = _lasting_imports if own_process else nullcontext
     command = "fit" if words[0].startswith("-") else words.pop(0)
@@ -54,6 +63,8 @@ def _dispatch(words: list[str], own_process: bool) -> None:
         from inclusive_vi import __version__
 
         print(f"inclusive-vi {__version__}")
+    elif command == "fit" and words in (["--help"], ["-h"]):
+        print(_stored_help(), end="")
     elif command == "fit":
         with importing():
             from inclusive_vi.cli.fitting import fit  # Lightning takes seconds to import

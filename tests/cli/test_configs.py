@@ -135,6 +135,11 @@ def test_help_is_short_and_in_words(cli):
     assert "--model.objective.order" in cli("--model.objective.help CHIVI").out
 
 
+def test_the_stored_help_is_the_parsers(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+    assert cli("--help").out == cli("--print_config --help").out, "Run `make stored-help`."
+
+
 def test_the_command_line_has_the_keywords_and_defaults_of_fit(cli):
     keywords = {name: item.default for name, item in inspect.signature(ivi.fit).parameters.items()}
     flags = printed(cli, "")["model"]
