@@ -21,16 +21,16 @@ COMMAND = f"""--config probit --data.path pima.csv --data.target diabetes --mode
 
 def train() -> list[str]:
     """Seconds for the first update, and resident megabytes on reaching each mark."""
-    seen, advance = [], Engine.advance
+    seen, run_until = [], Engine.run_until
 
-    def watched(engine: Engine, count: int) -> dict[str, float]:
-        start, statistics = time.perf_counter(), advance(engine, count)
+    def watched(engine: Engine, end: int) -> None:
+        start = time.perf_counter()
+        run_until(engine, end)
         seen.append((engine.updates, time.perf_counter() - start, megabytes("VmRSS")))
-        return statistics
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(Engine, "advance", watched),
+        mock.patch.object(Engine, "run_until", watched),
         contextlib.redirect_stdout(io.StringIO()),
     ):
         if main([*COMMAND.split(), "--trainer.default_root_dir", folder]):

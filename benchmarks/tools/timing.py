@@ -37,7 +37,7 @@ def time_trainer(model: Any, data: Any, family: Any, objective: Any, updates: in
     """The steady state is the last four fifths of the run, with the validation and checkpoints in them."""
     marks: list[tuple[int, float, float]] = []
     engines: list[Engine] = []
-    advance, compile_graph, inside = Engine.advance, compiler._inductor_function, 0.0
+    run_until, compile_graph, inside = Engine.run_until, compiler.compile_graph, 0.0
 
     def timed_compile(*arguments: Any) -> Callable[..., Any]:
         function = compile_graph(*arguments)
@@ -51,19 +51,18 @@ def time_trainer(model: Any, data: Any, family: Any, objective: Any, updates: in
 
         return timed_function
 
-    def timed_advance(engine: Engine, count: int) -> dict[str, float]:
+    def timed_run(engine: Engine, end: int) -> None:
         if not engines:
             engines.append(engine)
             marks.append((0, time.perf_counter(), inside))
-        statistics = advance(engine, count)
+        run_until(engine, end)
         marks.append((engine.updates, time.perf_counter(), inside))
-        return statistics
 
     options = {"compile": True, "stop": False, "max_steps": updates} | options
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(Engine, "advance", timed_advance),
-        mock.patch.object(compiler, "_inductor_function", timed_compile),
+        mock.patch.object(Engine, "run_until", timed_run),
+        mock.patch.object(compiler, "compile_graph", timed_compile),
         mock.patch.object(Engine, "finish", side_effect=_Enough),
         suppress(_Enough),
     ):

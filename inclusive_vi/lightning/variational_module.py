@@ -335,7 +335,7 @@ class VariationalModule(LightningModule):
         fit.chains.share(fit.ranks)
         self._checked_epoch, fit.batch_norms = (
             self.current_epoch,
-            list(filter(keeps_statistics, self.family.modules())),
+            list(filter(keeps_statistics, fit.approximation.reader.modules())),
         )
         if not isinstance(loader, Epoch):
             sampled, length = rows_of(loader)

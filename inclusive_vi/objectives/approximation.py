@@ -42,6 +42,11 @@ class Approximation(nn.Module):
     def device(self) -> torch.device:
         return next(self.parameters()).device
 
+    @property
+    def reader(self) -> Family:
+        """The family that is given a batch: the objective's encoder, if `family` is for the shared latents alone."""
+        return getattr(self.objective, "encoder", None) or self.family
+
     def replace(self, family: Family, objective: Objective) -> None:
         """Both begin afresh."""
         family.setup(self.target)

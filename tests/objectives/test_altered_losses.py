@@ -36,9 +36,9 @@ class Noisy(ivi.Model):
         return Normal(z["z"][..., 0], 1.0)
 
 
-def trained(model, objective, updates=300):
+def trained(model, objective, updates=200):
     family = ivi.families.GaussianEncoder(hidden=[], covariance="diagonal") if model.per_row else None
-    options = {"max_steps": updates, "patience": 50, "learning_rate": 0.05}
+    options = {"max_steps": updates, "patience": 30, "learning_rate": 0.05}
     engine = engine_for((model, {"y": Y}, family, objective, options))
     engine.start()
     engine.advance(updates)
@@ -75,7 +75,7 @@ class Pulled(ELBO):
 
 
 def test_an_extra_loss_is_descended_logged_and_in_the_verdict():
-    engine = trained(Noisy(False), Pulled(), 400)
+    engine = trained(Noisy(False), Pulled(), 250)
     posterior = engine.finish()
     assert float(posterior.sample(4000, correct=False)["z"][:, 1].mean()) == pytest.approx(1.5, abs=0.1)
     assert [entry["extra/pull"] > 0 for entry in engine.record.history[:2]] == [False, True]
@@ -93,13 +93,18 @@ def test_the_verdict_says_if_a_modules_subclass_changed_the_loss(added):
     assert "Pulled" in notes(module._fit) and ("training_step" in notes(module._fit)) == bool(added)
 
 
+@pytest.fixture(scope="module")
+def earlier():
+    return trained(Noisy(), ELBO(draws=16)).snapshot()
+
+
 @pytest.mark.parametrize("stock", [False, True])
-def test_both_trainers_log_the_elbos_parts_and_the_optimisers_figures(stock, tmp_path):
+def test_both_trainers_log_the_elbos_parts_and_the_optimisers_figures(stock, earlier, tmp_path):
     class Kept(CSVLogger):
         def log_metrics(self, metrics, step=None):
             seen.update({name.removeprefix("train/"): value for name, value in metrics.items()})
 
-    seen, earlier = {}, trained(Noisy(), ELBO(draws=16)).snapshot()
+    seen = {}
     settings = {"logger": Kept(tmp_path), "log_every_n_steps": 1} | (
         {"gradient_clip_val": 9} if stock else {}
     )

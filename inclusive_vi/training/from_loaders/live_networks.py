@@ -51,12 +51,12 @@ def average_statistics(parts: Approximation, layers: list[Any], rows: Rows, nois
         return
     counts = [copy.deepcopy(layer.num_batches_tracked) for layer in layers]
     momenta, index = [layer.momentum for layer in layers], noise.permutation(rows.count)[:_AVERAGED_ROWS]
-    with keeping_modes(parts.family):
-        parts.family.eval()
+    with keeping_modes(parts.reader):
+        parts.reader.eval()
         for number, piece in enumerate(index.tensor_split(math.ceil(len(index) / _ROWS_AT_ONCE))):
             for layer in layers:
                 layer.training, layer.momentum = True, 1 / (number + 1)
-            parts.family(rows.take(piece))
+            parts.reader(rows.take(piece))
     for layer, momentum, count in zip(layers, momenta, counts, strict=True):
         layer.momentum = momentum
         layer.num_batches_tracked.copy_(count)
@@ -106,7 +106,7 @@ def autocast_in_networks_only(parts: Approximation) -> Iterator[None]:
             Tensor, lambda item: item.to(parts.dtype) if item.is_floating_point() else item, output
         )
 
-    encoder = getattr(parts.family, "network", None)
+    encoder = getattr(parts.reader, "network", None)
     with ExitStack() as stack:
         stack.enter_context(torch.autocast(kind, torch.get_autocast_dtype(kind), False, cache_enabled=False))
         for network in [*_networks(parts.target.model), *([] if encoder is None else [encoder])]:

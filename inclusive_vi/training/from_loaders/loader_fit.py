@@ -60,7 +60,7 @@ class LoaderFit(Training):
         with (
             autocast_in_networks_only(parts),
             one_mask(parts, *keys, "mask"),
-            normalising(parts.family, rows),
+            normalising(parts.reader, rows),
         ):
             if self.chains.waiting:
                 self._start_chains(batch, source)

@@ -19,6 +19,7 @@ from inclusive_vi.data import Indexed
 from inclusive_vi.data.convert import as_dataset
 from tests.lightning.variational.test_training import Mean
 from tests.lightning.variational.tools import batch_norm_encoder, pca_rows, small_module, trainer
+from tests.training.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore::inclusive_vi.InclusiveVIWarning")
 NUMBERED = Indexed({"y": torch.arange(10.0)})
@@ -86,3 +87,12 @@ def test_predictions_are_indexed_by_their_rows_and_a_plain_fit_is_quiet():
     for dataset in (Indexed(x), x):  # the second rests on Lightning's private seen_batch_indices
         found = pd.concat(trainer().predict(module, DataLoader(dataset, 10, shuffle=True)))
         assert found["z[0]_mean"].sort_index().tolist() == pytest.approx(expected.tolist(), abs=1e-5)
+
+
+def test_a_populations_encoder_is_settled_too():
+    model, rows, *_ = CASES["SemiDAIS"]()
+    encoder = ivi.families.GaussianEncoder(network=torch.nn.BatchNorm1d(3), inputs="x")
+    objective = ivi.objectives.MSC(encoder=encoder)
+    module = ivi.VariationalModule(model, rows, objective=objective, warm_start=False)
+    trainer(max_epochs=1).fit(module, DataLoader(Indexed(rows), 11))  # the last batch has one row
+    torch.testing.assert_close(module.objective.encoder.network.running_mean, rows["x"].mean(0))
