@@ -20,7 +20,7 @@ _CALIBRATION = (
 )
 _RUNGS = (
     "Each row takes the cheapest correction that passes its checks, and is flagged if none does. Reliability is the "
-    "effective share of the encoder's draws: 1 is exact. Rows are counted from 0."
+    "effective share of the encoder's draws: 1 is exact. Rows are numbered within that part of the data, from 0."
 )
 _IN_USE = (
     f"A latent is in use if the encoder's means differ between rows by over {ACTIVE_SHARE:.0%} of its variance. One "

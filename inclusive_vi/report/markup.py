@@ -44,7 +44,7 @@ def image(figure: Figure, description: str) -> Html:
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "inclusive_vi"}):
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return tag("div", tag("img", src=source, alt=description), class_="scroll")
+    return tag("img", src=source, alt=description)
 
 
 def number(value: float | None, precision: float | None = None) -> str:

@@ -29,6 +29,7 @@ from inclusive_vi.report.verdict import checks_section, verdict_box
 from inclusive_vi.storage.files import replacing
 from inclusive_vi.structures.shared import SharedFit
 
+_NAMES = ("Bayesian", "Cox", "Gaussian", "Markov", "Poisson")
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -102,7 +103,7 @@ def _title(fit: Fit) -> str:
     if isinstance(fit.model, Formula):
         return fit.model.formula
     first, *rest = re.split(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", type(fit.model).__name__)
-    model = " ".join([first, *(word if word.isupper() else word.lower() for word in rest)])
+    model = " ".join([first, *(word if word.isupper() or word in _NAMES else word.lower() for word in rest)])
     target = getattr(fit.dataset.layout, "target_column", None)
     return f"{model} for “{target}”" if target and fit.model.observed == "y" else model
 
