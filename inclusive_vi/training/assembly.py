@@ -26,6 +26,7 @@ from inclusive_vi.randomness import seeded
 from inclusive_vi.training.options import FitOptions
 from inclusive_vi.training.start_from import family_digest, read_start, take_family, take_parameters
 from inclusive_vi.training.warm_start import warm_start
+from inclusive_vi.training.warm_start.labelled_rows import start_on_labelled
 from inclusive_vi.training.warm_start.pilot_hmc import pilot_run
 
 ModelLike = Model | str | Callable[[Values], torch.Tensor]
@@ -107,6 +108,8 @@ def start(parts: Approximation, rows: Rows, options: FitOptions) -> None:
         moved = earlier is not None and before != family_digest(parts)
     if earlier is not None and (not moved or take_parameters(parts, rows, earlier)):
         take_family(parts, earlier, with_modes=same)
+    elif earlier is None and options.warm_start:
+        start_on_labelled(parts, rows, parts.noise(options.seed, "labelled rows"))
     parts.objective.initialise(parts.target, parts.family, rows, parts.noise(options.seed, "objective"))
 
 

@@ -12,6 +12,7 @@ from inclusive_vi import progress
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.errors import InclusiveVIError, logger, warn
 from inclusive_vi.objectives.approximation import Approximation
+from inclusive_vi.objectives.msc import MSC
 from inclusive_vi.posterior.fit import Fit, TrainingRecord
 from inclusive_vi.structures.by_structure import make_fit
 from inclusive_vi.training.chains import Chains
@@ -126,10 +127,11 @@ class Training:
         """Judge progress, and let the objective review it. It returns whether the objective changed course."""
         objective, statistics = self.approximation.objective, _means(self._window)
         if statistics.get("skipped", 0.0) > _MOST_SKIPPED:
+            other = "" if isinstance(objective, MSC) else ", or use MSC, which rejects them"
             raise InclusiveVIError(
                 f"{statistics['skipped']:.0%} of the updates before update {self.updates:,} were not "
                 "finite, and were skipped. If the density is NaN or infinite at some draws, give each latent its "
-                "support, or use MSC, which rejects them. If only its gradient is, look for a NaN that torch.where "
+                f"support{other}. If only its gradient is, look for a NaN that torch.where "
                 "hides. Otherwise lower learning_rate (and a DAIS step size)."
             )
         self.schedule.close_window(self._window[objective.watched], *self.window_mean())

@@ -2,6 +2,7 @@
 
 import math
 
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import chisquare, kstest
@@ -96,6 +97,21 @@ def test_an_observed_class_is_certain_and_teaches_the_classifier():
     assert torch.equal(parts.target.log_density(wrong, {"x": x, "label": label})[0].isinf(), known)
     guesses = parts.family({"x": x[[5, -5]]}).sample(Noise(0).normal((200, 2, 2)))[..., 0]
     assert (guesses == torch.tensor([2, 0])).double().mean() > 0.35  # the model's own posterior gives 0.01
+
+
+def test_a_learned_model_starts_from_its_labelled_rows():
+    """The unlabelled rows would as soon have the classes the other way round, where the parameters begin."""
+    model, x = Mixture(label="label"), torch.linspace(-3, 3, 60).double()[:, None]
+    model.centres = torch.nn.Parameter(0.1 * CENTRES)
+    label = torch.where(torch.arange(60) % 5 > 0, math.nan, torch.where(x[:, 0] < 0, 2.0, 0.0))
+    engine_for(model, ivi.families.StructuredEncoder(hidden=[]), data={"x": x, "label": label})
+    assert model.centres[0] > 0.4 and model.centres[2] < -0.4
+
+
+def test_a_table_keeps_its_unlabelled_rows():
+    frame = pd.DataFrame({"size": [1.0, 2.0, 4.0, 3.0], "kind": ["a", None, "c", "b"]})
+    labels = ivi.Table(frame, target="kind", missing="unlabelled").load().train.take()["y"]
+    assert labels.nan_to_num(-1).tolist() == [0, -1, 2, 1]
 
 
 @pytest.mark.parametrize(
