@@ -87,6 +87,8 @@ class Policy:
     # HMC's warm-up: the moves in one stretch of tuning, and the most leapfrog steps in a move.
     tuning_moves: int = 12
     most_steps: int = 128
+    #: Whether a trajectory that fails is tried again with a smaller step from the first, or only after divergences.
+    retries: bool = True
 
 
 POLICY = Policy()

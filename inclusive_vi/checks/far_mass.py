@@ -6,6 +6,7 @@ other places where mass may lie, are importance weighted, and those beyond the d
 
 import math
 from collections.abc import Callable, Iterator
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from inclusive_vi.transport.local_gaussian import LocalGaussian, moment_match
 _WIDENINGS = (1.5, 2.5, 5.0, 20.0, 200.0)
 _FARTHEST_TRANSFORMED = 15.0  # beyond exp(15), special functions in a model return rounding noise
 _TRIED_FOR_NOISE, _HOPELESS_NOISE = 128, 10.0  # points, and nats
-_RETURNING_CHAINS = 32
+_RETURNING_CHAINS, _AMPLE_DRAWS = 32, 4096
 _RELIABLE_EVIDENCE = 0.15
 
 
@@ -88,7 +89,11 @@ class _Beyond:
         low, high = seen.aminmax(dim=0)
         # A constant entry, as in a correlation factor, differs by rounding.
         margin = max(1e-9, 8 * torch.finfo(seen.dtype).eps) * low.abs().maximum(high.abs())
-        self.low, self.high, (self.sd, self.mean) = low - margin, high + margin, torch.std_mean(seen, 0)
+        self.sd, self.mean = torch.std_mean(seen, 0)
+        # Few draws have a short range, beyond which even a normal has much of its variance.
+        shortfall = NormalDist().inv_cdf(1 / max(2, len(seen))) - NormalDist().inv_cdf(1 / _AMPLE_DRAWS)
+        margin = margin + max(0.0, shortfall) * self.sd
+        self.low, self.high = low - margin, high + margin
         self.bulk = moment_match(
             self.pool[..., self.continuous] if problem.target.space.discrete else self.pool
         )

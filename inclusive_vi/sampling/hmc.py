@@ -53,7 +53,7 @@ class HamiltonianSampler:
     ) -> None:
         self.problem, self.exact = guide or problem, problem if guide else None
         self.maps, self.noise, self.capacity, self.policy = maps, noise, capacity, problem.policy
-        self.space, self.chains = problem.target.space, len(start)
+        self.space, self.chains, self.retries = problem.target.space, len(start), problem.policy.retries
         self.calls, self.refitted, self._reach = 0.0, False, torch.ones_like(start[0, :, 0])
         self.step_size, self.duration = self._first_step * self._reach, _QUARTER_TURN * self._reach
         variables = sum(choices.variables for choices in self.space.choices.values())
@@ -79,7 +79,12 @@ class HamiltonianSampler:
             torch.zeros_like(self.step_size),
             torch.zeros_like(self.phase.position[0]),
         )
-        self.moves = 0
+        self.moves = self._counted_from = 0
+
+    def take_care(self) -> None:
+        """Retry failed trajectories from now on, and count divergences anew."""
+        self.retries, self._counted_from = True, self.moves
+        self._diverged, self._places = torch.zeros_like(self._diverged), torch.zeros_like(self._places)
 
     def select(self, units: Tensor) -> Self:
         """The chains of the units that these booleans mark, with their draws so far."""
@@ -167,7 +172,7 @@ class HamiltonianSampler:
 
     def _exact_move(self, lacking: Tensor | None) -> tuple[Move, Tensor | None]:
         """`lacking` is at the present points, and comes back for the next ones."""
-        before, move, proposed = self.phase, self.move(retry=True), self._lacking()
+        before, move, proposed = self.phase, self.move(retry=self.retries), self._lacking()
         if lacking is None or proposed is None:
             return move, None
         kept = self.noise.uniform(lacking.shape).log() < proposed - lacking
@@ -265,7 +270,10 @@ class HamiltonianSampler:
         points, acceptance, diverged = map(torch.stack, zip(*self._kept.values(), strict=True))
         for piece in points.split(max(1, 2**17 // points[0].numel())):
             piece.copy_(self.q.push(piece)[0])
-        divergences = self._diverged / (self.moves * self.chains), self._places / self._diverged[:, None]
+        divergences = (
+            self._diverged / ((self.moves - self._counted_from) * self.chains),
+            self._places / self._diverged[:, None],
+        )
         method = "hmc" if self.space.continuous_size else "metropolis"
         draws = HamiltonianDraws(self.exact or self.problem, method, points, divergences=divergences)
         draws.acceptance, draws.diverged = acceptance, diverged

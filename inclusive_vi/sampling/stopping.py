@@ -68,6 +68,7 @@ def _continued(
         diverges = (found.divergences > policy.most_divergences / 2) & (
             found.divergences * made * sampler.chains > 1.5
         )
+        diverges &= sampler.retries  # otherwise retries are the first thing to try
         troubled = diverges | ((needed > _SLOW * first) & (made > 3 * refitted_at))
         restarted = torch.zeros_like(passed)
         if troubled.any() and restarts < _MOST_RESTARTS and affordable > 4 * first:
@@ -84,7 +85,9 @@ def _continued(
                 yield from _continued(part, units[troubled], first, most_calls, spare_calls, restarts + 1)
         spare_moves = min(spare_calls / per_move, 2 * sampler.capacity / sampler.chains)
         error = found.error.maximum(found.moment_error.minimum(found.aim * (spare_moves / made / 1.3) ** 0.5))
-        hopeless = (found.divergences > 4 * policy.most_divergences) | (needed > 3 * (made + affordable))
+        hopeless = ((found.divergences > 4 * policy.most_divergences) & sampler.retries) | (
+            needed > 3 * (made + affordable)
+        )
         # A longer run than can be kept only thins its draws.
         precise = passed & ((error <= found.aim) | (made * sampler.chains > 4 * sampler.capacity))
         done = (precise | broke | (hopeless & (made >= 3 * first))) & ~restarted
@@ -98,3 +101,5 @@ def _continued(
         growth = 1.15 * min(float((error / found.aim)[going].median()), 10) ** 2
         sampler, units = sampler.select(going), units[going]
         moves = math.ceil(made * min(max(growth - 1, 0.3), 3))
+        if not sampler.retries and diverging[going].double().mean() > 0.5:
+            sampler.take_care()

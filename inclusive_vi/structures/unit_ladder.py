@@ -20,7 +20,7 @@ from inclusive_vi.transport.reference import Reference
 
 CORRECTIONS = ("none", "importance", "imh", "hmc", "auto")
 
-_LATENTS_AT_ONCE = 1024  # HMC holds every point that its chains pass
+_LATENTS_AT_ONCE = 2048  # HMC holds every point that its chains pass
 _MOST_ANNEALED = 64  # coordinates, beyond which chains from the prior would not arrive
 _MOST_AIMED_DRAWS = 4000
 
@@ -82,6 +82,7 @@ def unit_policy(target: Target, correct: str, draws: int = 0, encoder_trusted: b
         most_ranked=0,
         tuning_moves=6,
         most_steps=32,
+        retries=False,  # in a large batch, some chain would need one at every move
         largest_gap=POLICY.tolerance,
         gap_errors=3.0,
     )
