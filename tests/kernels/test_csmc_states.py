@@ -8,6 +8,7 @@ import torch
 
 from inclusive_vi.data.convert import as_dataset
 from inclusive_vi.estimators.weights import Weights
+from inclusive_vi.families.laplace_paths import laplace
 from inclusive_vi.kernels import CSMC, smc
 from inclusive_vi.objectives import MSC
 from inclusive_vi.randomness import Noise
@@ -117,3 +118,20 @@ def test_the_score_of_q_leaves_the_models_parameters_alone(model):
     q.log_prob(q.sample(Noise("score").normal((4, 2, parts.family.noise_size)))).sum().backward()
     assert all(parameter.grad is None for parameter in parts.target.parameters())
     assert parts.family.head.weight.grad.abs().sum() > 0
+
+
+@torch.no_grad()
+def test_a_series_begins_at_its_first_observation_for_twists_of_its_own_too():
+    y, inputs = (
+        np.array([[NAN, NAN, 1.5, NAN, 0.5], [2.0, 1.0, 9.0, 9.0, 9.0]]),
+        np.arange(10.0).reshape(2, 5),
+    )
+    dataset = as_dataset({"y": y, "inputs": inputs, "length": [5, 2]})
+    parts, batch = assemble(Driven(), dataset, "TwistedGaussian", None, FitOptions()), dataset.train.take()
+    model, spans = parts.target.model, ((0, slice(2, 5)), (1, slice(0, 2)))
+    twist, log_evidence = laplace(model, batch, model.offset[None])
+    parts.family.start_at(model.dynamics(batch), twist.at(0))
+    points, log_q = parts.family(batch).draw(Noise("draws").normal((20, 2, 5)))
+    expected = torch.tensor([oracles.kalman(0.8, 1.0, y[span], inputs[span])[0] for span in spans])
+    assert torch.allclose(log_evidence[0], expected)
+    assert torch.allclose(parts.target.log_density(points, batch) - log_q, expected, atol=0.01)
