@@ -1,7 +1,6 @@
 # Train an encoder once on scikit-learn's 8 x 8 digits, then infer the latents of new rows at once:
-#   python train.py predict --ckpt_path RUN --data.path new.csv --output latents.csv --correct hmc
-# The encoder alone is not trusted: on held-out rows it is typically off by 0.36 sd. The fit says which correction
-# can be trusted, and predict flags the rows that it does not mend.
+#   python train.py predict --ckpt_path RUN --data.path new.csv --output latents.csv --correct auto
+# The encoder alone is too rough to be trusted. predict corrects each row, and flags those that it cannot mend.
 # TensorBoard shows the held-out log likelihood, reconstructions and samples.
 model:
   model:

@@ -1,7 +1,7 @@
 # A convolutional encoder and decoder on scikit-learn's 8 x 8 digits, trained by ivi.VariationalModule under a
 # stock Trainer. The networks are in digit_networks.py; your own go in the working folder. To predict:
-#   python train.py predict --config RUN --ckpt_path RUN --data.path new.csv --correct importance
-# The encoder alone is not trusted, being typically off by 0.39 sd on held-out rows. Corrected predictions are.
+#   python train.py predict --config RUN --ckpt_path RUN --data.path new.csv --correct auto
+# The encoder alone is too rough to be trusted, so ask for that correction.
 model:
   model:
     class_path: DeepLatentGaussian
