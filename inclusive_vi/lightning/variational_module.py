@@ -274,7 +274,7 @@ class VariationalModule(LightningModule):
         diagnostics = posterior.diagnostics()
         if self.global_rank == 0:
             with optional("the encoder's review"), self._full_precision():
-                add_review(self.loggers, posterior.fitted)
+                add_review(self.loggers, posterior.fitted)  # type: ignore[arg-type]
         if diagnostics.prior_conflict or not diagnostics.trusted:
             warn(str(diagnostics))
         return posterior
