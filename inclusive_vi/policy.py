@@ -52,7 +52,7 @@ class Policy:
     #: Of a posterior's mass, where q is too thin to propose.
     most_lost_mass: float = 0.03
     #: For each part of its report: real rows, and simulated ones before and after correction.
-    review_seconds: float = 2.0
+    review_seconds: float = 1.2
 
     # The work for a posterior of shared latents, in seconds unless they are counts.
     first_weighing: float = 0.5

@@ -84,13 +84,12 @@ class _Paced:
     """Answers for as many rows as some nominal seconds pay for, going by what those before them cost."""
 
     def __init__(self, answer: Answer, noise: Noise) -> None:
-        self.answer, self.noise, self.work, self.rows, self.calls = answer, noise, WorkCounter(), 0, 0
+        self.answer, self.noise, self.work, self.rows = answer, noise, WorkCounter(), 0
 
     def affords(self, seconds: float) -> int:
         if not self.rows:
             return _FIRST_ROWS
-        arithmetic = seconds - self.work.dispatch_seconds / self.calls
-        return int(self.rows * min(_GROWTH, arithmetic / self.work.seconds))
+        return int(self.rows * min(_GROWTH, seconds / self.work.seconds))
 
     def first_rows(self, batch: Batch, seconds: float) -> Answers:
         pieces, done, end = [], 0, self._spent + seconds
@@ -98,7 +97,7 @@ class _Paced:
             piece = {name: tensor[done : done + size] for name, tensor in batch.items()}
             with self.work:
                 pieces.append(self.answer(piece, self.noise))
-            done, self.rows, self.calls = done + size, self.rows + count_rows(piece), self.calls + 1
+            done, self.rows = done + size, self.rows + count_rows(piece)
         fields = zip(*pieces, strict=True)
         return Answers._make(
             torch.cat(each) if torch.is_tensor(each[0]) else [*chain(*each)] for each in fields
@@ -106,7 +105,8 @@ class _Paced:
 
     @property
     def _spent(self) -> float:
-        return self.work.seconds + self.work.dispatch_seconds
+        """A call of HMC costs seconds however few its rows, half of them in gradients, which are not counted."""
+        return self.work.seconds + 2 * self.work.dispatch_seconds
 
 
 @torch.no_grad()
