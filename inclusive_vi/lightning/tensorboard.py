@@ -102,6 +102,8 @@ def add_review(loggers: Sequence[Logger], fit: Fit) -> None:
     add_text(loggers, "encoder", "\n\n".join([*review.omitted, *tables]), update)
     images = {name: figure.as_png() for name, figure in encoder.review_figures(review).items()}
     add_images(loggers, images, update)
+    for writer in _writers(loggers):  # a Trainer that has finished will not
+        writer.flush()
 
 
 def add_text(loggers: Iterable[Logger], tag: str, text: str, update: int) -> None:
