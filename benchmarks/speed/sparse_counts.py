@@ -67,7 +67,7 @@ def measure(rows: int, columns: int, updates: int) -> list[Any]:
 
 
 def run(quick: bool) -> str:
-    rows, columns, updates = (2000, 500, 20) if quick else (100_000, 10_000, 400)
+    rows, columns, updates = (2000, 500, 20) if quick else (100_000, 10_000, 200)
     header = [
         "matrix",
         "nonzero",
