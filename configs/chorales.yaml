@@ -1,6 +1,7 @@
 # A deep Markov model of Bach's chorales, trained by MSC with conditional SMC on minibatches, and scored on the test split.
 # TensorBoard shows the held-out log likelihood for each step, the share of a path that a sweep renews ("acceptance"), and
 # piano rolls of data, reconstructions and samples. To choose settings, add --data.test_where '{split: valid}'.
+# The paths are not trusted: with 16 states a step, conditional SMC does not pin each one down to 3% of its sd.
 model:
   model:
     class_path: DeepMarkov
