@@ -38,6 +38,8 @@ class Policy:
     #: q's own means and sds pass if their gap from the corrected ones, plus `gap_errors` of its errors, is under this.
     largest_gap: float = 0.06
     gap_errors: float = 0.0
+    #: Where weights can serve instead, they must also be worth this share of q's draws: moments do not show a shape.
+    exact_share: float = 0.97
     #: The share of them that may lie where the density is zero.
     most_impossible: float = 0.03
 
@@ -77,7 +79,7 @@ class Policy:
 
     # The work for each unit.
     #: The proposals on each rung of importance sampling. The last is only for `few_coordinates`.
-    proposals: tuple[int, ...] = (256, 1536, 6144, 24_576)
+    proposals: tuple[int, ...] = (256, 768, 1536, 3072, 6144, 24_576)
     #: Up to this many, a mixture of Gaussians can follow a posterior's shape and weigh its modes.
     few_coordinates: int = 10
     unit_chains: int = 32

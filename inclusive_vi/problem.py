@@ -37,6 +37,7 @@ class Problem:
         other_modes: Places besides q's where mass may lie.
         exempt: By its name, why a check does not apply.
         settled: Whether the training of the model's own parameters, if it has any, had settled.
+        proposes_q: Whether `propose` draws from `q`, whose density can then be had anywhere.
         noise_size: How many normal numbers a draw of q takes.
         prior: For units, independent normals with about the prior's centre and spread.
         probes: How many draws the search for far mass takes at each width.
@@ -50,7 +51,7 @@ class Problem:
     units = 1
     other_modes: Sequence[LocalGaussian] = ()
     exempt: Mapping[str, str] = {}
-    settled = True
+    settled, proposes_q = True, False
     probes = 16
 
     def __call__(self, points: Tensor) -> Tensor:

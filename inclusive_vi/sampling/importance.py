@@ -1,5 +1,6 @@
 """The rungs of independent proposals for units: q's own draws, and the same under their importance weights."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -43,11 +44,17 @@ class Importance(Rung):
         points, log_weights = problem.propose(self.proposals, noise)
         shares = stays(log_weights, noise) if self.name == "imh" else None
         weighted = WeightedDraws(problem, self.name, points, log_weights, problem.moments(), shares)
+        if problem.proposes_q:
+            weighted.coverage = lambda at: (
+                problem.q.log_prob(at).nan_to_num(-math.inf) + math.log(self.proposals)
+            )
         units = torch.arange(problem.units, device=points.device)
         yield units, SelfWeighedDraws(weighted) if self.name == "none" else weighted
 
     def doubts(self, draws: Draws, noise: Noise) -> Tensor:
-        return short_of_aim(draws) | self.passing
+        assert draws.weights is not None
+        inexact = draws.weights.effective_size < draws.problem.policy.exact_share * self.proposals
+        return short_of_aim(draws) | self.passing | (inexact & (self.name == "none"))
 
 
 def short_of_aim(draws: Draws, gain: float = 1.0) -> Tensor:

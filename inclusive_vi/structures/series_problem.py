@@ -118,7 +118,7 @@ def evidence_policy(target: Target) -> Policy:
 
 def series_rungs(problem: PathProblem, correct: str, draws: int) -> list[Rung]:
     """Whole paths from q serve short series. For long ones they only show whether filters are worth trying."""
-    few, many = (max(count, draws) for count in POLICY.proposals[:2])
+    few, many = (max(count, draws) for count in (POLICY.proposals[0], POLICY.proposals[2]))
     if correct == "none":
         return [Importance(few, "none")]
     filters = PathFilters(max(_FILTERS, 2 * draws))

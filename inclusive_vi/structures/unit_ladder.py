@@ -118,8 +118,9 @@ def unit_rungs(
         return [Importance(max(first, draws), "none")]
     if correct == "hmc":
         return [Importance(first, passing=True), _Chains("q")]
-    sizes = further if correct == "auto" and can_weigh_modes(target) else further[:2]
-    sizes = [size for size in sizes if size > draws] or [4 * draws] * bool(further)
+    sizes = further if correct == "auto" and can_weigh_modes(target) else further[:-1]
+    sizes = [size for size in sizes if size > draws]
+    sizes += [4 * draws] * (bool(further) and 4 * draws > max([first, *sizes]))
     if correct != "auto":
         return [
             Importance(size, correct, last_resort=size == [first, *sizes][-1]) for size in (first, *sizes)

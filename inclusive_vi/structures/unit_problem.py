@@ -170,6 +170,10 @@ class UnitProblem(Problem):
     def other_modes(self) -> list[LocalGaussian]:  # type: ignore[override]
         return [self.prior]
 
+    @property
+    def proposes_q(self) -> bool:  # type: ignore[override]
+        return self.approximation.objective.draws_from_family
+
     def propose(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
         family, objective = self.approximation.family, self.approximation.objective
         most = max(1, _TERMS_PER_CALL // (self.units * self.density.width))
