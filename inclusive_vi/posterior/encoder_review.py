@@ -47,7 +47,7 @@ class Calibration:
 
     @property
     def limit(self) -> float:
-        return distance_by_chance(*self.ranks.shape, FALSE_ALARMS)
+        return distance_by_chance(len(self.ranks), len(self.names), FALSE_ALARMS)
 
     @property
     def failed(self) -> list[str]:
