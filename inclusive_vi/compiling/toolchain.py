@@ -63,6 +63,22 @@ def compiler() -> list[str]:
     return found
 
 
+def compiler_as_one_word() -> str | None:
+    """For Inductor, which cannot take a CXX with spaces: a script that runs it. None if it needs none."""
+    if " " not in os.environ.get("CXX", ""):
+        return None
+    text = f'#!/bin/sh\nexec {shlex.join(compiler())} "$@"\n'
+    script = (
+        cache_folder() / f"{_digest(text.encode())}-c++"
+    )  # a lasting name, since Inductor's cache notes it
+    script.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=script.parent) as scratch:
+        partial = Path(scratch, script.name)
+        partial.write_text(text, encoding="utf-8")
+        partial.chmod(0o700)
+        return str(partial.replace(script))
+
+
 def cache_folder() -> Path:
     """The user's own, since what lies there is run."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "inclusive_vi")

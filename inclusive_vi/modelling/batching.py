@@ -52,7 +52,7 @@ class Batcher:
         self.random = False
 
     def settings(self) -> dict[str, Any]:
-        """As plain data, for a stored fit."""
+        """As plain data, for a stored fit, where the bounds have the key "walls"."""
         return {name: getattr(self, name) for name in _FLAGS} | {"walls": list(map(list, self.bounds.places))}
 
     def restore(self, settings: dict[str, Any]) -> None:

@@ -15,17 +15,20 @@ from inclusive_vi.errors import ignoring_warnings
 _one_at_a_time = threading.RLock()
 
 
-def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
-    """For contiguous inputs of these shapes, which are not checked."""
+def compile_graph(
+    graph: fx.GraphModule, inputs: Sequence[Tensor], compiler: str | None
+) -> Callable[..., Sequence[Tensor]]:
+    """For contiguous inputs of these shapes, which are not checked. With no `compiler`, Inductor finds its own."""
     from torch import _inductor
 
     on_host = all(tensor.is_cpu for tensor in inputs)  # for CUDA, a wrapper in C++ needs the toolkit
+    options = {"cpp_wrapper": on_host, "size_asserts": False} | ({"cpp.cxx": (compiler,)} if compiler else {})
     remarks = logging.getLogger("torch._inductor.ir")  # like its warnings, they are about its own internals
     with _one_at_a_time, ignoring_warnings(), torch.no_grad():
         level, flags = remarks.level, dispatch_flags()
         try:
             remarks.setLevel(logging.ERROR)
-            return _inductor.compile(graph, [*inputs], {"cpp_wrapper": on_host, "size_asserts": False})
+            return _inductor.compile(graph, [*inputs], options)
         finally:
             remarks.setLevel(level)
             vars(_python_dispatch).update(flags)  # Ctrl-C can leave them on

@@ -6,6 +6,7 @@ from typing import Literal
 from torch import Tensor
 
 from inclusive_vi.compiling.rewrites import for_inductor
+from inclusive_vi.compiling.toolchain import compiler_as_one_word
 from inclusive_vi.compiling.tracing import Trace
 from inclusive_vi.errors import logger
 from inclusive_vi.modelling.batching import Batcher
@@ -63,7 +64,9 @@ class Compiler:
             self.mode = False
             return function
         logger.info("Compiling the update. A later run of the same fit reuses the result.")
-        compiled = CompiledFunction(compile_graph(trace.module, inputs), input_names, output_names)
+        compiled = CompiledFunction(
+            compile_graph(trace.module, inputs, compiler_as_one_word()), input_names, output_names
+        )
         compiled(*example)  # so that a failure shows here, and not in mid-run
         self.compiled = True
         return compiled

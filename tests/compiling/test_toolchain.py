@@ -43,6 +43,7 @@ def test_the_compilers_path_may_hold_spaces(tmp_path, monkeypatch, form):
     (tmp_path / "my tools/c++").symlink_to(shutil.which(toolchain.compiler()[0]))
     monkeypatch.setenv("CXX", form.format(tmp_path / "my tools/c++"))
     assert works()
+    subprocess.run([toolchain.compiler_as_one_word(), "--version"], check=True, capture_output=True)
 
 
 @pytest.mark.parametrize("name", ["no such compiler", "o'brien/g++"])

@@ -142,4 +142,6 @@ def test_inductor_compile_and_its_options():
     """tests/training/test_update.py compiles a whole update. Where that fails, the update runs eagerly."""
     from torch import _inductor
 
-    assert callable(_inductor.compile) and {"cpp_wrapper", "size_asserts"} <= set(_inductor.list_options())
+    assert callable(_inductor.compile) and {"cpp_wrapper", "size_asserts", "cpp.cxx"} <= set(
+        _inductor.list_options()
+    )
