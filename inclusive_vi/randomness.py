@@ -69,7 +69,7 @@ class seeded(DispatchMode):
             with self:
                 kept = torch.empty_like(args[0], dtype=torch.bool).bernoulli_(1 - given["p"])
             return args[0] * kept / (1 - given["p"] or 1), kept
-        backend = torch.get_device_module(device) if device.type != "meta" else None
+        backend: Any = torch.get_device_module(device) if device.type != "meta" else None
         if not hasattr(backend, "get_rng_state"):  # attention on the host, which draws nothing
             return func(*args, **kwargs)
         # A device's fused kernel, such as cuDNN's recurrent layers, takes no generator. It borrows the device's.

@@ -13,7 +13,7 @@ _HIDING_LOG1P = ("softplus", "log_sigmoid_forward", "logaddexp", "binary_cross_e
 
 def for_inductor(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     name = name_of(func)
-    rewrite = (
+    rewrite: Any = (
         decomposition(func) if name in _HIDING_LOG1P else {"log1p": log1p, "bmm": shared_product}.get(name)
     )
     return rewrite(*args, **kwargs) if rewrite else NotImplemented

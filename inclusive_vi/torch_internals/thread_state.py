@@ -13,7 +13,8 @@ from torch._C import _functorch
 from inclusive_vi.torch_internals import distributions
 from inclusive_vi.torch_internals.dispatch import function_modes
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class ThreadState(NamedTuple):

@@ -168,5 +168,6 @@ class Loop:
 
 def _pull_back(pairs: list[tuple[Tensor, Tensor]], sources: list[Tensor]) -> list[Tensor]:
     pairs = [(result, seed) for result, seed in pairs if result.requires_grad]
-    found = pull_back(*zip(*pairs, strict=True), sources) if pairs else [None] * len(sources)
+    results, seeds = [result for result, _ in pairs], [seed for _, seed in pairs]
+    found = pull_back(results, seeds, sources) if pairs else [None] * len(sources)
     return [torch.zeros_like(at) if item is None else item for item, at in zip(found, sources, strict=True)]
