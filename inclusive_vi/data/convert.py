@@ -42,7 +42,7 @@ from inclusive_vi.data.torch_rows import is_torch_data, torch_rows
 from inclusive_vi.errors import InclusiveVIError, require_at_least, warn
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.padding import MASK, mask_for
-from inclusive_vi.modelling.rows import Batch, Rows, Schema
+from inclusive_vi.modelling.rows import Batch, Rows, Schema, has_plain_mask
 from inclusive_vi.models.regression.formula.model import Formula
 
 if TYPE_CHECKING:
@@ -200,6 +200,7 @@ def new_batches(
     preprocessed = isinstance(data, Rows | torch.utils.data.Dataset | torch.utils.data.DataLoader)
     if preprocessed or (layout is None and not _is_table(data)):
         rows = as_dataset(data).train
+        rows = rows.with_plain_mask() if schema and has_plain_mask(schema) else rows
         if not rows.count:
             raise InclusiveVIError("The new data has no rows.")
         for batch in rows.chunks(chunk_rows):

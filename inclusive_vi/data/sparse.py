@@ -25,9 +25,11 @@ def is_sparse(values: Any) -> bool:
 
 def as_rows(tensors: Mapping[str, Any], floats: bool = False) -> Rows:
     """Of tensors and sparse matrices. With `floats`, a sparse matrix of integers gives floats."""
-    return (
-        SparseRows(tensors, floats) if any(map(is_sparse, tensors.values())) else Rows(fill_padding(tensors))
-    )
+    if any(map(is_sparse, tensors.values())):
+        return SparseRows(tensors, floats)
+    rows = Rows(fill_padding(tensors))
+    rows.unfilled = tensors
+    return rows
 
 
 def _by_row(name: str, values: Any) -> Any:
@@ -61,7 +63,7 @@ class SparseRows(Rows):
             real = np.float32 if self.dtype == torch.float32 else np.float64
             dtype = real if self.floats else {"f": real, "b": np.bool_}.get(matrix.dtype.kind, np.int64)
             batch[name] = torch.from_numpy(matrix[wanted].astype(dtype).toarray())
-        return fill_padding(batch)
+        return batch if self.plain_mask else fill_padding(batch)
 
     def chunks(self, size: int) -> Iterator[Batch]:
         return super().chunks(min(size, self._at_once))

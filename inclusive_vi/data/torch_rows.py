@@ -23,7 +23,7 @@ from torch.utils.data import (
 from inclusive_vi.data.sparse import as_rows
 from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.modelling.padding import fill_padding
-from inclusive_vi.modelling.rows import Batch, Rows
+from inclusive_vi.modelling.rows import Batch, Rows, Schema, has_plain_mask
 from inclusive_vi.randomness import Noise, seeded
 
 #: Where a batch holds each row's index in the training set.
@@ -47,8 +47,14 @@ def named(item: Any) -> dict[str, Any]:
     return dict(zip("xy", parts, strict=False))
 
 
-def as_batch(collated: Any) -> Batch:
-    """What a DataLoader gave, less what is not a tensor, such as the names of files."""
+def as_batch(collated: Any, schema: Schema) -> Batch:
+    """What a DataLoader gave, as the fit with this schema reads it."""
+    batch = _tensors(collated)
+    return batch if has_plain_mask(schema) else fill_padding(batch)
+
+
+def _tensors(collated: Any) -> Batch:
+    """Less what is not a tensor, such as the names of files."""
     batch = {
         str(name): value.to_dense() for name, value in named(collated).items() if isinstance(value, Tensor)
     }
@@ -56,7 +62,7 @@ def as_batch(collated: Any) -> Batch:
         raise InclusiveVIError(
             "The batch holds no tensor. An item of the Dataset must be a tensor, a pair or a dict of tensors."
         )
-    return fill_padding(batch)
+    return batch
 
 
 def read_items(dataset: Any, indices: list[int]) -> list[Any]:
@@ -135,13 +141,15 @@ def first_rows(stream: Any) -> Rows:
     batches: list[Batch] = []
     count = 0
     for collated in stream if isinstance(stream, DataLoader) else DataLoader(stream, _FEWEST_ROWS):
-        batches.append(as_batch(collated))
+        batches.append(_tensors(collated))
         count += Rows(batches[-1]).count
         if count >= _rows_at_once(batches[0]):
             break
     if not batches:
         raise InclusiveVIError("The IterableDataset gave no rows.")
-    return Rows({name: torch.cat([batch[name] for batch in batches]) for name in batches[0] if name != INDEX})
+    return as_rows(
+        {name: torch.cat([batch[name] for batch in batches]) for name in batches[0] if name != INDEX}
+    )
 
 
 def _rows_at_once(batch: Batch) -> int:
@@ -168,7 +176,8 @@ class DatasetRows(Rows):
                 f"The Dataset's items cannot be put into a batch: {str(error).splitlines()[0]}. Each must be "
                 "a tensor, a pair or a dict of tensors, of the same shapes in every item."
             ) from None
-        return {name: tensor for name, tensor in as_batch(collated).items() if name != INDEX}
+        batch = {name: tensor for name, tensor in _tensors(collated).items() if name != INDEX}
+        return batch if self.plain_mask else fill_padding(batch)
 
     def _gather(self, index: Tensor | slice) -> Batch:
         indices = list(range(self.count)[index]) if isinstance(index, slice) else index.tolist()

@@ -63,9 +63,8 @@ class Run:
     def fit(self, everywhere: bool = False) -> Posterior | None:
         """The posterior, on the first process or `everywhere`. `self.folder` then holds the run's files."""
         self._began, resumed_at = time.monotonic(), self._read_position()
-        self._dataset = (
-            self.request.dataset
-        )  # before any other process starts, so that bad data is reported once
+        # Before any other process starts, so that bad data is reported once.
+        self._dataset = self.request.dataset
         # A process that fits alone needs a folder of its own, whatever rank its environment gives it.
         self._writes = self.config is not None and (not self.settings.several or is_first_process())
         self._wanted = Path(self.settings.default_root_dir or "runs/run").expanduser()
@@ -134,6 +133,7 @@ class Run:
                 f"{self.checkpoint} is a saved posterior, without the chains and the optimiser's state that "
                 f"resuming needs. Use a run's {LAST_CHECKPOINT}."
             )
+        self.request.read_as_in(contents[KEY])
         return contents["global_step"]
 
     def _choose_folder(self) -> Path:

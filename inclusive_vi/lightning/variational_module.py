@@ -34,6 +34,7 @@ from inclusive_vi.objectives.objective import Objective
 from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.held_out_metrics import HeldOutScores
 from inclusive_vi.storage.files import KEY, check_version
+from inclusive_vi.storage.matching import data_difference, traced
 from inclusive_vi.torch_internals.thread_state import restoring_state
 from inclusive_vi.torch_internals.trees import tree_map_only
 from inclusive_vi.training.assembly import ModelLike, as_model, is_bare
@@ -127,6 +128,7 @@ class VariationalModule(LightningModule):
         self._checked_epoch: int | None = None
         self._epochs_done, self._rows_scored, self._written = 0.0, 0, False
         self._loss: Tensor | None = None
+        self._recoded = False  # whether a checkpoint's layout gives other tensors than `Table.load` does
         if self._request.is_complete:
             self._adopt(build(self._request))
 
@@ -255,7 +257,10 @@ class VariationalModule(LightningModule):
         """The DataFrame of `posterior.predict` for these rows. Its index is their place in the Dataset."""
         with self._full_precision():
             posterior = Posterior._of(self._frozen(fresh=batch_idx == 0))
-            rows = {name: tensor.clone() for name, tensor in as_batch(batch).items()}
+            rows = {
+                name: tensor.clone()
+                for name, tensor in as_batch(batch, self._fit.approximation.target.schema).items()
+            }
             if self.model.sequential:
                 return posterior.predict(rows)
             table = posterior.predict(Rows(rows))
@@ -309,10 +314,14 @@ class VariationalModule(LightningModule):
                 "not call super(). To go on from another fit, pass its file as start_from."
             )
         check_version(checkpoint[KEY]["format_version"], "The checkpoint")
-        if self._built is None:
-            built, self._latest = rebuild(self._request, checkpoint[KEY])
+        request, record, first = self._request, checkpoint[KEY], self._built
+        if first is None or (first.dataset is request.dataset and request.read_as_in(record)):
+            built, self._latest = rebuild(request, record, request.rows if first is None else request.dataset)
+            self._recoded = bool(
+                first and first.dataset.layout and data_difference(record, traced(first.dataset))
+            )
             self._adopt(built)
-        restore_parts(self._fit, checkpoint[KEY])
+        restore_parts(self._fit, record)
         self._fit.chains.load_state_dict(checkpoint[MODULE_KEY], self.global_rank)
 
     @property
@@ -338,6 +347,11 @@ class VariationalModule(LightningModule):
             list(filter(keeps_statistics, fit.approximation.reader.modules())),
         )
         if not isinstance(loader, Epoch):
+            if self._recoded:
+                raise InclusiveVIError(
+                    "This run codes its table as an earlier release did, which the rows of your DataLoader may "
+                    "not. Resume it with no loader, so that its batches come from train_set."
+                )
             sampled, length = rows_of(loader)
             fit.batches.check_loader(sampled, length, batch)
             if fit.dataset.train.count != (length if sampled is None else len(sampled)):

@@ -59,6 +59,7 @@ class Model(Component, nn.Module):
     #: A promise that the density is finite at every draw, which saves some objectives a pass. If it is
     #: broken, the update is skipped.
     always_finite = False
+    _plain_mask = False  # `Target` sets it, from the schema
     #: False where something that rows share is integrated out. `log_likelihood` then only has to sum to the
     #: training rows' joint density, and `predictive`, given the training rows, scores held-out ones.
     independent_rows = True
@@ -88,7 +89,8 @@ class Model(Component, nn.Module):
 
     def log_likelihood(self, z: Values, data: Batch) -> Tensor:
         """One value for each row: (rows,). For a group of rows, it is the sum over the real places."""
-        distribution, mask = self.predictive(z, data), mask_for(data, self.observed)
+        distribution = self.predictive(z, data)
+        mask = None if self._plain_mask else mask_for(data, self.observed)
         while mask is not None and isinstance(distribution, Independent):
             distribution = distribution.base_dist
         dtype = next((value.dtype for value in z.values() if value.is_floating_point()), torch.float64)

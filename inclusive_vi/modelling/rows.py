@@ -1,5 +1,6 @@
 """The data as a model sees it: named tensors with one entry per row."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -57,6 +58,11 @@ class Schema:
         return self.shapes[name]
 
 
+def has_plain_mask(schema: Schema) -> bool:
+    """Whether "mask" is data like any other: as floats, or in a fit of format 1 or 2, which kept no dtypes."""
+    return MASK in schema.shapes and MASK not in schema.dtypes
+
+
 class Rows:
     """Tensors that share their first axis. Subclasses override `_gather` to read rows on demand."""
 
@@ -64,6 +70,10 @@ class Rows:
     repeatable = True
     #: Whether there are further rows at any index beyond `count`, which training should take in place of these.
     endless = False
+    #: Whether even a boolean "mask" is data like any other, and marks no padding.
+    plain_mask = False
+    #: `tensors` as they were given, if their padding has been filled.
+    unfilled: Mapping[str, Tensor] | None = None
 
     def __init__(self, tensors: Mapping[str, Tensor] | None = None) -> None:
         self.tensors = dict(tensors or {})
@@ -101,6 +111,12 @@ class Rows:
         """These rows or, where a pass over them is slow, a sample: the same one each time."""
         return self
 
+    def with_plain_mask(self) -> "Rows":
+        """These rows as a fit reads them of which `has_plain_mask` holds."""
+        plain = copy.copy(self)
+        plain.tensors, plain.plain_mask = dict(self.unfilled or self.tensors), True
+        return plain
+
     def simulate(self, count: int, noise: Noise) -> Batch | None:
         """If these rows are simulations, up to so many that training has not seen."""
         return None
@@ -111,6 +127,6 @@ class Rows:
         dtypes = {
             name: str(tensor.dtype).removeprefix("torch.")
             for name, tensor in first.items()
-            if not tensor.is_floating_point()
+            if not (tensor.is_floating_point() or (name == MASK and self.plain_mask))
         }
         return Schema(self.count, shapes, dict(labels or {}), dtypes)

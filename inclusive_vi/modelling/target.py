@@ -18,7 +18,7 @@ from inclusive_vi.modelling.latent import Latent, Space, SpaceHolder, Values
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.modelling.overrides.host_tensors import off_host
 from inclusive_vi.modelling.results import Results
-from inclusive_vi.modelling.rows import Batch, Rows, Schema
+from inclusive_vi.modelling.rows import Batch, Rows, Schema, has_plain_mask
 from inclusive_vi.modelling.structure import MIXED, PER_ROW, SEQUENTIAL, SHARED
 
 LogDensityFunction = Callable[[Tensor], Tensor]
@@ -58,6 +58,7 @@ class Target(SpaceHolder):
     def __init__(self, model: Model, schema: Schema) -> None:
         super().__init__()
         self.model, self.schema = model, schema
+        model._plain_mask = has_plain_mask(schema)
         model.setup(schema)
         self.latents = _checked_latents(model.latents(schema))
         self.shared_space = Space({name: item for name, item in self.latents.items() if not item.per_row})

@@ -32,12 +32,12 @@ class HeldOutScores(torch.nn.ModuleDict):
         )
         self.scale = getattr(fit.dataset.layout, "target_scale", 1.0)
         self.observed, self.train_rows = fit.model.observed, fit.dataset.train
-        self.in_time = fit.model.sequential
+        self.in_time, self.padded = fit.model.sequential, bool(fit.target.schema.padded)
         self.binary: bool | None = None
 
     def add(self, batch: Batch, log_density: torch.Tensor, mean: torch.Tensor | None) -> None:
         """With what `Fit.score_rows` gave."""
-        observed, mask = batch.get(self.observed), mask_for(batch, self.observed)
+        observed, mask = batch.get(self.observed), mask_for(batch, self.observed) if self.padded else None
         places = 1 if mask is None else mask.sum(1)
         self.metric("log_likelihood").update(log_density - places * log_density.new_tensor(self.scale).log())
         if self.in_time:

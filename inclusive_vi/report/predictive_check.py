@@ -51,7 +51,7 @@ def predictive_check(fit: SharedFit) -> Html:
         for values in (batch[name], drawn)
     )
     present = np.isfinite(seen.ravel())
-    if (mask := mask_for(batch, name)) is not None:
+    if target.schema.padded and (mask := mask_for(batch, name)) is not None:
         present &= mask.cpu().numpy().repeat(seen.size // mask.numel())
     seen, made = seen.ravel()[present], made.reshape(count, -1)[:, present]
     which = "the training rows" if len(drawn[0]) == total else f"{len(drawn[0]):,} of the training rows"

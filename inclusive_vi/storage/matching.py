@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import os
 import re
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -16,10 +17,10 @@ from inclusive_vi.data.preprocessing.formula.design import Design
 from inclusive_vi.data.preprocessing.layout import Layout
 from inclusive_vi.data.reading.spelling import composed
 from inclusive_vi.data.table import Table
-from inclusive_vi.errors import InclusiveVIError
+from inclusive_vi.errors import InclusiveVIError, ignoring_warnings
 from inclusive_vi.modelling.enumeration import nearest_values
 from inclusive_vi.modelling.model import LogDensity, Model
-from inclusive_vi.modelling.rows import Rows, Schema
+from inclusive_vi.modelling.rows import Rows, Schema, has_plain_mask
 from inclusive_vi.objectives.approximation import Approximation
 
 _ROWS_PER_CHUNK, _PROBE_ROWS = 2**13, 16
@@ -84,7 +85,7 @@ def as_in_training(data: Any, record: dict[str, Any], layout: Layout | None, mod
     problems = []
     for candidate in candidates:
         try:
-            dataset = traced(candidate, model if model.sequential else None)
+            dataset = _with_stored_mask(traced(candidate, model if model.sequential else None), record)
         except InclusiveVIError as error:
             problems.append(str(error).rstrip("."))
             continue
@@ -103,6 +104,55 @@ class _Preprocessed(Table):
         layout: Any = copy.deepcopy(self.layout)
         layout.fit = lambda frame: []
         return layout
+
+
+def as_resumed(
+    data: Any, fresh: TracedDataset | None, record: dict[str, Any], model: Model
+) -> TracedDataset | None:
+    """The data as the stored run read it, since an earlier release may have spelled or ordered labels otherwise.
+
+    `fresh` is what a new run reads, if it can. It stands where it is the same, and where the data is other data.
+    """
+    fresh = fresh and _with_stored_mask(fresh, record)
+    if record["layout"] is None or (fresh and fresh.layout is None):
+        return fresh
+    if fresh and fresh.schema.labels == record["schema"]["labels"] and not data_difference(record, fresh):
+        return fresh
+    data = data.source if isinstance(data, TracedDataset) else data
+    if isinstance(data, Dataset | tuple | None):
+        return fresh
+    table = data if isinstance(data, Table) else Table(data)
+    own = {field.name: getattr(table, field.name) for field in dataclasses.fields(Table)}
+    with suppress(InclusiveVIError), ignoring_warnings():
+        dataset: Any = traced(_Resumed(**own, stored=record["layout"]), model)
+        del dataset.layout.fit
+        dataset.source = table
+        added = fresh and fresh.layout and set(fresh.layout.inputs) - set(dataset.layout.inputs)
+        if not added and not data_difference(record, dataset):
+            return _with_stored_mask(dataset, record)
+    return fresh
+
+
+@dataclasses.dataclass
+class _Resumed(Table):
+    """A table whose layout has the stored state, if its options are still those of the stored one."""
+
+    stored: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def new_layout(self, default_target: str | None = None) -> Layout:
+        layout: Any = super().new_layout(default_target)
+        if difference := part_difference("layout", self.stored["description"], describe(layout)):
+            raise InclusiveVIError(difference)
+        layout.load_state_dict(self.stored["state"])
+        layout.fit = lambda frame: []
+        return layout
+
+
+def _with_stored_mask(dataset: TracedDataset, record: dict[str, Any]) -> TracedDataset:
+    if not has_plain_mask(Schema(**record["schema"])) or has_plain_mask(dataset.schema):
+        return dataset
+    train, test = dataset.train.with_plain_mask(), dataset.test and dataset.test.with_plain_mask()
+    return dataclasses.replace(dataset, train=train, test=test, known_digests=None)
 
 
 def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | None:
@@ -125,7 +175,7 @@ def data_difference(record: dict[str, Any], dataset: TracedDataset) -> str | Non
 
 
 def _as_spelled_now(label: str) -> str:
-    """Earlier releases kept the midnight of a date, and the .0 of a whole number."""
+    """Earlier releases kept a date's midnight and a whole number's .0. A loaded Dataset cannot be read anew."""
     return re.sub(r"(?<=\d)( 00:00:00|\.0)(?=:|$)", "", composed(label))
 
 

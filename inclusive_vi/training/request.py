@@ -1,15 +1,17 @@
 """What the user named, for a fit that is put together later."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from inclusive_vi.data.dataset import Dataset
 from inclusive_vi.data.torch_rows import first_rows, is_stream
+from inclusive_vi.errors import InclusiveVIError
 from inclusive_vi.families.family import Family
 from inclusive_vi.modelling.model import Model
 from inclusive_vi.objectives.objective import Objective
-from inclusive_vi.storage.matching import TracedDataset, traced
+from inclusive_vi.storage.matching import TracedDataset, as_resumed, traced
 from inclusive_vi.training.options import FitOptions
 
 
@@ -37,6 +39,16 @@ class Request:
     @cached_property
     def dataset(self) -> TracedDataset:
         return traced(self.rows, self.model)
+
+    def read_as_in(self, record: dict[str, Any]) -> bool:
+        """Make `dataset` what the run of this record read. It returns whether that is another reading."""
+        fresh = None
+        with suppress(InclusiveVIError):  # unless the stored layout reads it, `dataset` raises this again
+            fresh = self.dataset
+        stored = as_resumed(self.data, fresh, record, self.model)
+        if stored is not None:
+            self.dataset = stored
+        return stored is not fresh
 
     @property
     def is_complete(self) -> bool:

@@ -49,7 +49,7 @@ def build(request: Request, held_out: Any = None) -> LoaderFit:
     return built
 
 
-def rebuild(request: Request, record: dict[str, Any]) -> tuple[LoaderFit, Fit | None]:
+def rebuild(request: Request, record: dict[str, Any], rows: Any) -> tuple[LoaderFit, Fit | None]:
     """With the corrected posterior, if the record holds one."""
     model, family, objective = request.model, request.family, request.objective
     given: dict[str, Any] = {
@@ -59,7 +59,7 @@ def rebuild(request: Request, record: dict[str, Any]) -> tuple[LoaderFit, Fit | 
     }
     with keeping_modes(model, family):
         try:
-            fit = from_record(record, request.rows, in_place=True, **given)
+            fit = from_record(record, rows, in_place=True, **given)
         except ForeignCodeError as error:
             raise ForeignCodeError(_NEEDS_PARTS) from error
         if hasattr(fit, "_partly_opened"):  # a stand-in cannot be trained

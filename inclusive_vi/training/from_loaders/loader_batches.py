@@ -56,7 +56,8 @@ class LoaderBatches:
 
     def conformed(self, given: Any, *, held_out: bool = False) -> Batch:
         """Named tensors in the model's precision, with the shapes of the training rows."""
-        batch, target, dtype = as_batch(given), self.parts.target, self.parts.dtype
+        target, dtype = self.parts.target, self.parts.dtype
+        batch = as_batch(given, target.schema)
         if target.model.sequential:
             batch = as_series(batch, target.schema.shape("y")[0])
         for name, shape in target.schema.shapes.items():
