@@ -32,7 +32,7 @@ from inclusive_vi.transport.fisher_fit import States
 #: Up to so many coordinates, the draws of the units' own latents are kept, and must be as precise as the others.
 KEPT_COORDINATES = 500
 _MOST_COORDINATES = 20_000  # the chains' draws then take 0.7 GB
-STARTS, _STARTING_SWEEPS = 128, 4
+STARTS, _STARTING_SWEEPS, _FEW_BRIDGE_DRAWS = 128, 4, 512
 _TERMS_PER_SWEEP, _MOST_PROPOSALS, _PRIOR_SHARE = 2**19, 63, 0.5
 
 
@@ -153,6 +153,11 @@ class _Sweeping(HamiltonianSampler):
 
 class _FromStarts(Hamiltonian):
     problem: JointProblem
+
+    def __init__(self, problem: JointProblem) -> None:
+        super().__init__(problem)
+        if problem.target.space.size > KEPT_COORDINATES:  # each costs a pass over all units
+            self.bridge_draws = _FEW_BRIDGE_DRAWS
 
     def draws(self, problem: Problem, start: Start | None, noise: Noise) -> Iterator[tuple[Tensor, Draws]]:
         points = self.problem.starts[:, None]
