@@ -101,13 +101,13 @@ class HMC(Kernel):
             "log_density": reject_non_finite(end.log_density - log_determinant),
         }
         if self.target_acceptance is not None:
-            surplus = (move.acceptance - self.target_acceptance) * ~move.walled
+            surplus = (move.acceptance - self.target_acceptance) * ~move.bounded
             following["step_size"] = steered(state["step_size"], surplus)
         statistics = {
             "acceptance": move.acceptance.mean(),
             "step_size": step_size,
             "divergences": move.diverged.to(position.dtype).mean(),
-            "walls": move.walled.to(position.dtype).mean(),
+            "walls": move.bounded.to(position.dtype).mean(),
         }
         return following, end, _stein_share(start.gradient), statistics
 

@@ -26,22 +26,22 @@ class Phase(NamedTuple):
 
 
 class Move(NamedTuple):
-    """`acceptance` is the first try's. A trajectory that met a wall of zero density has not `diverged`."""
+    """`acceptance` is the first try's. A trajectory that met a bound has not `diverged`."""
 
     acceptance: Tensor
     accepted: Tensor
     diverged: Tensor
-    walled: Tensor
+    bounded: Tensor
 
 
 class _Trajectory(NamedTuple):
     end: Phase
     momentum: Tensor
     log_ratio: Tensor
-    walled: Tensor
+    bounded: Tensor
 
     def failed(self, error: float) -> Tensor:
-        return (self.log_ratio.abs() > error) & ~self.walled
+        return (self.log_ratio.abs() > error) & ~self.bounded
 
 
 def move_noise_shapes(shape: tuple[int, ...], size: int) -> Shapes:
@@ -69,11 +69,11 @@ def hamiltonian_move(
     step = (step_size * (0.4 + 0.8 * to_uniform(noise["jitter"])))[..., None]
     step = step if moving is None else step * moving
     path = _leapfrog(start, noise["momentum"], evaluate, step, steps)
-    acceptance, end, walled = path.log_ratio.clamp_max(0).exp(), path.end, path.walled
+    acceptance, end, bounded = path.log_ratio.clamp_max(0).exp(), path.end, path.bounded
     chance, diverged = acceptance, path.failed(_DIVERGENCE)
     if retry_at is not None:
         failed = path.failed(_WORTH_RETRYING)
-        chance = acceptance.masked_fill(failed | walled, 0.0)
+        chance = acceptance.masked_fill(failed | bounded, 0.0)
         again = failed.nonzero(as_tuple=True)
         for level in range(1, _RETRIES + 1):
             if not len(again[0]):
@@ -90,7 +90,7 @@ def hamiltonian_move(
         torch.where(accepted, end.log_density, start.log_density),
         torch.where(accepted[..., None], end.gradient, start.gradient),
     )
-    return following, Move(acceptance, accepted, diverged, walled)
+    return following, Move(acceptance, accepted, diverged, bounded)
 
 
 def _retry(
@@ -137,9 +137,9 @@ def _leapfrog(
     log_ratio = (reject_non_finite(log_density) - 0.5 * momentum.square().sum(-1) + energy).nan_to_num(
         nan=-math.inf
     )
-    # An unstable trajectory falls further than its energy allows before it overflows. At a wall it just ends.
+    # An unstable trajectory falls further than its energy allows before it overflows. At a bound it just ends.
     seen = torch.stack(levels)
-    before_wall = (~seen.isfinite()).cumsum(0) == 0
-    unstable = (before_wall & (seen + energy < -_DIVERGENCE)).any(0)
-    walled = ~before_wall[-1] & ~unstable & (log_ratio.abs() > _WORTH_RETRYING)
-    return _Trajectory(Phase(position, log_density, gradient), momentum, log_ratio, walled)
+    before_bound = (~seen.isfinite()).cumsum(0) == 0
+    unstable = (before_bound & (seen + energy < -_DIVERGENCE)).any(0)
+    bounded = ~before_bound[-1] & ~unstable & (log_ratio.abs() > _WORTH_RETRYING)
+    return _Trajectory(Phase(position, log_density, gradient), momentum, log_ratio, bounded)

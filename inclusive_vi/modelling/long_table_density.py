@@ -84,7 +84,9 @@ def guide_for(exact: FullDensity, points: Tensor) -> Expanded | None:
     if rows.count < _FEWEST_TO_GUIDE or size > min(_MOST_GUIDED, len(points) // 4) or not target.separable:
         return None
     centre, places = points.mean(0), points.new_tensor([-1.0, -0.5, 0.5, 1.0])
-    extremes = torch.cat([points.argmin(0), points.argmax(0)]).unique()  # a rare category's wall is out there
+    extremes = torch.cat(
+        [points.argmin(0), points.argmax(0)]
+    ).unique()  # a rare category's bound is out there
     lines = centre + places[:, None, None] * (points[extremes] - centre)
     third_difference = points.new_tensor([-1.0, 2.0, -2.0, 1.0])[:, None, None]
     bends = [

@@ -77,7 +77,7 @@ def disagreement(target: Target, rows: Rows, noise: Noise) -> str | None:
     """How the simulator and the model's densities differ, if a test can tell.
 
     If each pair is a posterior draw, random-walk Metropolis from it is as likely to end with the log density,
-    or any coordinate, higher as lower. That holds whatever the tails, walls and modes, and needs no encoder.
+    or any coordinate, higher as lower. That holds whatever the tails, bounds and modes, and needs no encoder.
     """
     if not target.schema.simulations or target.learns or not rows.count:
         return None

@@ -35,6 +35,8 @@ _LOWEST_ACCEPTANCE, _LOWEST_EFFECTIVE_SHARE = 0.2, 0.15
 _FRESH_PAIRS, _DEEP_ROWS, _DEEP_RATE = 384, 256, 0.006
 _TRIAL_ROWS, _SHARED_DRAWS, _POPULATION_PATIENCE = 256, 2, 40
 
+_TRIES = 64  # to start some chain where the density is finite
+
 
 class MSC(Objective):
     """Minimises KL(p || q) by climbing the score of q at the states of persistent Markov chains.
@@ -245,11 +247,15 @@ def _row_chains(
         if target.model.sequential:  # a series may have parameters of its own
             first = sum(position.shape[1] for position in positions)
             batch["row"] = first + torch.arange(count_rows(batch), device=rows.device)
-        positions.append(family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size))))
-        if target.schema.simulations:
-            own = simulated_points(target, batch)
-            positions[-1] = own.where(own.isfinite(), positions[-1])
-        densities.append(reject_non_finite(target.log_density(positions[-1], batch)))
+        for _ in range(_TRIES):  # a whole path may cross a bound at any step
+            position = family(batch).sample(noise.normal((chains, count_rows(batch), family.noise_size)))
+            if target.schema.simulations:
+                own = simulated_points(target, batch)
+                position = own.where(own.isfinite(), position)
+            if (density := reject_non_finite(target.log_density(position, batch))).isfinite().any():
+                break
+        positions.append(position)
+        densities.append(density)
     if not any(density.isfinite().any() for density in densities):
         raise InclusiveVIError(
             "The log density was NaN or infinite for every row. Check the data and the supports."

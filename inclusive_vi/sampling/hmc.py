@@ -159,11 +159,11 @@ class HamiltonianSampler:
 
     def _adapt(self, move: Move, gain: float) -> None:
         scores = move.acceptance - _COST_OF_A_RETRY * (move.acceptance < 1e-4) - _TARGET_ACCEPTANCE
-        surplus = scores.masked_fill(move.walled, torch.nan).nanmean(0).nan_to_num(0.0).clamp_min(-0.9)
+        surplus = scores.masked_fill(move.bounded, torch.nan).nanmean(0).nan_to_num(0.0).clamp_min(-0.9)
         growth = (gain * (surplus + surplus.clamp_min(0))).exp()
         self.step_size = (self.step_size * growth).minimum(4 * self.duration)
         # No step is small enough for a trajectory that meets a bound, only a shorter path.
-        bounded = move.walled.to(growth.dtype).mean(0)
+        bounded = move.bounded.to(growth.dtype).mean(0)
         change = (gain * (_MOST_BOUNDED - bounded)).exp().minimum(1 / self._reach)
         self._reach, self.duration = self._reach * change, self.duration * change
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from inclusive_vi.checks.draws import Draws, LogEvidence
-from inclusive_vi.checks.finding import Finding
+from inclusive_vi.checks.finding import Finding, worst_unit
 from inclusive_vi.data.reading.columns import listed
 from inclusive_vi.problem import Problem
 from inclusive_vi.randomness import Noise
@@ -16,6 +16,8 @@ from inclusive_vi.structures.likelihood_peak import Peak
 from inclusive_vi.structures.series_problem import PathProblem
 
 _LARGEST_SHORTFALL, _SMALLEST_MISS, _LARGEST_EVIDENCE_ERROR = 0.5, 0.15, 0.25  # nats
+_LINES, _LINE_POINTS = 6, 128
+_FARTHEST, _NEAR = 7.0, 5.0  # the inverse sinh of a distance in sds, and a distance that is not far
 
 
 def _named(names: Sequence[str], marked: Tensor) -> str:
@@ -24,7 +26,38 @@ def _named(names: Sequence[str], marked: Tensor) -> str:
 
 def coverage(problem: Problem, draws: Draws, noise: Noise) -> Iterator[Finding]:
     assert draws.corrected.evidence is not None
-    return missed_mass(cast(PathProblem, problem), draws.corrected.evidence, noise)
+    yield from missed_mass(cast(PathProblem, problem), draws.corrected.evidence, noise)
+    yield from _along_lines(problem, draws.corrected.pool(None, noise), noise)
+
+
+def _along_lines(problem: Problem, pool: Tensor, noise: Noise) -> Iterator[Finding]:
+    """One entry of a path is moved far either way, and the variance beyond the draws is found by quadrature.
+
+    Under wide transitions, a filter without q is too noisy to show a plateau or a second mode of the emission.
+    """
+    continuous = problem.space.continuous_mask(pool.device).nonzero()[:, 0]
+    sds = torch.linspace(-_FARTHEST, _FARTHEST, _LINE_POINTS).to(pool).sinh()[:, None]
+    shares = torch.zeros_like(pool[0])
+    for path, entry in zip(
+        pool, continuous[noise.permutation(len(continuous))[:_LINES]].tolist(), strict=False
+    ):
+        seen, line = pool[..., entry], path.repeat(_LINE_POINTS, 1, 1)
+        line[..., entry] = values = seen.mean(0) + seen.std(0) * sds
+        levels = problem(line)
+        beyond = ((values < seen.amin(0)) | (values > seen.amax(0))) & (sds.abs() > _NEAR)
+        share = ((levels + sds.hypot(sds.new_ones(())).log()).softmax(0) * sds**2 * beyond).sum(0)
+        shares[:, entry] = share.nan_to_num(0.0) * (levels != levels[0]).any(
+            0
+        )  # it is flat outside a series' span
+    share, entries = shares.max(-1)
+    if (missed := share > problem.policy.most_missed_variance).any():
+        unit = worst_unit(missed, share)
+        yield Finding(
+            "coverage",
+            f"There is posterior mass far beyond the draws of {problem.entry(unit, int(entries[unit]))}, enough to "
+            "change its sd. The emission may have another mode, a plateau or very heavy tails.",
+            missed,
+        )
 
 
 def missed_mass(problem: PathProblem, twisted: LogEvidence, noise: Noise) -> Iterator[Finding]:

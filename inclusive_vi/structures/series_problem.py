@@ -40,7 +40,7 @@ class PathProblem(Problem):
 
     exempt = {  # noqa: RUF012
         "prior_conflict": "the parameters of a state-space model have no priors",
-        "far_mass": "a filter that does without q searches in its place",
+        "far_mass": "a filter without q, and lines through some states, search in its place",
         "spikes": "a path's density is bounded wherever its steps' are",
         "rounding": "a particle's weight is of one step, and never a difference of long sums",
     }

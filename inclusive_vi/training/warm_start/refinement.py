@@ -38,7 +38,7 @@ def refine(density: FullDensity, gaussian: LocalGaussian, noise: Noise) -> Candi
 
 
 def _by_weights(density: FullDensity, found: Candidate, noise: Noise) -> Candidate:
-    """Matches the moments of draws under tempered importance weights. Gradients cannot see a wall."""
+    """Matches the moments of draws under tempered importance weights. Gradients cannot see a bound."""
     gaussian, size, arrivals = found.gaussian, len(found.gaussian.centre), 0
     powers = torch.logspace(0, -8, 33).to(gaussian.centre)[:, None]
     for _ in range(40):
