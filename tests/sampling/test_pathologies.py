@@ -20,7 +20,7 @@ MARGINALS = {
     "plateau": lambda x: ((-0.5 * x**2).exp() + 1e-5).log(),
     "separate mode": lambda x: torch.logaddexp(-8 * (x - 0.5) ** 2, -1 - 8 * (x + 3) ** 2),
     "funnel": lambda x: -(x**2) / 4.5,
-    "hard bound": lambda x: torch.where(x > -0.5, -2 * x, -math.inf),
+    "hard bound": lambda x: torch.where(x > -0.3, -0.5 * x**2, -math.inf),
     "heavy tails": lambda x: -1.5 * (x**2 / 2).log1p(),
     "prior in conflict": lambda x: -0.5 * x**2 - 2 * (x - 8) ** 2,
     "NaN region": lambda x: -0.5 * x**2 + (x + 1).sqrt().log(),
