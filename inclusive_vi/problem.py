@@ -40,6 +40,7 @@ class Problem:
         proposes_q: Whether `propose` draws from `q`, whose density can then be had anywhere.
         noise_size: How many normal numbers a draw of q takes.
         prior: For units, independent normals with about the prior's centre and spread.
+        advice: What to try where chains mix slowly.
         probes: How many draws the search for far mass takes at each width.
     """
 
@@ -53,6 +54,7 @@ class Problem:
     exempt: Mapping[str, str] = {}
     settled, proposes_q = True, False
     probes = 16
+    advice = "Try firmer priors, another parameterisation, or a flow family."
 
     def __call__(self, points: Tensor) -> Tensor:
         raise NotImplementedError

@@ -28,8 +28,7 @@ def mixing(problem: Problem, draws: Draws, noise: Noise) -> Iterator[Finding]:
             "agreement",
             f"The chains {'are still drifting in' if found.drifting[unit] else 'disagree about'} "
             f"{problem.coordinate(unit, int(found.unmixed[unit]))} (R-hat {found.r_hat[unit]:.2f}). The posterior may "
-            "be improper, have several modes or be strongly curved. Try firmer priors, another parameterisation, "
-            "or a flow family.",
+            f"be improper, have several modes or be strongly curved. {problem.advice}",
             unmixed,
         )
     if imprecise.any():
@@ -38,7 +37,7 @@ def mixing(problem: Problem, draws: Draws, noise: Noise) -> Iterator[Finding]:
             "monte_carlo_error",
             f"The mean or sd of {problem.entry(unit, int(found.worst[unit]))} is uncertain by {found.error[unit]:.1%} "
             f"of its sd, and the limit is {problem.policy.largest_error:.0%}. Its tails may be too heavy for an sd "
-            "to exist, or the chains too slow. Try a firmer prior, or a richer family.",
+            f"to exist, or the chains too slow. {problem.advice}",
             imprecise,
         )
     if (marked := found.marked.any(-1) & ~(diverging | unmixed | imprecise)).any():

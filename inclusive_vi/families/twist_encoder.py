@@ -90,6 +90,7 @@ class TwistEncoder(TwistedFamily):
             hidden = [min(128, max(32, 4 * (columns + size)))] * 2 if self.hidden is None else self.hidden
             self.network, width = Lookahead(own, hidden), [own, *hidden][-1]
             self.learning_rate = min(0.02, 0.02 * (32 / width) ** 0.5)
+        self.reparameterised = not (form.classes or form.regimes)
         self.dense = 1 < size <= _LARGEST_DENSE
         self.sizes = (
             [0, 0, 0, size * form.classes]

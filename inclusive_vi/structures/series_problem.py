@@ -38,6 +38,10 @@ class PathProblem(Problem):
         batch: With "row" where series have parameters of their own.
     """
 
+    advice = (
+        "Train for longer, and look for outliers that the emission cannot explain, or for a state that has almost "
+        "no noise of its own."
+    )
     exempt = {  # noqa: RUF012
         "prior_conflict": "the parameters of a state-space model have no priors",
         "far_mass": "a filter without q, and lines through some states, search in its place",
