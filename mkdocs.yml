@@ -7,35 +7,35 @@ watch: [README.md, CONTRIBUTING.md, benchmarks, inclusive_vi]
 # Paths are from the repository's root. The hooks add each subject's results after its README, and the API reference.
 nav:
   - Home: README.md
-  - Getting started:
-      - docs/command-line.md
-      - docs/formulas.md
-      - docs/tables.md
-      - docs/api.md
+  - Guides:
+      - docs/coming-from.md
       - docs/writing-a-model.md
-      - docs/hierarchies.md
-      - docs/diagnostics.md
-      - docs/results.md
-  - Kinds of problem:
-      - docs/large-data.md
-      - docs/time-series.md
-      - docs/recursions.md
       - docs/amortised.md
       - docs/new-data.md
+      - docs/time-series.md
       - docs/populations.md
-      - docs/evidence.md
-  - Methods:
-      - docs/how-a-fit-works.md
-      - docs/choosing-a-method.md
-      - docs/objectives-and-flows.md
-      - docs/control-variates.md
-      - docs/extending.md
-  - Running and storing:
       - docs/lightning.md
+      - docs/formulas.md
+      - docs/hierarchies.md
+      - docs/recursions.md
+      - docs/large-data.md
+      - docs/gaussian-processes.md
+      - docs/results.md
+      - docs/evidence.md
+      - docs/choosing-a-method.md
+      - docs/extending.md
       - docs/devices.md
       - docs/parallel.md
+  - Reference:
+      - docs/command-line.md
+      - docs/api.md
+      - docs/tables.md
+      - docs/diagnostics.md
+      - docs/how-a-fit-works.md
+      - docs/objectives-and-flows.md
+      - docs/control-variates.md
       - docs/formats.md
-  - API reference: reference/
+      - Classes and functions: reference/
   - Benchmarks:
       - benchmarks/README.md
       - benchmarks/speed/README.md
