@@ -138,8 +138,9 @@ This is the paper's plain algorithm. Our default adds a warm start, the anchor, 
 
 {table(header, lines)}
 
-With the mean-field base, NumPyro's leapfrog step is clipped to exactly zero within 500 updates and never returns. So its
-figure is that of mean-field with no annealing, and ours is below that. Its step with the full-rank base was not recorded.
+With the mean-field base, NumPyro's leapfrog step is clipped to exactly zero within 500 updates and never
+returns. So its figure is that of mean-field with no annealing, and ours is below that. Its step with the
+full-rank base was not recorded.
 
 What differs:
 
