@@ -27,7 +27,7 @@ def langevin_move(
     latent that the model uses as an index, and that has none, takes a random walk. `step_size` is a scalar or
     has the shape of the log density.
     """
-    proposal, there, moves = start.position.clone(), 0.0, []
+    proposal, there, moves = start.position.clone(), torch.zeros_like(start.log_density), []
     pieces = noise["changes"].split([choices.variables for choices in space.choices.values()], -1)
     for (name, choices), normal in zip(space.choices.items(), pieces, strict=True):
         entries = space.slices[name]

@@ -121,7 +121,7 @@ class Choices(NamedTuple):
     classes: int
     lowest: int | None
 
-    def index(self, entries: Tensor) -> Tensor:
+    def index(self, entries: Tensor) -> Tensor:  # type: ignore[override]
         """Each variable's class, (..., variables), from the latent's entries of a point."""
         if self.lowest is None:
             return entries.unflatten(-1, (self.variables, self.classes)).argmax(-1)

@@ -242,7 +242,8 @@ def shared_chains(
 def _row_chains(
     target: Target, family: Family, rows: Rows, chains: int, noise: Noise
 ) -> tuple[Tensor, Tensor]:
-    positions, densities = [], []
+    positions: list[Tensor] = []
+    densities = []
     for batch in rows.chunks(2048):
         if target.model.sequential:  # a series may have parameters of its own
             first = sum(position.shape[1] for position in positions)

@@ -28,9 +28,8 @@ def start_on_labelled(parts: Approximation, rows: Rows, noise: Noise) -> None:
     labelled.dtype, labelled.device = rows.dtype, rows.device
     rate = family.learning_rate
     model_rate = min(4 * rate, _MODEL_RATE)
-    optimizer = torch.optim.Adam(
-        [{"params": family.parameters()}, {"params": target.parameters(), "lr": model_rate}], rate
-    )
+    optimizer = torch.optim.Adam(family.parameters(), rate)
+    optimizer.add_param_group({"params": target.parameters(), "lr": model_rate})
     chains = objective.initial_state(target, family, labelled, noise)
     for update, first in zip(range(_UPDATES), itertools.cycle(range(0, labelled.count, _BATCH))):
         places = slice(first, min(first + _BATCH, labelled.count))
