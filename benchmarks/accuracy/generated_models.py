@@ -95,7 +95,7 @@ def page(found: list[Outcome]) -> str:
     return f"""# Generated models
 
 {len(found)} models made at random and fitted with default arguments: one to three latents, 17 likelihoods and 12
-kinds of prior, raw units from 1e-4 to 1e6, 1 to 500 rows, outcomes that are all zero or all one, walls, undeclared
+kinds of prior, raw units from 1e-4 to 1e6, 1 to 500 rows, outcomes that are all zero or all one, bounds, undeclared
 supports, float32 data, and tight priors far from the origin. Each is written as a bare density, an `ivi.Model` or a
 Pyro program. A fit is right if every mean is within 0.1 sd, and every sd within 10%, of quadrature on SciPy's
 densities. {passed_over} more were passed over before fitting, because a finer and wider grid disagreed, as it does
