@@ -9,6 +9,7 @@ from inclusive_vi.estimators.weights import resample
 from inclusive_vi.families.density import Density
 from inclusive_vi.families.family import Family
 from inclusive_vi.families.row_integrals import conditional, locate
+from inclusive_vi.modelling.densities import normal_log_prob
 from inclusive_vi.modelling.population_views import GivenShared
 from inclusive_vi.modelling.row_prior import row_prior_moments
 from inclusive_vi.modelling.rows import Batch, Rows
@@ -19,7 +20,8 @@ from inclusive_vi.structures.unit_problem import RowDensity
 from inclusive_vi.transport.local_gaussian import LocalGaussian, moment_match
 
 _ROUNDS, _DRAWS_PER_COORDINATE, _CAPPED_SHARE, _WIDENING = 2, 96, 0.06, 1.25
-_FIRST_PRIOR_SHARE, _PRIOR_SHARE = 0.5, 0.15
+_FIRST_PRIOR_SHARE, _PRIOR_SHARE = 0.5, 0.25
+_REACH = 1.3  # in sds, from where the tails lengthen
 
 
 class Defensive(Density):
@@ -38,6 +40,24 @@ class Defensive(Density):
     def log_prob(self, points: Tensor) -> Tensor:
         narrow = self.q.log_prob(points).nan_to_num(-math.inf) + math.log1p(-self.share)
         return narrow.logaddexp(self.prior.log_prob(points) + math.log(self.share))
+
+
+class _LongTailed(Density):
+    """A Gaussian whose points are drawn out by sinh. Uncertain scales among the shared latents give units such tails."""
+
+    def __init__(self, gaussian: LocalGaussian) -> None:
+        self.gaussian = gaussian.density()
+
+    def draw(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return (points := self.sample(noise)), self.log_prob(points)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        white, log_determinant = self.gaussian.pull(points)
+        noise = _REACH * (white / _REACH).asinh()
+        return (normal_log_prob(noise) - 0.5 * (white / _REACH).square().log1p()).sum(-1) - log_determinant
+
+    def sample(self, noise: Tensor) -> Tensor:
+        return self.gaussian.sample(_REACH * (noise / _REACH).sinh())
 
 
 class Adapted(Family):
@@ -73,4 +93,6 @@ class Adapted(Family):
             places = torch.arange(0.5, count).to(points)[:, None].expand(-1, units) / count
             centre, factor = moment_match(points.take_along_dim(resample(capped, places)[..., None], 0), 1.0)
             q = LocalGaussian(centre, _WIDENING * factor).density()
-        return Defensive(q, prior, _PRIOR_SHARE)
+        if size <= POLICY.few_coordinates:
+            q = _LongTailed(LocalGaussian(centre, factor))
+        return Defensive(q, _LongTailed(LocalGaussian(self.prior_centre, self.prior_spread)), _PRIOR_SHARE)

@@ -75,7 +75,9 @@ class _UnitRequest(_Request):
         self.shared: Tensor | None = None
         if self.correct != "none" and (draws or self.small):
             most = max(draws, min(_DRAWS_FOR_MOMENTS if self.small else _FEWEST_DRAWS, proposals or 2**20))
+            policy = self.policy  # the further draws are for the moves, and ask no more of the ladder
             super().__init__(fit, most, correct, proposals)
+            self.policy = policy
 
     @torch.no_grad()
     def __call__(self, batch: Batch, noise: Noise) -> Answers:

@@ -186,3 +186,10 @@ def test_a_units_discrete_latents_are_summed_out():
 def test_what_cannot_work_is_refused(model, options, message):
     with pytest.raises(InclusiveVIError, match=message):
         ivi.fit(model, {"y": torch.arange(4.0)}, **options)
+
+
+def test_draws_beyond_the_stored_ones_are_fresh_and_right(fitted):
+    (mean, sd, _), draws = exact(DATA, DATA), torch.no_grad()(fitted.fitted._more_draws)(2000, Noise("more"))
+    values = fitted.fitted.target.space.flatten(draws)
+    assert len(values.unique(dim=0)) > 1500
+    assert_right(values.mean(0), values.std(0), mean[:2], sd[:2])
