@@ -43,7 +43,7 @@ class Defensive(Density):
 
 
 class _LongTailed(Density):
-    """A Gaussian whose points are drawn out by sinh. Uncertain scales among the shared latents give units such tails."""
+    """A Gaussian drawn out by sinh. Uncertain scales among the shared latents give units such tails."""
 
     def __init__(self, gaussian: LocalGaussian) -> None:
         self.gaussian = gaussian.density()

@@ -141,7 +141,7 @@ CASES = {
     "DAIS per row": lambda: _per_row(objectives.DAIS(steps=2, batch_size=4)),
     "RWS per row": lambda: _discrete(objectives.RWS(batch_size=4)),
     "SemiDAIS": lambda: _mixed(objectives.SemiDAIS(steps=2, draws=2, batch_size=4)),
-    "MSC for a population": lambda: _mixed(
+    "MSC with latents shared and per row": lambda: _mixed(
         objectives.MSC(batch_size=4, encoder=families.GaussianEncoder(hidden=[4]))
     ),
     "MSC with shared bits": lambda: (Selection(), data(), None, objectives.MSC(), {}),
