@@ -85,7 +85,8 @@ class Draws:
 
     @cached_property
     def evidence(self) -> LogEvidence | None:
-        return self.weights and LogEvidence(self.weights.log_mean, self.weights.log_mean_error)
+        weights = self.weights
+        return None if weights is None else LogEvidence(weights.log_mean, weights.log_mean_error)
 
     @cached_property
     def pareto_k(self) -> Tensor:

@@ -86,7 +86,7 @@ class Classes:
         return (self._log_chances(parameters).flatten(-2) * self.code(values)).sum(-1)
 
     def code(self, values: Tensor) -> Tensor:
-        return self.choices.one_hot(self.choices.index(values)).to(values.dtype)
+        return self.choices.one_hot(self.choices.class_of(values)).to(values.dtype)
 
     def moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         chances, (_, classes, lowest) = self._log_chances(logits).exp(), self.choices

@@ -31,7 +31,7 @@ def langevin_move(
     pieces = noise["changes"].split([choices.variables for choices in space.choices.values()], -1)
     for (name, choices), normal in zip(space.choices.items(), pieces, strict=True):
         entries = space.slices[name]
-        before = choices.index(start.position[..., entries])
+        before = choices.class_of(start.position[..., entries])
         log_chances = _log_chances(choices, before, start.gradient[..., entries], step_size)
         after = choose(log_chances, normal)
         proposal[..., entries] = choices.entries(after, proposal.dtype)

@@ -39,7 +39,9 @@ def combinations(space: Space, like: Tensor) -> Tensor:
 
 def combination_of(space: Space, points: Tensor) -> Tensor:
     """The number of each point's, in the order of `combinations`."""
-    terms = [choices.index(points[..., at]) * places for at, choices, places in _places(space, points.device)]
+    terms = [
+        choices.class_of(points[..., at]) * places for at, choices, places in _places(space, points.device)
+    ]
     return torch.cat(terms, -1).sum(-1)
 
 
@@ -60,6 +62,6 @@ def nearest_values(space: Space, points: Tensor) -> Tensor:
     """Any points, with each discrete entry made one of its latent's values."""
     points = points.clone()
     for name, choices in space.choices.items():
-        index = choices.index(points[..., space.slices[name]].round()).clamp(0, choices.classes - 1)
+        index = choices.class_of(points[..., space.slices[name]].round()).clamp(0, choices.classes - 1)
         points[..., space.slices[name]] = choices.entries(index, points.dtype)
     return points

@@ -25,7 +25,7 @@ def log_agreement(space: Space, points: Tensor, batch: Batch) -> Tensor | float:
     """0 where points (..., rows, size) have the known values, and otherwise -inf."""
     total: Tensor | float = 0.0
     for name, known in known_classes(space, batch).items():
-        differs = (space.choices[name].index(points[..., space.slices[name]]) != known) & (known >= 0)
+        differs = (space.choices[name].class_of(points[..., space.slices[name]]) != known) & (known >= 0)
         total = total + torch.where(differs.any(-1), -math.inf, 0.0).to(points.dtype)
     return total
 

@@ -121,14 +121,14 @@ class Choices(NamedTuple):
     classes: int
     lowest: int | None
 
-    def index(self, entries: Tensor) -> Tensor:  # type: ignore[override]
+    def class_of(self, entries: Tensor) -> Tensor:
         """Each variable's class, (..., variables), from the latent's entries of a point."""
         if self.lowest is None:
             return entries.unflatten(-1, (self.variables, self.classes)).argmax(-1)
         return entries.long() - self.lowest
 
     def entries(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        """The inverse of `index`."""
+        """The inverse of `class_of`."""
         return (self.one_hot(index) if self.lowest is None else index + self.lowest).to(dtype)
 
     def one_hot(self, index: Tensor) -> Tensor:

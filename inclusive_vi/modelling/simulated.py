@@ -126,7 +126,7 @@ def _symmetric_proposal(space: Space, points: Tensor, spread: Tensor, noise: Noi
     scale = spread * 10 ** (-3 * noise.uniform((len(points), 1))) * 0.5
     proposal = points + scale * noise.normal(points.shape) * space.continuous_mask(points.device)
     for name, choices in space.choices.items():
-        index = choices.index(points[:, space.slices[name]])
+        index = choices.class_of(points[:, space.slices[name]])
         other = (choices.classes * noise.uniform(index.shape)).long()
         changed = noise.uniform(index.shape) < 0.5 / choices.variables
         proposal[:, space.slices[name]] = choices.entries(torch.where(changed, other, index), points.dtype)

@@ -22,7 +22,7 @@ class GibbsSampler(HamiltonianSampler):
         for number in noise.permutation(len(variables))[:_MOST_UPDATES].tolist():
             name, variable = variables[number]
             choices, entries = self.space.choices[name], self.space.slices[name]
-            index = choices.index(points[..., entries])
+            index = choices.class_of(points[..., entries])
             others = 1 + noise.permutation(choices.classes - 1)[: _MOST_CLASSES - 1].to(index.device)
             shifts = torch.cat([others.new_zeros(1), others])
             candidates, index = (part.expand(len(shifts), *part.shape).clone() for part in (points, index))

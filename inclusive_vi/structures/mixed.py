@@ -226,7 +226,9 @@ class MixedFit(SharedFit):
         if not isinstance(objective := self.approximation.objective, SemiDAIS):
             return {}
         count = min(1024, max(4, _BOUND_TERMS // self.dataset.train.count))
-        bounds = problem.weigh(count, lambda *piece: self._anneal(objective, *piece, noise)[0], noise)[1]
+        bounds = problem.weigh(
+            count, lambda shared, batch: self._anneal(objective, shared, batch, noise)[0], noise
+        )[1]
         return {
             "lower": float(bounds.mean()),
             "lower_error": float(bounds.std().nan_to_num(0.0)) / count**0.5,

@@ -115,6 +115,5 @@ class SharedProblem(Problem):
         q = self.q
         assert isinstance(q, Transported)
         maps = ConditionalMaps(guide or self.density, q, noise, _COUPLING_TRIES * coupling)
-        return HamiltonianSampler(
-            self, maps, start, noise, capacity, guide and SharedProblem(self.approximation, guide)
-        )
+        cheap = None if guide is None else SharedProblem(self.approximation, guide)
+        return HamiltonianSampler(self, maps, start, noise, capacity, cheap)

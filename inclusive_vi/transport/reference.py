@@ -48,7 +48,7 @@ class Reference(Density):
             if choices.lowest is not None:  # a term that is zero, and whose gradient leads discrete moves
                 slope = (log_chances[..., -1] - log_chances[..., 0]) / max(1, choices.classes - 1)
                 total = total + (slope * (entries - entries.detach())).sum(-1)
-                entries = choices.one_hot(choices.index(entries))
+                entries = choices.one_hot(choices.class_of(entries))
             total = total + (entries * log_chances.flatten(-2)).sum(-1)
         return total
 
@@ -57,6 +57,6 @@ def fit_reference(space: Space, draws: Tensor) -> Reference:
     """By the moments of (draws, units, size). A value that no draw has keeps a small chance."""
     log_chances = {}
     for name, choices in space.choices.items():
-        counts = choices.one_hot(choices.index(draws[..., space.slices[name]])).sum(0).to(draws.dtype)
+        counts = choices.one_hot(choices.class_of(draws[..., space.slices[name]])).sum(0).to(draws.dtype)
         log_chances[name] = (counts.unflatten(-1, choices[:2]) + 1).log().log_softmax(-1)
     return Reference(space, moment_match(draws[..., space.continuous_mask(draws.device)]), log_chances)
