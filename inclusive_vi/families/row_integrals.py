@@ -46,8 +46,9 @@ def locate(density: RowDensity, origin: Tensor) -> Diagonal:
     for round_number in range(_NEWTON_ROUNDS + 1):
         middle, ahead, behind = density(centre + scale * probes).movedim(0, -1).split([1, size, size], -1)
         curvature = (2 * middle - ahead - behind).abs().clamp_min(_FLATTEST)
+        curvature = curvature.nan_to_num(1.0, 1.0)  # a probe beyond a hard bound says nothing
         if round_number < _NEWTON_ROUNDS:
-            step = scale * (ahead - behind) / (2 * curvature)
+            step = scale * (ahead - behind).nan_to_num(0.0, 1.0, -1.0) / (2 * curvature)
             with torch.no_grad():
                 heights = reject_non_finite(density(centre + lengths[:, None, None, None] * step))
                 best = heights.max(0).indices  # argmax is several times slower along a leading axis
