@@ -118,7 +118,7 @@ def test_lightnings_early_stopping_ends_a_run(cli, quick):
         f"{quick} --trainer.max_steps 99 --trainer.val_check_interval 2 --trainer.callbacks '{stopper}'"
     )
     assert metrics("runs/probit")["updates"] == 6
-    assert "Warning: Training was ended by max_time or a callback" in result.err
+    assert "Warning: A time limit or a callback ended training" in result.err
 
 
 def test_a_second_run_goes_elsewhere_and_a_resumed_one_stays(cli, quick):

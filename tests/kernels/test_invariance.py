@@ -118,19 +118,22 @@ def test_retries_with_smaller_steps_keep_a_funnel_invariant():
     def evaluate(points):
         return value_and_gradient(funnel, points)
 
-    def moved(retries):
+    def moved(retry_at):
         noise = Noise(5)
         log_sd = 1.5 * noise.normal((CHAINS,))
         first = torch.stack([log_sd, log_sd.exp() * noise.normal((CHAINS,))], -1)
-        phase = Phase(first, *evaluate(first))
+        phase = Phase(*(part.unflatten(0, (-1, 2)) for part in (first, *evaluate(first))))  # two units
         for _ in range(12):
-            drawn = {name: noise.normal(shape) for name, shape in move_noise_shapes((CHAINS,), 2).items()}
-            phase, _ = hamiltonian_move(phase, evaluate, torch.tensor(0.9), 3, drawn, retries)
+            drawn = {
+                name: noise.normal(shape) for name, shape in move_noise_shapes((CHAINS // 2, 2), 2).items()
+            }
+            phase, _ = hamiltonian_move(phase, evaluate, torch.tensor(0.9), 3, drawn, retry_at)
         in_neck = log_sd < -2
-        return phase.position, (phase.position != first).all(1)[in_neck].double().mean()
+        position = phase.position.flatten(0, 1)
+        return position, (position != first).all(1)[in_neck].double().mean()
 
-    position, left_the_neck = moved(retries=2)
-    assert left_the_neck > 0.7 and moved(retries=0)[1] < 0.1
+    position, left_the_neck = moved(lambda units: evaluate)
+    assert left_the_neck > 0.7 and moved(None)[1] < 0.1
     for normal in (position[:, 0] / 1.5, position[:, 1] / position[:, 0].exp()):
         levels = torch.special.ndtr(normal).sort().values
         assert (levels - torch.linspace(0, 1, CHAINS)).abs().max() < 2.2 / CHAINS**0.5

@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import re
 from pathlib import Path
 
 import numpy as np
@@ -176,17 +175,32 @@ def test_a_small_belief_network_matches_enumeration():
     assert posterior.diagnostics().trusted
 
 
-@pytest.fixture(scope="module")
-def sensor():
-    """The simulator of the manual, and its fit, run as printed."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "amortised.md").read_text(), re.DOTALL)
-    names = {"__name__": "manual"}
-    exec(next(block for block in blocks if "class Sensor" in block), names)
-    return names
+class Sensor(ivi.Model):
+    """It reads the square of a position, so the posterior has two modes."""
+
+    observed = "x"
+
+    def latents(self, schema):
+        return {"position": ivi.Latent(per_row=True)}
+
+    def log_row_prior(self, z, data):
+        return Normal(0.0, 1.0).log_prob(z["position"])
+
+    def predictive(self, z, data):
+        return Normal(z["position"] ** 2, 0.3)
+
+    def simulation_noise_shape(self, rows):
+        return (rows, 2)
+
+    def simulate(self, noise, data):
+        return {"position": noise[:, 0]}, {"x": noise[:, 0] ** 2 + 0.3 * noise[:, 1]}
 
 
-def test_a_flow_trained_by_msc_covers_both_modes_and_is_calibrated(sensor):
-    posterior = sensor["posterior"]
+_, READINGS = Sensor().simulate(torch.randn(2000, 2, generator=torch.Generator().manual_seed(0)), {})
+
+
+def test_a_flow_trained_by_msc_covers_both_modes_and_is_calibrated():
+    posterior = ivi.fit(Sensor(), READINGS, family="FlowEncoder")
     truth, rows = posterior.model.simulate(Noise("new").normal((2000, 2)), {})
     draws = posterior.sample_rows(rows, 300)["position"]
     low, high = draws.quantile(torch.tensor([0.05, 0.95]), dim=0)
@@ -199,8 +213,8 @@ def test_a_flow_trained_by_msc_covers_both_modes_and_is_calibrated(sensor):
     )
 
 
-def test_a_lost_mode_that_the_weights_cannot_show_is_caught_by_simulation(sensor):
-    posterior = ivi.fit(sensor["Sensor"](), sensor["readings"], objective=ELBO(draws=4), max_steps=400)
+def test_a_lost_mode_that_the_weights_cannot_show_is_caught_by_simulation():
+    posterior = ivi.fit(Sensor(), READINGS, objective=ELBO(draws=4), max_steps=400)
     with pytest.warns(ivi.InclusiveVIWarning, match="flags cannot show it"):
         found = posterior.predict({"x": torch.tensor([2.0])})
     assert abs(found["position_mean"][0]) > 1 and found["flagged"][0]
