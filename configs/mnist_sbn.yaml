@@ -1,6 +1,6 @@
 # A sigmoid belief network on binarised MNIST by reweighted wake-sleep (Bornschein and Bengio, 2015).
 # For Markovian score climbing, with one chain for each image, add --model.objective MSC.
-# It ends as not trusted: with 200 bits a row, about 2 of 256 proposals are effective, and HMC cannot move bits.
+# With 200 bits a row, about 2 of the encoder's 256 proposals are effective, so predict with --correct auto.
 model:
   model:
     class_path: SigmoidBeliefNetwork

@@ -22,6 +22,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 #: These files start first, so that no worker is left with a long one at the end. See `pytest --durations`.
 LONGEST = [
     "test_processes",
+    "test_pathologies",
     "test_stock_distributions",
     "test_fitting",
     "test_notebooks",

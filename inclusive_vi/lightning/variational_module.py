@@ -35,6 +35,7 @@ from inclusive_vi.posterior.fit import Fit
 from inclusive_vi.posterior.held_out_metrics import HeldOutScores
 from inclusive_vi.storage.files import KEY, check_version
 from inclusive_vi.storage.matching import data_difference, traced
+from inclusive_vi.storage.migrations import migrate
 from inclusive_vi.torch_internals.thread_state import restoring_state
 from inclusive_vi.torch_internals.trees import tree_map_only
 from inclusive_vi.training.assembly import ModelLike, as_model, is_bare
@@ -314,7 +315,7 @@ class VariationalModule(LightningModule):
                 "not call super(). To go on from another fit, pass its file as start_from."
             )
         check_version(checkpoint[KEY]["format_version"], "The checkpoint")
-        request, record, first = self._request, checkpoint[KEY], self._built
+        request, record, first = self._request, migrate(checkpoint[KEY]), self._built
         if first is None or (first.dataset is request.dataset and request.read_as_in(record)):
             built, self._latest = rebuild(request, record, request.rows if first is None else request.dataset)
             self._recoded = bool(

@@ -50,7 +50,7 @@ def verdict_box(fit: Fit) -> Html:
     """Problems go into the box, and notes below it."""
     diagnostics = fit.diagnostics()
     trusted = diagnostics.trusted
-    notes = diagnostics.messages if trusted else diagnostics.notes
+    notes = diagnostics.notes
     box = tag(
         "div",
         tag("h2", diagnostics.verdict),

@@ -2,17 +2,26 @@
 
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """Its models ran without walls, and in whatever precision they were written."""
+    """Its models ran without bounds, and in whatever precision they were written."""
     return record | {
         "batching": {"double": False, "writable": False, "walls": []} | record.get("batching", {})
     }
 
 
-_STEPS = {1: _from_version_1}
+def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
+    """Its verdicts did not keep notes apart from problems, and its rows were never groups or simulations."""
+    results = record["results"]
+    if found := results.get("diagnostics"):
+        notes = list(found["messages"]) if found["trusted"] else []
+        results = results | {"diagnostics": found | {"notes": notes, "not_checked": {}}}
+    return record | {"results": results, "schema": record["schema"] | {"dtypes": {}, "simulations": None}}
+
+
+_STEPS = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrate(record: dict[str, Any]) -> dict[str, Any]:

@@ -77,6 +77,9 @@ def unit_policy(target: Target, correct: str, draws: int = 0, encoder_trusted: b
         POLICY,
         aimed_error=min(POLICY.largest_error, max(1, aimed_draws) ** -0.5),
         aimed_draws=aimed_draws,
+        exact_share=max(
+            POLICY.exact_share, 1 - 10 / max(1, aimed_draws)
+        ),  # many draws would show a small fault
         even_share=0.5,
         fewest_effective=20,
         most_ranked=0,
@@ -92,7 +95,7 @@ def unit_policy(target: Target, correct: str, draws: int = 0, encoder_trusted: b
     return replace(
         policy,
         largest_error=POLICY.unit_tolerance / 3,
-        largest_gap=POLICY.unit_tolerance,
+        largest_gap=POLICY.unit_tolerance if encoder_trusted else POLICY.tolerance,
         gap_errors=-2.0 if encoder_trusted else 2.0,
     )
 

@@ -87,10 +87,10 @@ def test_heavy_tails_in_the_latent_and_the_rows_are_learned():
     model.prior = Cauchy(0.0, 1.0)
     family = FlowEncoder(hidden=[16], layers=1, bins=2)
     engine = started(Simulations(lambda count: draw(count, prior=model.prior)), model, family, patience=25)
-    engine.advance(100)
+    engine.advance(250)
     y = torch.tensor([[-300.0], [3.0], [40.0]]).expand(3, 2)
     points, log_q = (q := engine.snapshot().fitted.approximation.family({"y": y})).draw(
-        torch.randn(200, 3, 1)
+        torch.linspace(-2, 2, 21)[:, None, None].expand(-1, 3, 1)
     )
     assert engine.record.skipped == 0 and (points.median(0).values / y[:, :1] - 1).abs().max() < 0.35
     grid = torch.linspace(-8, 8, 4001).sinh()

@@ -34,6 +34,10 @@ FITS = {
     "per_row-module": """--model.model ProbabilisticPCA --model.model.size 1 --data.features [dose,level]
         --model.family GaussianEncoder --model.family.hidden [3] --model.objective MSC
         --model.objective.batch_size 8 --trainer.gradient_clip_val 1""",
+    "mixed-encoder": """--model.model RobustRegression --model.model.scale_mixture true --data.target level
+        --data.features dose --model.objective MSC --model.objective.batch_size 8 --model.correction imh""",
+    "sequential-encoder": """--model.model DeepMarkov --model.model.size 1 --model.model.hidden [3]
+        --data.layout Sequences --data.layout.by site --data.features level --model.family TwistEncoder""",
 }
 
 

@@ -45,8 +45,8 @@ def grouped():
 
 
 def test_a_large_table_gets_sl_dais_which_stays_on_the_posterior_and_reads_only_minibatches(caplog):
-    x = Noise("x").normal((40_000, 2))
-    y = 300 * x[:, 0] + Noise("y").normal((40_000,))
+    x = Noise("x").normal((100_000, 2))
+    y = 300 * x[:, 0] + Noise("y").normal((100_000,))
     with caplog.at_level(logging.INFO, "inclusive_vi"):
         engine = started(LinearRegression(noise_scale=1.0, intercept=False), (x, y), None)
     assert "SLDAIS" in caplog.text

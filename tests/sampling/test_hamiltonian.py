@@ -30,7 +30,7 @@ class Counted:
     """Chains whose error is known to fall with the root of their length."""
 
     calls, moves, steps, chains, capacity = 0, 0, 9, 128, 10**6
-    policy, wanted_steps = POLICY, torch.ones(1)
+    policy, wanted_steps, retries = POLICY, torch.ones(1), True
 
     def __init__(self, error_at_budget, r_hat):
         self.error_at_budget, self.r_hat = error_at_budget, r_hat
