@@ -1,5 +1,6 @@
 """Many new data sets: an encoder with `correct="auto"`, beside NumPyro's NUTS and sbi's neural posterior estimation."""
 
+import contextlib
 import math
 import tempfile
 import time
@@ -110,7 +111,7 @@ def npe(draw: Callable[[int], Any], new: Tensor, seconds: float) -> tuple[float,
     inference.append_simulations(torch.column_stack(list(latents.values())), rows["x"])
     epochs = 0
     while time.process_time() < began + seconds:
-        estimator = inference.train(max_num_epochs=epochs, resume_training=epochs > 0)
+        estimator = inference.train(max_num_epochs=epochs + 1, resume_training=epochs > 0)
         epochs += 1
     began = time.process_time()
     with torch.no_grad():
@@ -151,7 +152,8 @@ def run(quick: bool) -> str:
             .transpose(0, 1)
             .numpy()
         )
-        with seeded("sbi"):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # sbi writes logs
+            torch.manual_seed(0)
             amortised, guessed = npe(draw, new[:CHECKED], training)
         moments = (found.filter(regex=end).to_numpy()[:CHECKED] for end in ("_mean$", "_sd$"))
         lines += [

@@ -30,7 +30,11 @@ class CrudelyStarted(StochasticVolatility):
 
 def test_every_currency_is_within_half_a_nat_of_the_exact_maximum(data_folder):
     dataset = ivi.Table(data_folder / "exchange_rates.csv", layout=Series(log_returns=True)).load()
-    model, options, returns = CrudelyStarted(), FitOptions(max_steps=240), dataset.train.take()["y"].numpy()
+    model, options, returns = (
+        CrudelyStarted(),
+        FitOptions(max_steps=400, patience=200),
+        dataset.train.take()["y"].numpy(),
+    )
     engine = Engine(assemble(model, dataset, None, None, options), dataset, options)
     engine.start()
     maxima = [grid_maximum(y, learned(model, index)["rounding"]) for index, y in enumerate(returns)]
@@ -41,7 +45,9 @@ def test_every_currency_is_within_half_a_nat_of_the_exact_maximum(data_folder):
     assert len(maxima) == 18
     assert all(interior for *_, interior in maxima)
     assert max(gaps()) > 5
-    engine.advance(240)
+    engine.advance(
+        400
+    )  # one likelihood has a long, flat ridge, on which an early decay of the step would stop
     engine.snapshot()
     assert min(gaps()) > -0.01
     assert max(gaps()) < 0.5
