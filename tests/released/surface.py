@@ -59,7 +59,7 @@ def command_line():
     keys = [f"{name}.{key}" for name, part in sections.items() if isinstance(part, dict) for key in part]
     flags = [
         f"{command} {flag}"
-        for command in ("fit", "predict")
+        for command in ("fit", "predict", "score", "contrast")
         for flag in re.findall(r"(?m)^ +(?:-\w, )?(--[\w.]+)", _printed(command, "--help"))
     ]
     return sorted({*keys, *flags, *(path.name for path in (ROOT / "configs").glob("*.yaml"))})
