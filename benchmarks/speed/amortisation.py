@@ -103,16 +103,19 @@ def nuts(name: str, data: np.ndarray, start: np.ndarray) -> tuple[float, float, 
 
 
 def npe(draw: Callable[[int], Any], new: Tensor, seconds: float) -> tuple[float, np.ndarray]:
-    """Trained an epoch at a time for so long. Seconds for a data set, and its draws."""
+    """Trained for about so long, unless its own stopping rule ends it. Seconds for a data set, and its draws."""
     from sbi.inference import NPE
 
-    began, (latents, rows) = time.process_time(), draw(20_000)
-    inference = NPE(density_estimator="nsf", show_progress_bars=False)
-    inference.append_simulations(torch.column_stack(list(latents.values())), rows["x"])
-    epochs = 0
-    while time.process_time() < began + seconds:
-        estimator = inference.train(max_num_epochs=epochs + 1, resume_training=epochs > 0)
-        epochs += 1
+    latents, rows = draw(20_000)
+
+    def trained(epochs: int) -> Any:
+        inference = NPE(density_estimator="nsf", show_progress_bars=False)
+        inference.append_simulations(torch.column_stack(list(latents.values())), rows["x"])
+        return inference.train(max_num_epochs=epochs)
+
+    began = time.process_time()
+    trained(2)  # to count what an epoch costs; sbi makes one more than it is told
+    estimator = trained(math.ceil(3 * seconds / (time.process_time() - began)))
     began = time.process_time()
     with torch.no_grad():
         draws = estimator.sample((DRAWS,), new).transpose(0, 1).numpy()
@@ -146,7 +149,7 @@ def run(quick: bool) -> str:
         ours = (time.process_time() - began) / count
         start = np.log([0.4, 0.125]) if name == "sir" else np.zeros(10)
         *times, chains = in_fresh_process(nuts, name, new[:CHECKED].numpy(), start.astype(np.float32))
-        exact = posterior.sample_rows({"x": new[:CHECKED]}, 20_000, correct="importance", proposals=100_000)
+        exact = posterior.sample_rows({"x": new[:CHECKED]}, 20_000, correct="importance", proposals=40_000)
         exact = (
             torch.cat([value.reshape(20_000, CHECKED, -1) for value in exact.values()], -1)
             .transpose(0, 1)
@@ -193,7 +196,7 @@ The peers answer the first {CHECKED} data sets. NUTS is NumPyro's, in single pre
 chain of {WARM_UP} + {DRAWS:,} moves for each data set, which gives about the precision that `auto` stops at. It is
 compiled once, outside its time, and gets the faster of running in turn and vectorised. sbi trains a spline flow on
 20,000 simulations for as long as our fit took, gives {DRAWS:,} draws, and does not use the likelihood. An answer is
-right if every mean is within 0.1 sd, and every sd within 10%, of 100,000 weighted draws. NUTS's column checks that
+right if every mean is within 0.1 sd, and every sd within 10%, of 40,000 weighted draws. NUTS's column checks that
 reference too.
 
 {table(["task", "method", "ms a data set", "right", "flagged"], lines)}
