@@ -1,15 +1,12 @@
 """The errors, warnings and notes meant for users. The command line prints them without a traceback."""
 
 import difflib
-import inspect
 import logging
 import re
-import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import takewhile
 from typing import Any
 
 logger = logging.getLogger("inclusive_vi")
@@ -24,14 +21,7 @@ class InclusiveVIWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """At the user's own line: the first one up the stack that is neither this package's nor torch's."""
-    modules = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
-    inside = takewhile(
-        lambda name: name.partition(".")[0] in ("inclusive_vi", "torch", "contextlib"), modules
-    )
-    warnings.warn(message, InclusiveVIWarning, stacklevel=1 + len(list(inside)))
+    warnings.warn(message, InclusiveVIWarning, stacklevel=3)
 
 
 @cache
