@@ -156,7 +156,7 @@ class Engine(Training):
     def finish(self) -> Posterior:
         """The corrected and diagnosed posterior, with its scores on held-out rows."""
         fit = self.current()
-        if self.options.stop and not self.settled and self.ranks.rank == 0:
+        if (self.options.stop or self.updates < self.max_steps) and not self.settled and self.ranks.rank == 0:
             warn(
                 f"Training used all {self.max_steps:,} updates before q settled. Raise max_steps for a better q."
                 if self.updates >= self.max_steps
