@@ -14,11 +14,14 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
     """Its verdicts did not keep notes apart from problems, and its rows were never groups or simulations."""
-    results = record["results"]
+    results = record.get("results", {})
     if found := results.get("diagnostics"):
         notes = list(found["messages"]) if found["trusted"] else []
         results = results | {"diagnostics": found | {"notes": notes, "not_checked": {}}}
-    return record | {"results": results, "schema": record["schema"] | {"dtypes": {}, "simulations": None}}
+    return record | {
+        "results": results,
+        "schema": record.get("schema", {}) | {"dtypes": {}, "simulations": None},
+    }
 
 
 _STEPS = {1: _from_version_1, 2: _from_version_2}
